@@ -1,0 +1,116 @@
+"""Listed observations, as users give them."""
+
+import dataclasses
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from irtd_jax.limits import check_shape
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Entries:
+    """Observations as a list: ``values[m]`` was seen at ``indices[m]`` of a tensor of ``shape``.
+
+    ``indices`` is (m, N) and counts from 0; ``values`` is (m,). A listed zero is an observation,
+    an unlisted entry or a NaN is missing, and a repeated index is a repeated observation.
+
+    >>> Entries([[0, 1], [2, 0]], [0.0, 3.5], shape=(3, 2))
+    Entries(2 listed, shape=(3, 2))
+    """
+
+    indices: Any
+    values: Any
+    shape: tuple[int, ...]
+
+    def __init__(self, indices: Any, values: Any, shape: Sequence[int]) -> None:
+        try:
+            shape = tuple(operator.index(length) for length in shape)
+        except TypeError:
+            raise TypeError(f"shape must be a sequence of integers, not {shape!r}") from None
+        check_shape(shape)
+        indices, values = checked_indices(indices, shape), real_array(values, "values")
+        if values.shape != indices.shape[:1]:
+            raise ValueError(
+                f"values has shape {values.shape}, but there are {len(indices)} rows of indices: "
+                "give one value for each row"
+            )
+        vars(self).update(indices=indices, values=values, shape=shape)
+
+    def __repr__(self) -> str:
+        return f"Entries({np.size(self.values):,} listed, shape={self.shape})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[int, ...]]:
+        return (self.indices, self.values), self.shape
+
+    @classmethod
+    def tree_unflatten(cls, shape: tuple[int, ...], leaves: tuple[Any, Any]) -> "Entries":
+        # JAX rebuilds pytrees around placeholders, which the checks would refuse.
+        entries = object.__new__(cls)
+        vars(entries).update(indices=leaves[0], values=leaves[1], shape=shape)
+        return entries
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def on_one_device(array: Any) -> bool:
+    """Whether NumPy can view a concrete array without gathering it from several devices."""
+    return not isinstance(array, jax.Array) or len(array.sharding.device_set) == 1
+
+
+def real_array(values: Any, name: str) -> Any:
+    """``values`` as a NumPy or JAX array of real numbers, with NaN for a masked cell or None."""
+    if not isinstance(values, jax.Array | np.ndarray):
+        try:
+            values = np.asarray(values)
+        except ValueError:
+            raise ValueError(f"{name} is ragged: give every row the same length") from None
+    if isinstance(values, np.ma.MaskedArray):
+        hidden = np.ma.getmaskarray(values)
+        return np.where(hidden, np.nan, real_array(np.where(hidden, 0, values.data), name))
+    if values.dtype == object and values.ndim and not any(isinstance(v, str) for v in values.flat):
+        try:
+            values = values.astype(float)
+        except (TypeError, ValueError):
+            raise TypeError(f"{name} holds objects: convert them to real numbers") from None
+    if values.dtype.kind == "c":
+        raise TypeError(f"{name} is complex: pass its real part, imaginary part or magnitude")
+    if values.dtype.kind not in "biuf" and not jax.dtypes.issubdtype(values.dtype, np.floating):
+        found = "text" if values.dtype.kind in "SUT" else f"values of type {values.dtype}"
+        raise TypeError(f"{name} holds {found}: pass an array of real numbers, NaN where missing")
+    return values if isinstance(values, jax.Array) else np.asarray(values)
+
+
+def checked_indices(indices: Any, shape: Sequence[int]) -> Any:
+    """``indices`` as an (m, N) integer array, refused if any lies outside ``shape``."""
+    indices = real_array(indices, "indices")
+    if indices.size == 0:
+        indices = np.zeros((0, len(shape)), np.int32)
+    if indices.ndim != 2 or indices.shape[1] != len(shape):
+        raise ValueError(
+            f"indices has shape {indices.shape}, but must be (m, {len(shape)}): "
+            "one row for each entry, one column for each mode"
+        )
+    if indices.dtype.kind not in "iu":
+        raise TypeError(f"indices must be integers, not {indices.dtype}: use .astype(int)")
+    if is_traced(indices):
+        return indices
+    if on_one_device(indices):
+        indices = np.asarray(indices)
+    if len(indices):
+        with jax.ensure_compile_time_eval():
+            ends = zip(indices.min(axis=0).tolist(), indices.max(axis=0).tolist(), strict=True)
+        for mode, (low, high) in enumerate(ends):
+            if low < 0 or high >= shape[mode]:
+                raise ValueError(
+                    f"index {low if low < 0 else high} is out of range for mode {mode}, of length "
+                    f"{shape[mode]}: indices count from 0, so correct them or the shape"
+                )
+    return indices.astype(np.int32, copy=False)

@@ -1,0 +1,171 @@
+"""Tucker algebra: unfoldings, mode products and the HOSVD (the paper's section II)."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# Float32 products default to TF32 on GPUs and bfloat16 on TPUs, which would change the answers.
+PRECISION = jax.lax.Precision.HIGHEST
+
+Factors = Sequence[Array]
+
+
+class Tucker(NamedTuple):
+    """The tensor ``core ×_1 factors[0] ... ×_N factors[N-1]``, which TensorLy accepts as it is.
+
+    ``core`` has shape (R_1, ..., R_N) and ``factors[n]`` has shape (I_n, R_n).
+
+    >>> core, factors = Tucker(jnp.ones((1, 1)), [jnp.ones((3, 1)), jnp.ones((2, 1))])
+    >>> expand(core, factors).shape
+    (3, 2)
+    """
+
+    core: Array
+    factors: Factors
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """``left @ right`` at full precision on every device."""
+    return jnp.matmul(left, right, precision=PRECISION)
+
+
+def inner(left: Array, right: Array) -> Array:
+    """The sum of the entrywise product of two tensors of one shape."""
+    return jnp.sum(left * right)
+
+
+def other_modes(order: int, mode: int) -> tuple[int, ...]:
+    """Every mode but ``mode``."""
+    return tuple(k for k in range(order) if k != mode)
+
+
+def along(vector: Array, mode: int, order: int) -> Array:
+    """``vector`` shaped to broadcast along ``mode`` of a tensor with ``order`` modes."""
+    return jnp.expand_dims(vector, other_modes(order, mode))
+
+
+def unfold(tensor: Array, mode: int) -> Array:
+    """The matrix (I_mode, rest) whose columns are the mode's fibres, the last index fastest.
+
+    The paper lets the first index run fastest. That permutes the columns and changes no result.
+
+    >>> unfold(jnp.zeros((2, 3, 4)), 1).shape
+    (3, 8)
+    """
+    return jnp.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
+
+
+def fold(matrix: Array, mode: int, shape: Sequence[int]) -> Array:
+    """The inverse of `unfold`.
+
+    >>> fold(jnp.zeros((3, 8)), 1, (2, 3, 4)).shape
+    (2, 3, 4)
+    """
+    rest = [shape[k] for k in other_modes(len(shape), mode)]
+    return jnp.moveaxis(matrix.reshape(shape[mode], *rest), 0, mode)
+
+
+def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
+    """``tensor ×_mode matrix``: each fibre along the mode times ``matrix`` (J, I_mode).
+
+    >>> mode_product(jnp.ones((2, 3, 4)), jnp.ones((5, 3)), 1).shape
+    (2, 5, 4)
+    """
+    chex.assert_shape(matrix, (None, tensor.shape[mode]))
+    if mode == tensor.ndim - 1:
+        return jnp.tensordot(tensor, matrix, (mode, 1), precision=PRECISION)
+    return jnp.moveaxis(jnp.tensordot(matrix, tensor, (1, mode), precision=PRECISION), 0, mode)
+
+
+def expand(core: Array, factors: Factors, skip: int | None = None) -> Array:
+    """``core ×_n factors[n]`` over every mode but ``skip``: from (R_1..R_N) to (I_1..I_N).
+
+    >>> expand(jnp.ones((2, 2)), [jnp.ones((3, 2)), jnp.ones((1, 2))]).tolist()
+    [[4.0], [4.0], [4.0]]
+    """
+    for mode in reversed(_cheapest_first(factors, skip)):
+        core = mode_product(core, factors[mode], mode)
+    return core
+
+
+def project(tensor: Array, factors: Factors, skip: int | None = None) -> Array:
+    """``tensor ×_n factors[n]ᵀ`` over every mode but ``skip``: the adjoint of `expand`.
+
+    >>> project(jnp.ones((3, 2)), [jnp.ones((3, 1)), jnp.ones((2, 1))]).tolist()
+    [[6.0]]
+    """
+    for mode in _cheapest_first(factors, skip):
+        tensor = mode_product(tensor, factors[mode].T, mode)
+    return tensor
+
+
+def _cheapest_first(factors: Factors, skip: int | None) -> list[int]:
+    # The largest tensor should meet an outer mode, which needs no transposed copy of it.
+    last = len(factors) - 1
+
+    def size_left(mode: int) -> float:
+        length, rank = factors[mode].shape
+        return rank / length * (1 if mode == last else 1.5 if mode == 0 else 4)
+
+    return sorted((mode for mode in range(last + 1) if mode != skip), key=size_left)
+
+
+def gram(tensor: Array, mode: int) -> Array:
+    """``unfold(tensor, mode)`` times its transpose, of shape (I_mode, I_mode)."""
+    rest = other_modes(tensor.ndim, mode)
+    return jnp.tensordot(tensor, tensor, (rest, rest), precision=PRECISION)
+
+
+def hosvd(tensor: Array, rank: Sequence[int] | None = None) -> Tucker:
+    """The higher-order SVD: each unfolding's leading left singular vectors, and the projection.
+
+    ``rank`` defaults to `full_rank`, at which the decomposition is exact.
+
+    >>> hosvd(jnp.ones((2, 3, 4)), (1, 1, 1)).core.shape
+    (1, 1, 1)
+    """
+    factors = []
+    for mode, kept in enumerate(rank or full_rank(tensor.shape)):
+        matrix = unfold(tensor, mode)
+        if kept <= matrix.shape[1] < matrix.shape[0]:
+            vectors = jnp.linalg.svd(matrix, full_matrices=False)[0]
+        else:
+            vectors = jnp.linalg.eigh(gram(tensor, mode))[1][:, ::-1]
+        factors.append(vectors[:, :kept])
+    return Tucker(project(tensor, factors), tuple(factors))
+
+
+def full_rank(shape: Sequence[int]) -> tuple[int, ...]:
+    """The largest multilinear rank that a tensor of this shape can have.
+
+    >>> full_rank((500, 20, 6))
+    (120, 20, 6)
+    """
+    size = math.prod(shape)
+    return tuple(min(length, size // length) for length in shape)
+
+
+def design_rows(core: Array, rows: Factors, mode: int) -> Array:
+    """Rows of the paper's Φ at m listed entries, (m, R_mode); ``rows[n]`` is (m, R_n)."""
+    first, *rest = sorted(other_modes(core.ndim, mode), key=lambda k: -core.shape[k])
+    partial = matmul(rows[first], core.transpose(first, *rest, mode).reshape(core.shape[first], -1))
+    for k in rest:
+        partial = partial.reshape(len(partial), core.shape[k], -1)
+        partial = jnp.sum(partial * rows[k][:, :, None], axis=1)
+    return partial
+
+
+def entries_at(core: Array, rows: Factors) -> Array:
+    """The model's values at m listed entries, (m,), from their factor rows (m, R_n)."""
+    return jnp.sum(design_rows(core, rows, core.ndim - 1) * rows[-1], axis=1)
+
+
+def entry_chunk(rank: Sequence[int]) -> int:
+    """How many listed entries to handle at once, so that the work stays in the cache."""
+    width = max(math.prod(rank) // max(rank), max(rank) ** 2 // 2, 1)
+    return min(4096, max(64, 2 ** int(math.log2(max(1, 2**20 // width)))))
