@@ -1,0 +1,1 @@
+"""The paper's experiments and the comparison on real data: run ``python -m experiments --help``."""

@@ -1,0 +1,136 @@
+"""Public data sets: found in ``IRTD_DATA``, then in the user's cache, then downloaded."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+import platformdirs
+
+HOST = "https://raw.githubusercontent.com"
+SOURCES: dict[str, dict[str, str]] = json.loads(
+    Path(__file__).with_name("sources.json").read_text(encoding="utf-8")
+)
+HANGZHOU_PATTERNS = ("random 0.4", "random 0.6", "whole days 0.4")
+ALOG_SHAPE = (200, 100, 200)
+
+
+class UnavailableData(OSError):
+    """A file is neither on this machine nor downloadable; the message says where to put it."""
+
+
+def cache_folder() -> Path:
+    """Where downloads are kept."""
+    return platformdirs.user_cache_path("irtd-jax") / "data"
+
+
+def fetch(name: str) -> Path:
+    """The path of the file that ``sources.json`` calls ``name``, with its SHA-256 checked."""
+    source = SOURCES[name]
+    url = f"{HOST}/{source['repo']}/{source['commit']}/{quote(source['path'])}"
+    if (folder := os.environ.get("IRTD_DATA")) and (path := Path(folder, name)).is_file():
+        if hashlib.sha256(path.read_bytes()).hexdigest() != source["sha256"]:
+            raise UnavailableData(f"{path} is not the published file: replace it with {url}")
+        return path
+
+    import pooch
+
+    path = cache_folder() / name
+    try:
+        downloader = pooch.HTTPDownloader(timeout=15)
+        pooch.retrieve(url, source["sha256"], path.name, path.parent, downloader=downloader)
+    except (OSError, ValueError) as error:
+        cause = "its checksum is wrong" if type(error) is ValueError else type(error).__name__
+        raise UnavailableData(
+            f"could not download {name} ({cause}): save {url} as {path}, "
+            f"or as {name} in a folder that IRTD_DATA names"
+        ) from error
+    return path
+
+
+def amino() -> np.ndarray:
+    """Fluorescence of five amino-acid mixtures, (5, 201, 61)."""
+    return _flat_tensor("paper/amino.mat")
+
+
+def flow() -> np.ndarray:
+    """Flow-injection spectra, (12, 100, 89)."""
+    return _flat_tensor("paper/fia.mat")
+
+
+def sugar() -> np.ndarray:
+    """Fluorescence of sugar samples, (268, 53, 7), with NaN in its real gaps."""
+    return _matlab("real/sugar.mat")["X"]
+
+
+def lena() -> np.ndarray:
+    """The paper's test picture, (256, 256, 3) in [0, 1]. It has no licence: never publish it."""
+    return picture(fetch("paper/lena.bmp"))
+
+
+def facade() -> np.ndarray:
+    """A nearly low-rank picture, (256, 256, 3) in [0, 1]. It has no licence: never publish it."""
+    return picture(fetch("real/facade.bmp"))
+
+
+def astronaut() -> np.ndarray:
+    """NASA's public-domain portrait of Eileen Collins, (256, 256, 3) in [0, 1]."""
+    import skimage.data
+
+    return shrunk(skimage.data.astronaut() / 255, 256)
+
+
+def picture(path: Path) -> np.ndarray:
+    """A picture file as (height, width, 3) in [0, 1]."""
+    from PIL import Image, ImageOps
+
+    with Image.open(path) as image:
+        return np.asarray(ImageOps.exif_transpose(image).convert("RGB")) / 255
+
+
+def shrunk(pixels: np.ndarray, side: int) -> np.ndarray:
+    """A picture in [0, 1], resampled if need be so that no side is longer than ``side``."""
+    from PIL import Image
+
+    image = Image.fromarray(np.round(pixels * 255).astype(np.uint8))
+    image.thumbnail((side, side), Image.Resampling.LANCZOS)
+    return np.asarray(image) / 255
+
+
+def hangzhou(pattern: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Metro passengers (80, 25, 108) under one of transdim's `HANGZHOU_PATTERNS`.
+
+    Returns the counts, the mask of those observed and the mask of those scored. A zero count is
+    neither.
+    """
+    if pattern not in HANGZHOU_PATTERNS:
+        raise ValueError(f"unknown pattern {pattern!r}: choose from {HANGZHOU_PATTERNS}")
+    kind, missing = pattern.rsplit(" ", 1)
+    if kind == "random":
+        draws = _matlab("real/hangzhou_random_tensor.mat")["random_tensor"]
+    else:
+        draws = _matlab("real/hangzhou_random_matrix.mat")["random_matrix"][:, :, None]
+    counts = _matlab("real/hangzhou.mat")["tensor"].astype(float)
+    kept = draws > float(missing)
+    return counts, kept & (counts != 0), ~kept & (counts != 0)
+
+
+def alog(part: str) -> tuple[np.ndarray, np.ndarray]:
+    """The "train" or "test" entries of an access log of `ALOG_SHAPE`: indices (m, 3), values."""
+    rows = np.loadtxt(fetch(f"real/alog_{part}.txt"), delimiter=",")
+    return rows[:, :3].astype(int) - 1, rows[:, 3]
+
+
+def _matlab(name: str) -> dict[str, Any]:
+    import scipy.io
+
+    return scipy.io.loadmat(fetch(name))
+
+
+def _flat_tensor(name: str) -> np.ndarray:
+    contents = _matlab(name)
+    shape = contents["DimX"].ravel().astype(int)
+    return np.ascontiguousarray(contents["X"].reshape(shape, order="F"))
