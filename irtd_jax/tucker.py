@@ -12,6 +12,8 @@ from jax import Array
 # Float32 products default to TF32 on GPUs and bfloat16 on TPUs, which would change the answers.
 PRECISION = jax.lax.Precision.HIGHEST
 
+LARGEST_CHUNK = 4096  # listed entries handled at once
+
 Factors = Sequence[Array]
 
 
@@ -168,4 +170,4 @@ def entries_at(core: Array, rows: Factors) -> Array:
 def entry_chunk(rank: Sequence[int]) -> int:
     """How many listed entries to handle at once, so that the work stays in the cache."""
     width = max(math.prod(rank) // max(rank), max(rank) ** 2 // 2, 1)
-    return min(4096, max(64, 2 ** int(math.log2(max(1, 2**20 // width)))))
+    return min(LARGEST_CHUNK, max(64, 2 ** int(math.log2(max(1, 2**20 // width)))))

@@ -1,0 +1,165 @@
+"""Checks on what users pass in. Concrete values are checked before any compile; tracers pass."""
+
+import dataclasses
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from irtd_jax.entries import Entries, is_traced, on_one_device, real_array
+from irtd_jax.limits import check_shape
+from irtd_jax.methods.auto import Auto
+from irtd_jax.methods.paper import Paper
+from irtd_jax.methods.state import Method
+from irtd_jax.observations.base import working_dtype
+from irtd_jax.tucker import full_rank
+from irtd_jax.updates.core import check_closed_form
+
+
+def from_neighbour(data: Any) -> Any:
+    """Another library's tensor as an array or as `Entries`, without importing that library."""
+    library = type(data).__module__.partition(".")[0]
+    if library == "pyttb":
+        if hasattr(data, "subs"):
+            return Entries(data.subs, np.ravel(data.vals), data.shape)
+        return data.full().data if hasattr(data, "full") else data
+    if type(data).__name__ == "BCOO":
+        if data.n_batch or data.n_dense:
+            data = data.update_layout(n_batch=0, n_dense=0)
+        # BCOO pads its list with indices that are out of range.
+        padding = jnp.any(data.indices >= np.array([data.shape]), axis=1)
+        values = real_array(data.data, "data")
+        values = jnp.where(padding, jnp.nan, values.astype(working_dtype(values.dtype)))
+        return Entries(jnp.where(padding[:, None], 0, data.indices), values, data.shape)
+    if library == "scipy" and hasattr(data, "tocoo"):
+        listed = data.tocoo()
+        return Entries(np.column_stack(listed.coords), listed.data, listed.shape)
+    return data
+
+
+def checked_data(data: Any, mask: Any = None) -> tuple[Any, Any]:
+    """``data`` as an array or `Entries`, and ``mask`` as a boolean array or None."""
+    if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
+        raise TypeError("data is text or a path: to use a file, pass irtd.read(path)")
+    if hasattr(data, "dims") and hasattr(mask, "dims") and set(data.dims) == set(mask.dims):
+        mask = mask.transpose(*data.dims)  # xarray matches axes by name
+    data = from_neighbour(data)
+    if not isinstance(data, Entries):
+        data = real_array(data, "data")
+        check_shape(data.shape)
+    values = data.values if isinstance(data, Entries) else data
+    if mask is not None:
+        mask = _checked_mask(mask, values.shape)
+    if not is_traced((values, mask)):
+        with jax.ensure_compile_time_eval():
+            _check_values(values, mask)
+    return data, mask
+
+
+def _viewed(array: Any) -> Any:
+    """NumPy's view of an array where that is free, since NumPy needs no compile."""
+    return np.asarray(array) if on_one_device(array) else array
+
+
+def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+    mask = from_neighbour(mask)
+    if isinstance(mask, Entries):
+        raise TypeError("mask must be a dense array, true where observed")
+    mask = real_array(mask, "mask")
+    if mask.shape != shape:
+        raise ValueError(
+            f"mask has shape {mask.shape}, but the values have shape {shape}: "
+            "give one flag for each value (numpy.broadcast_to extends a smaller mask)"
+        )
+    if mask.dtype == bool:
+        return mask
+    if is_traced(mask):
+        return mask != 0
+    with jax.ensure_compile_time_eval():
+        mask = _viewed(mask)
+        if not ((mask == 0) | (mask == 1)).all():
+            raise ValueError(
+                "mask holds values other than 0 and 1: use 1 or True where observed, "
+                "and 0 or False where missing"
+            )
+        return mask != 0
+
+
+def _check_values(values: Any, mask: Any) -> None:
+    values = _viewed(values)
+    if isinstance(values, np.ndarray) and (mask is None or on_one_device(mask)):
+        seen = values if mask is None else values[np.asarray(mask)]
+        seen = seen if seen.dtype.kind == "f" else seen.astype(float)
+        ends = [float(end.reduce(seen, axis=None, initial=np.nan)) for end in (np.fmin, np.fmax)]
+    else:
+        seen = values if mask is None else jnp.where(mask, values, jnp.nan)
+        ends = [float(jnp.nanmin(seen)), float(jnp.nanmax(seen))]
+    peak = np.max(np.abs(ends))
+    if np.isnan(peak):
+        raise ValueError(
+            "nothing is observed: every value is NaN or masked out. "
+            "The mask must be true where a value is observed"
+        )
+    if np.isinf(peak):
+        raise ValueError("an observed value is infinite: correct it, or set it to NaN if missing")
+    limits = np.finfo(working_dtype(values.dtype))
+    if peak and not float(limits.tiny) * 1e7 < peak < float(limits.max) / 1e7:
+        raise ValueError(
+            f"the largest value, {peak:.3g}, is too close to the limits of {limits.dtype}: "
+            "rescale the data, or enable float64 (JAX_ENABLE_X64=1) and pass float64"
+        )
+
+
+def checked_rank(rank: Any, shape: Sequence[int], name: str = "max_rank") -> tuple[int, ...]:
+    """One rank for each mode, none above what the shape allows. None gives the largest."""
+    largest = full_rank(shape)
+    if rank is None:
+        return largest
+    try:
+        ranks = [operator.index(r) for r in (rank if np.ndim(rank) else [rank] * len(shape))]
+    except TypeError:
+        raise TypeError(
+            f"{name} must be an integer or one for each mode, not {rank!r}. "
+            "It sets shapes, so under jit it must be static"
+        ) from None
+    if len(ranks) != len(shape) or min(ranks) < 1:
+        raise ValueError(
+            f"{name} must be at least 1, as one integer or one for each of the {len(shape)} "
+            f"modes, not {rank!r}"
+        )
+    return tuple(map(min, ranks, largest))
+
+
+def checked_method(method: Any, data: Any, capacity: Sequence[int]) -> Method:
+    """``method``, if it suits the data, with its modes counted from 0."""
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be irtd.Auto(...) or irtd.Paper(...), not {method!r}")
+    if any(np.ndim(number) for number in jax.tree.leaves(method)):
+        raise ValueError("each setting of the method must be one number: sweep with jax.vmap")
+    order = len(data.shape)
+    if isinstance(method, Paper):
+        if isinstance(data, Entries):
+            raise ValueError("Paper starts from a dense core and takes no Entries: use irtd.Auto()")
+        if method.core_update == "closed_form":
+            check_closed_form(capacity)
+    elif isinstance(method, Auto) and method.smooth != "auto":
+        if any(not -order <= mode < order for mode in method.smooth):
+            raise ValueError(
+                f"smooth={method.smooth} names a mode that the data lacks: use 0 to {order - 1}"
+            )
+        return dataclasses.replace(method, smooth=sorted({m % order for m in method.smooth}))
+    return method
+
+
+def checked_key(key: Any) -> Any:
+    """A raw JAX key, from a key, an integer seed or None."""
+    if key is None or isinstance(key, int | np.integer):
+        return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    if getattr(key, "shape", None) != (2,) or key.dtype != np.uint32:
+        raise TypeError(f"key must be an integer seed or one jax.random.key(seed), not {key!r}")
+    return key

@@ -1,0 +1,178 @@
+"""IRTD with no tuning: the penalty follows the noise, and the core grows from a small start."""
+
+import dataclasses
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irtd_jax.methods import rounds
+from irtd_jax.methods.state import (
+    Method,
+    State,
+    blank_state,
+    check_number,
+    register_method,
+    status_after,
+)
+from irtd_jax.observations import Observations
+from irtd_jax.tucker import Tucker, inner, matmul
+from irtd_jax.updates import gauge, noise, surrogate
+from irtd_jax.updates.core import mfista_core
+from irtd_jax.updates.factor_rows import mean_row_prior, solve_rows
+from irtd_jax.updates.pruning import live_slices, truncate
+from irtd_jax.updates.smoothness import SHORTEST_ORDERED_MODE, looks_ordered, smooth_rows
+
+CORE_STEPS = 2
+PRUNE_BELOW = 0.05  # of w_n, in observed energy
+
+
+@register_method
+@dataclasses.dataclass(frozen=True)
+class Auto(Method):
+    """IRTD that finds the noise and the rank itself.
+
+    It decreases ‖O∗(Y − X×A)‖² + Σ_n w_n Σ_i log(e[n,i] + ε) over orthonormal factors, with
+    w_n = κ σ² (√I_n + √J_n)² / 4 and σ² taken from the residual.
+
+    Args:
+        strength: κ. More gives a lower rank. The default suits white noise.
+        validate: Choose the strength on held-out entries, and report the error on them.
+        smooth: The ordered modes, such as time, wavelength or position. ``"auto"`` finds them,
+            and ``()`` treats none as ordered.
+
+    >>> Auto(smooth=[2, 1])
+    Auto(strength=2.25, validate=False, smooth=(2, 1))
+    """
+
+    strength: Any = 2.25
+    validate: bool = False
+    smooth: Any = "auto"
+
+    TRACED = ("strength",)
+    MAX_ITER = 500
+    TOL = 0.03
+
+    def __post_init__(self) -> None:
+        check_number("strength", self.strength)
+        if not isinstance(self.validate, bool | np.bool_):
+            raise TypeError(f"validate must be True or False, not {self.validate!r}")
+        wanted = f'smooth must be "auto" or a tuple of modes, () for none, not {self.smooth!r}'
+        if isinstance(self.smooth, str):
+            if self.smooth != "auto":
+                raise ValueError(wanted)
+            return
+        try:
+            vars(self)["smooth"] = tuple(operator.index(mode) for mode in self.smooth)
+        except TypeError:
+            raise TypeError(wanted) from None
+
+    def _start(self, data: Observations, capacity: tuple[int, ...], key: Array) -> State:
+        state = blank_state(self, data, *rounds.mean_model(data, capacity), key)
+        return state._replace(round=state.round._replace(due=jnp.ones((), bool)))
+
+    def _resume(self, data: Observations, state: State) -> State:
+        core, factors = gauge.normalise(state.core, state.factors, state.rank, data.sampling.seen)
+        state = state._replace(core=core, factors=tuple(factors))
+        return self._with_order(data, rounds.resumed(state))
+
+    def _grow(self, data: Observations, state: State) -> State:
+        return rounds.concluded(self._with_order(data, rounds.grow(data, state, self.strength)))
+
+    def _with_order(self, data: Observations, state: State) -> State:
+        def ordered(mode: int, length: int) -> Any:
+            if length < SHORTEST_ORDERED_MODE:
+                return False
+            if self.smooth == "auto":
+                return looks_ordered(state.factors[mode], data.sampling.seen[mode])
+            return mode in self.smooth
+
+        found = jnp.stack([ordered(mode, length) for mode, length in enumerate(data.shape)])
+        settled = state.settled & ~jnp.any(found & ~state.ordered)
+        return state._replace(ordered=state.ordered | found, settled=settled)
+
+    def _iterate(self, data: Observations, state: State, tol: Array) -> State:
+        moved, penalty = self._descend(data, state)
+        sampling = data.sampling
+        energies = surrogate.slice_energies(moved.core)
+        floors = PRUNE_BELOW * penalty / sampling.fraction
+        counts = [jnp.sum(e > floors[mode], dtype=np.int32) for mode, e in enumerate(energies)]
+        rank = jnp.clip(jnp.stack(counts), 1, state.rank)
+        model = truncate(moved.core, moved.factors, rank)
+        old = Tucker(state.core, state.factors)
+        old_energies = surrogate.slice_energies(state.core)
+        change = gauge.squared_distance(old, model, old_energies, sampling.seen)
+        moved = moved._replace(
+            core=model.core, factors=tuple(model.factors), rank=rank, iteration=state.iteration + 1
+        )
+        moved, converged = rounds.review(moved, state.rank, change, sampling, tol)
+        return moved._replace(status=status_after(converged, moved.squared_error + change))
+
+    def _fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
+        moved, _ = self._descend(data, self._resume(data, state)._replace(ordered=state.ordered))
+        live = live_slices(state.rank, state.core.shape)
+        core, factors = gauge.aligned(Tucker(moved.core, moved.factors), solution.factors, live)
+        return moved._replace(core=core, factors=tuple(factors))
+
+    def _descend(self, data: Observations, state: State) -> tuple[State, Array]:
+        """Update the core, then each factor, then the gauge. Also returns the weights w (N,)."""
+        sampling, factors = data.sampling, list(state.factors)
+        residual = data.residual(state.core, factors)
+        squared_error = inner(residual, residual)
+        variance = noise.noise_variance(squared_error, state.rank, sampling)
+        strength = self.strength * rounds.ramp(state, sampling)
+        penalty = noise.penalty_weights(variance, state.rank, sampling, strength)
+        live = live_slices(state.rank, state.core.shape)
+        multipliers = [jnp.where(used, penalty[mode], 0) for mode, used in enumerate(live)]
+        epsilon = 1e-3 * noise.resolution(sampling.total) / sampling.fraction
+        descent = mfista_core(
+            data,
+            residual,
+            state.core,
+            factors,
+            surrogate.weights(state.core, multipliers, epsilon),
+            lambda1=1.0,
+            lipschitz=state.curvature,
+            delta=1.0,
+            steps=CORE_STEPS,
+        )
+        for mode in range(len(factors)):
+            equations = data.row_equations(descent.x, factors, mode)
+            factors[mode] = self._rows(state, mode, equations, sampling.seen[mode], penalty, variance)
+        core, normalised = gauge.normalise(descent.x, factors, state.rank, sampling.seen)
+        moved = state._replace(
+            core=core,
+            factors=tuple(normalised),
+            objective=squared_error + surrogate.log_sum(state.core, multipliers, epsilon),
+            squared_error=squared_error,
+            variance=variance,
+            # Too long a step excites the stiffest direction, which then corrects the estimate.
+            curvature=jnp.maximum(descent.curvature, (state.curvature + descent.curvature) / 2),
+        )
+        return moved, penalty
+
+    def _rows(
+        self,
+        state: State,
+        mode: int,
+        equations: tuple[Array, Array],
+        seen: Array,
+        penalty: Array,
+        variance: Array,
+    ) -> Array:
+        """One factor from its row equations, smoothed if its mode is ordered."""
+        grams, targets = equations
+        mean, precision = prior = mean_row_prior(state.factors[mode], seen, penalty[mode])
+        rows = solve_rows(grams, targets + matmul(precision, mean)[None], precision)
+        if len(seen) < SHORTEST_ORDERED_MODE or not (self.smooth == "auto" or mode in self.smooth):
+            return rows
+
+        def smoothed() -> Array:
+            return smooth_rows(grams, targets, prior, rows, seen, variance)
+
+        if self.smooth != "auto":
+            return smoothed()
+        return jax.lax.cond(state.ordered[mode], smoothed, lambda: rows)

@@ -1,0 +1,142 @@
+"""The paper's Algorithm 1, with the settings that its tables were made with."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from irtd_jax.methods.state import (
+    Method,
+    State,
+    blank_state,
+    check_count,
+    check_number,
+    register_method,
+    status_after,
+)
+from irtd_jax.observations import Observations
+from irtd_jax.tucker import Tucker, along, expand, hosvd, inner, unfold
+from irtd_jax.updates import surrogate
+from irtd_jax.updates.core import closed_form_core, lipschitz_bound, mfista_core
+from irtd_jax.updates.factor_rows import ridge_rows
+from irtd_jax.updates.noise import noise_variance
+from irtd_jax.updates.pruning import live_slices, prune
+
+
+@register_method
+@dataclasses.dataclass(frozen=True)
+class Paper(Method):
+    """IRTD as published, on the data scaled to unit RMS, from a core as large as the data.
+
+    It minimises Σ log(e[n,i] + ε) + λ1 ‖O∗(Y − X×A)‖² + λ2 Σ ‖A_n‖².
+
+    Args:
+        lambda1: The weight of the data. Less noise wants more.
+        lambda2: The weight of the factors' norms.
+        delta: MFISTA's over-relaxation, in (0, 2).
+        t_max: MFISTA steps in each iteration.
+        prune_ratio: A slice goes when its energy is below its mode's largest over this.
+        core_update: ``"mfista"``, or ``"closed_form"`` for a core of at most 4,096 entries.
+        prune_below: A slice also goes when its energy is not above this.
+        unit_columns: Rescale each updated factor to unit columns. It is not a descent step.
+
+    >>> Paper(lambda1=0.5).t_max
+    2
+    """
+
+    lambda1: Any = 0.1
+    lambda2: Any = 1.0
+    delta: Any = 0.1
+    t_max: int = 2
+    prune_ratio: Any = 100
+    _: dataclasses.KW_ONLY
+    core_update: str = "mfista"
+    prune_below: Any = 0.0
+    unit_columns: bool = False
+
+    TRACED = ("lambda1", "lambda2", "delta", "prune_ratio", "prune_below")
+    MAX_ITER = 5000
+    TOL = 1e-5
+
+    def __post_init__(self) -> None:
+        check_number("lambda1", self.lambda1)
+        check_number("lambda2", self.lambda2)
+        check_number("delta", self.delta, "between 0 and 2", lambda x: (x > 0) & (x < 2))
+        check_count("t_max", self.t_max)
+        check_number("prune_ratio", self.prune_ratio, "above 1", lambda x: x > 1)
+        check_number("prune_below", self.prune_below, "of at least 0", lambda x: x >= 0)
+        if self.core_update not in ("mfista", "closed_form"):
+            raise ValueError(
+                f'core_update must be "mfista" or "closed_form", not {self.core_update!r}'
+            )
+
+    @classmethod
+    def for_pictures(cls, lambda1: Any) -> "Paper":
+        """The authors' options for inpainting. Their λ1 is 3, 0.5, 0.3 at 50, 80, 90% missing.
+
+        >>> Paper.for_pictures(0.5).t_max
+        100
+        """
+        return cls(lambda1, t_max=100, prune_ratio=math.inf, prune_below=1e-9, unit_columns=True)
+
+    def _start(self, data: Observations, capacity: tuple[int, ...], key: Array) -> State:
+        return blank_state(self, data, hosvd(data.values, capacity), capacity, key)
+
+    def _iterate(self, data: Observations, state: State, tol: Array) -> State:
+        model, rank = prune(*self._descend(data, state), self.prune_ratio, self.prune_below)
+        residual = data.residual(*model)
+        live = [used.astype(data.dtype) for used in live_slices(rank, model.core.shape)]
+        penalty = surrogate.log_sum(model.core, live)
+        squared_error = inner(residual, residual)
+        change = expand(*model) - expand(state.core, state.factors)
+        settled = jnp.mean(change**2) < tol**2
+        return state._replace(
+            core=model.core,
+            factors=model.factors,
+            rank=rank,
+            iteration=state.iteration + 1,
+            status=status_after(settled, squared_error),
+            objective=surrogate.objective(
+                penalty, residual, model.factors, self.lambda1, self.lambda2
+            ),
+            squared_error=squared_error,
+            variance=noise_variance(squared_error, rank, data.sampling),
+            settled=settled,
+        )
+
+    def _fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
+        core, factors = self._descend(data, state)
+        return state._replace(core=core, factors=tuple(factors))
+
+    def _descend(self, data: Observations, state: State) -> Tucker:
+        """Decrease the surrogate at the current core: first the core, then each factor."""
+        core, factors = state.core, list(state.factors)
+        weights = surrogate.weights(core)
+        if self.core_update == "closed_form":
+            core = closed_form_core(data, factors, weights, self.lambda1)
+        else:
+            bound = lipschitz_bound(jax.lax.stop_gradient(factors), self.lambda1)
+            core = mfista_core(
+                data,
+                data.residual(core, factors),
+                core,
+                factors,
+                weights,
+                lambda1=self.lambda1,
+                lipschitz=jnp.maximum(bound, 1e-12),
+                delta=self.delta,
+                steps=self.t_max,
+            ).x
+        for mode in range(core.ndim):
+            design = unfold(expand(core, factors, skip=mode), mode).T
+            factor = ridge_rows(data.values, data.mask, design, mode, self.lambda2 / self.lambda1)
+            if self.unit_columns:
+                squares = jnp.sum(factor**2, axis=0)
+                norms = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+                factor = factor / norms[None]
+                core = core * along(jnp.where(squares > 0, norms, 0), mode, core.ndim)
+            factors[mode] = factor
+        return Tucker(core, factors)

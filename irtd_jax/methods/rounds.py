@@ -1,0 +1,128 @@
+"""`Auto`'s search for the rank: propose slices, let them prove themselves, stop when none does."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from irtd_jax.methods.state import Round, State, status_after
+from irtd_jax.observations import Observations
+from irtd_jax.observations.base import Sampling
+from irtd_jax.tucker import Tucker, inner
+from irtd_jax.updates import noise
+from irtd_jax.updates.growth import propose
+from irtd_jax.updates.pruning import truncate
+from irtd_jax.updates.surrogate import slice_energies
+
+LEAST_START, MOST_START = 4, 16  # slices proposed in each mode at the start
+AMPLE = 8  # observations for each free number, above which no slice needs protection
+RAMP = 4  # iterations over which a protected slice meets the full penalty
+PATIENCE = 16  # iterations after which a round that gained is followed by another
+CALM = 0.15  # the change, in standard errors, below which the next round may begin
+PROMISING = 0.55  # the share of the energy needed to survive that a proposed slice must show
+
+
+def mean_model(data: Observations, capacity: tuple[int, ...]) -> tuple[Tucker, Array]:
+    """The constant tensor at rank 1 if the data's mean is clearly not zero, else rank 0."""
+    sampling = data.sampling
+    mean = jnp.sum(data.values) / sampling.total
+    used = mean**2 * sampling.total > 25 * (1 - mean**2)
+    heights = jnp.where(used, jax.lax.rsqrt(sampling.lengths), 0)
+    factors = [
+        heights[mode] * jnp.broadcast_to(jnp.eye(1, size, dtype=data.dtype), (length, size))
+        for mode, (length, size) in enumerate(zip(data.shape, capacity, strict=True))
+    ]
+    corner = jnp.where(used, mean * jnp.prod(jnp.sqrt(sampling.lengths)), 0)
+    core = jnp.pad(corner.reshape([1] * len(capacity)), [(0, size - 1) for size in capacity])
+    return Tucker(core, factors), jnp.full(len(capacity), used, np.int32)
+
+
+def is_scarce(rank: Array, sampling: Sampling) -> Array:
+    """Whether the data is near the sampling limit, where what is not yet modelled counts as noise
+    and would kill true slices at birth."""
+    rank = jnp.minimum(jnp.maximum(rank, LEAST_START), sampling.lengths.astype(rank.dtype))
+    return sampling.total < AMPLE * noise.degrees_of_freedom(rank, sampling.lengths)
+
+
+def ramp(state: State, sampling: Sampling) -> Array:
+    """The share of the penalty in force: from a fifth to all of it after growth on scarce data."""
+    share = jnp.minimum(0.2 + 0.8 / RAMP * state.round.age.astype(state.core.dtype), 1)
+    return jnp.where(is_scarce(state.rank, sampling), share, 1)
+
+
+def _proposed_rank(state: State, sampling: Sampling) -> Array:
+    rank = state.rank
+    room = jnp.minimum(np.array(state.core.shape, np.int32), sampling.lengths.astype(np.int32))
+    sizes = np.arange(LEAST_START + 1, MOST_START + 1, dtype=np.int32)[:, None]
+    freedom = noise.degrees_of_freedom(jnp.minimum(sizes, room[None]), sampling.lengths)
+    start = LEAST_START + jnp.sum(AMPLE * freedom <= sampling.total, dtype=np.int32)
+    wanted = jnp.where(state.iteration == 0, start, rank + jnp.maximum(2, rank // 2))
+    return jnp.maximum(jnp.minimum(wanted, room), rank)
+
+
+def grow(data: Observations, state: State, strength: ArrayLike) -> State:
+    """Begin a round: add the residual's promising directions, and step the core along it."""
+    sampling, starting = data.sampling, state.iteration == 0
+    residual = data.residual(state.core, state.factors)
+    proposed = _proposed_rank(state, sampling)
+    key = jax.random.fold_in(state.round.key, state.iteration)
+    factors, direction, length = propose(data, residual, state.factors, state.rank, proposed, key)
+
+    remaining = inner(residual, residual) - length * inner(direction, direction)
+    variance = noise.noise_variance(jnp.maximum(remaining, 0), proposed, sampling)
+    needed = 4 * PROMISING * noise.penalty_weights(variance, proposed, sampling, strength)
+    last_promising = [
+        jnp.max(jnp.where(length * energy > needed[mode], jnp.arange(1, len(energy) + 1), 1))
+        for mode, energy in enumerate(slice_energies(direction))
+    ]
+    rank = jnp.maximum(state.rank, jnp.stack(last_promising).astype(np.int32))
+    rank = jnp.where(is_scarce(state.rank, sampling), proposed, rank)
+
+    added = starting | jnp.any(rank > state.rank)
+    step = jnp.where(added, length, 0) * direction
+    core, factors = truncate(state.core + step, factors, rank)
+    return state._replace(
+        core=core,
+        factors=tuple(factors),
+        rank=rank,
+        curvature=jnp.where(starting, 2 / length, state.curvature),
+        settled=state.settled & ~added,
+        round=Round(
+            due=jnp.zeros((), bool),
+            age=jnp.where(added, 0, state.round.age),
+            best=jnp.maximum(state.round.best, jnp.sum(state.rank, dtype=np.int32)),
+            variance=state.variance,
+            key=state.round.key,
+        ),
+    )
+
+
+def concluded(state: State) -> State:
+    """After `grow`: a settled fit that gained nothing has converged."""
+    return state._replace(status=status_after(state.settled, state.squared_error))
+
+
+def resumed(state: State) -> State:
+    """A state whose slices have all passed their probation."""
+    return state._replace(round=state.round._replace(age=jnp.maximum(state.round.age, RAMP)))
+
+
+def review(
+    state: State, previous_rank: Array, change: Array, sampling: Sampling, tol: Array
+) -> tuple[State, Array]:
+    """After an iteration that moved the tensor by √``change``: is a round due, or is it over?"""
+    # The change is measured against the fit's own standard error, or else against rounding.
+    error = state.variance * noise.degrees_of_freedom(state.rank, sampling.lengths)
+    change = change * sampling.fraction - noise.resolution(sampling.total)
+    steady = jnp.all(state.rank == previous_rank) & (ramp(state, sampling) == 1)
+    settled = steady & (change <= tol**2 * error) & (tol > 0)
+    calm = settled | (steady & (change <= CALM**2 * error))
+
+    age, best = state.round.age + 1, state.round.best
+    gained = jnp.sum(state.rank, dtype=np.int32) > best + best // 32
+    # Less noise may uncover a weaker component.
+    hopeful = gained | (state.variance < state.round.variance / 2)
+    due = (calm & hopeful) | (gained & (age >= PATIENCE))
+    state = state._replace(settled=settled, round=state.round._replace(due=due, age=age))
+    return state, settled & ~hopeful

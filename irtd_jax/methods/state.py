@@ -1,0 +1,155 @@
+"""What an iteration carries, and what it asks of a method."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irtd_jax.entries import is_traced
+from irtd_jax.fit import Status
+from irtd_jax.observations import Observations
+from irtd_jax.tucker import Tucker, expand
+
+
+class Round(NamedTuple):
+    """Where `Auto` stands in its rounds of growth."""
+
+    due: Array  # the next step begins by proposing slices
+    age: Array  # iterations since slices were last added
+    best: Array  # the largest sum of ranks that a round has begun with
+    variance: Array  # the noise variance when this round began
+    key: Array
+
+
+class State(NamedTuple):
+    """A fit in progress. Shapes and dtypes survive a step; slices past ``rank`` are zero."""
+
+    method: Any
+    core: Array  # for the data divided by scale
+    factors: tuple[Array, ...]
+    scale: Array
+    rank: Array
+    iteration: Array
+    status: Array
+    objective: Array
+    squared_error: Array
+    variance: Array
+    curvature: Array  # an estimate of the data term's Lipschitz constant
+    settled: Array  # the last iteration changed less than the tolerance
+    ordered: Array
+    round: Round
+
+    @property
+    def done(self) -> Array:
+        """Whether the fit has ended."""
+        return self.status != Status.RUNNING.value
+
+    @property
+    def tucker(self) -> Tucker:
+        """The model in the data's units."""
+        return Tucker(self.core * self.scale, list(self.factors))
+
+    def reconstruct(self) -> Array:
+        """The dense tensor in the data's units."""
+        return expand(*self.tucker)
+
+
+def blank_state(method: Any, data: Observations, model: Tucker, rank: Any, key: Array) -> State:
+    """The state before the first iteration."""
+    zero, one, no = jnp.zeros((), np.int32), jnp.ones((), data.dtype), jnp.zeros((), bool)
+    return State(
+        method=method,
+        core=model.core,
+        factors=tuple(model.factors),
+        scale=data.scale,
+        rank=jnp.asarray(rank, np.int32),
+        iteration=zero,
+        status=zero + Status.RUNNING.value,
+        objective=one,
+        squared_error=data.sampling.total,
+        variance=one,
+        curvature=4 * data.sampling.fraction,
+        settled=no,
+        ordered=jnp.zeros(len(data.shape), bool),
+        round=Round(due=no, age=zero, best=zero, variance=one, key=key),
+    )
+
+
+def status_after(converged: Array, squared_error: Array) -> Array:
+    """The status code after an iteration."""
+    code = jnp.where(converged, Status.CONVERGED.value, Status.RUNNING.value)
+    return jnp.where(jnp.isfinite(squared_error), code, Status.NOT_FINITE.value).astype(np.int32)
+
+
+class Method:
+    """A pytree of settings. Numbers are traced, so a sweep over them compiles once."""
+
+    TRACED: ClassVar[tuple[str, ...]]
+    MAX_ITER: ClassVar[int]
+    TOL: ClassVar[float]
+
+    def _start(self, data: Observations, capacity: tuple[int, ...], key: Array) -> State:
+        """The cold start."""
+        raise NotImplementedError
+
+    def _resume(self, data: Observations, state: State) -> State:
+        """Prepare a state that holds a model from elsewhere."""
+        return state
+
+    def _grow(self, data: Observations, state: State) -> State:
+        """Add slices. Called when ``state.round.due``."""
+        return state
+
+    def _iterate(self, data: Observations, state: State, tol: Array) -> State:
+        """Reweight, update the core and the factors, prune, and test for convergence."""
+        raise NotImplementedError
+
+    def _fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
+        """An iteration at fixed rank that has ``solution`` as an isolated fixed point."""
+        raise NotImplementedError
+
+
+AnyMethod = TypeVar("AnyMethod", bound=type[Method])
+
+
+def register_method(cls: AnyMethod) -> AnyMethod:
+    """Make a dataclass a pytree that JAX can rebuild without running its checks."""
+    static = [f.name for f in dataclasses.fields(cls) if f.name not in cls.TRACED]  # type: ignore[arg-type]
+
+    def flatten(method: Method) -> tuple[list, tuple]:
+        settings = vars(method)
+        return [settings[name] for name in cls.TRACED], tuple(settings[name] for name in static)
+
+    def unflatten(fixed: tuple, numbers: Any) -> Method:
+        method = object.__new__(cls)
+        vars(method).update(zip([*cls.TRACED, *static], [*numbers, *fixed], strict=True))
+        return method
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    return cls
+
+
+def check_number(
+    name: str, value: Any, wanted: str = "above 0", valid: Callable = lambda x: (x > 0) & (x < math.inf)
+) -> None:
+    """Refuse a setting that is not a valid real number. Tracers pass."""
+    if is_traced(value):
+        return
+    number = np.asarray(value)
+    if number.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number {wanted}, not {value!r}")
+    if not np.all(valid(number)):
+        raise ValueError(f"{name} must be a number {wanted}, not {value!r}")
+
+
+def check_count(name: str, value: Any) -> None:
+    """Refuse a setting that is not a positive integer."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer of at least 1, not {value!r}")
+    if not 1 <= value < 2**31:
+        raise ValueError(f"{name} must be an integer from 1 to 2³¹ − 1, not {value!r}")

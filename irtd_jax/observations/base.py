@@ -1,0 +1,114 @@
+"""What the solver may ask of the data."""
+
+import abc
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irtd_jax.observations.mesh import Split
+from irtd_jax.tucker import Factors
+
+
+class Sampling(NamedTuple):
+    """How much was observed. Empty slices are left out, so that padding changes nothing."""
+
+    total: Array  # M, the number of observations
+    fraction: Array  # p
+    lengths: Array  # (N,), the slices of each mode that hold an observation
+    seen: tuple[Array, ...]  # for each mode, 1.0 for each such slice
+
+
+def sampling_from(slice_counts: Sequence[Array]) -> Sampling:
+    """Summarise the number of observations in each slice of each mode."""
+    seen = tuple(jnp.sign(counts) for counts in slice_counts)
+    lengths = [jnp.sum(rows) for rows in seen]
+    total = jnp.sum(slice_counts[0])
+    fraction = functools.reduce(operator.truediv, lengths, total)
+    return Sampling(total, fraction, jnp.stack(lengths), seen)
+
+
+def unit_rms(data: Array, mask: Array | None) -> tuple[Array, Array, Array]:
+    """The observed values at unit RMS with zeros elsewhere, the mask as floats, and the RMS."""
+    data = jnp.asarray(data, working_dtype(data.dtype))
+    observed = ~jnp.isnan(data) if mask is None else ~jnp.isnan(data) & (mask != 0)
+    values, mask = jnp.where(observed, data, 0), observed.astype(data.dtype)
+    # Squares of 1e±20 leave float32, so divide by the peak first.
+    peak = jax.lax.stop_gradient(jnp.max(jnp.abs(values)))
+    values = jax.lax.optimization_barrier(values / jnp.where(peak > 0, peak, 1))
+    mean_square = jnp.sum(values**2) / jnp.sum(mask)
+    rms = jnp.sqrt(jnp.where(mean_square == 0, 1, mean_square))
+    return values / rms, mask, rms * jnp.where(peak > 0, peak, 1)
+
+
+def working_dtype(dtype: np.dtype) -> np.dtype:
+    """Float32, unless JAX has float64 enabled and the data is not a narrower float."""
+    narrow = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4
+    return np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def pair_indices(rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The column pairs r ≤ s of a symmetric matrix, and the (R, R) table of each pair's place."""
+    first, second = np.triu_indices(rank)
+    place = np.zeros((rank, rank), np.int32)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return first.astype(np.int32), second.astype(np.int32), place
+
+
+def take(array: Array, indices: Array | np.ndarray, axis: int = 0) -> Array:
+    """``array`` at indices known to be in range, which spares the compiler the guards."""
+    where = (*[slice(None)] * axis, indices)
+    return array.at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Observations(abc.ABC):
+    """The paper's Y and O. A "residual" below is any array laid out like ``values``."""
+
+    values: Array  # divided by scale, and zero where missing
+    mask: Array  # 1.0 where observed
+    scale: Array  # the RMS of the observed values
+    sampling: Sampling
+    split: Split | None = dataclasses.field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(rows) for rows in self.sampling.seen)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @abc.abstractmethod
+    def residual(self, core: Array, factors: Factors) -> Array:
+        """O∗(Y − X×A)."""
+
+    @abc.abstractmethod
+    def adjoint(self, residual: Array, factors: Factors) -> Array:
+        """residual ×_n A_nᵀ, shaped like the core."""
+
+    @abc.abstractmethod
+    def normal(self, core: Array, factors: Factors) -> Array:
+        """HᵀΣH applied to a core: (O∗(X×A)) ×_n A_nᵀ."""
+
+    @abc.abstractmethod
+    def row_products(self, residual: Array, core: Array, factors: Factors, mode: int) -> Array:
+        """unfold(residual, mode) Φ, of shape (I, R)."""
+
+    @abc.abstractmethod
+    def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Array, Array]:
+        """For each row of a factor, ΦᵀΣ_iΦ (I, R, R) and y_iΣ_iΦ (I, R)."""
+
+    @abc.abstractmethod
+    def row_covariance(self, residual: Array, mode: int) -> Callable[[Array | None], Array] | None:
+        """V ↦ CV, where C is the Gram matrix of unfold(residual, mode), its diagonal scaled by p.
+
+        The scaling undoes the bias of filling with zeros. V = None asks for C itself. The result
+        is None where C would take data from one device to another.
+        """

@@ -1,0 +1,130 @@
+"""Observations held as a full array and a mask."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import PartitionSpec as P
+
+from irtd_jax.observations.base import Observations, pair_indices, sampling_from, take, unit_rms
+from irtd_jax.observations.mesh import Split, on_parts, sum_parts
+from irtd_jax.tucker import (
+    PRECISION,
+    Factors,
+    along,
+    expand,
+    gram,
+    matmul,
+    mode_product,
+    other_modes,
+    project,
+    unfold,
+)
+
+PAIR_BUDGET = 2**23  # numbers in one chunk of Φ's pairwise column products
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Dense(Observations):
+    """Each kernel sees one device's block of the data and the factor rows that go with it."""
+
+    def residual(self, core: Array, factors: Factors) -> Array:
+        def kernel(blocks: Any, core: Array, factors: Factors) -> Array:
+            values, mask = blocks
+            return values - mask * expand(core, factors)
+
+        layout = self.split and self.split.spec()
+        return self._on_blocks(kernel, layout)((self.values, self.mask), core, tuple(factors))
+
+    def adjoint(self, residual: Array, factors: Factors) -> Array:
+        return self._summed(lambda block, _, rows: project(block, rows), residual, None, factors)
+
+    def normal(self, core: Array, factors: Factors) -> Array:
+        def kernel(mask: Array, core: Array, factors: Factors) -> Array:
+            return project(mask * expand(core, factors), factors)
+
+        return self._summed(kernel, self.mask, core, factors)
+
+    def row_products(self, residual: Array, core: Array, factors: Factors, mode: int) -> Array:
+        def kernel(block: Array, core: Array, factors: Factors) -> Array:
+            return _contract_rest(project(block, factors, skip=mode), core, mode)
+
+        return self._summed(kernel, residual, core, factors, mode)
+
+    def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Array, Array]:
+        def kernel(mask: Array, core: Array, factors: Factors) -> Array:
+            return masked_grams(unfold(mask, mode), unfold(expand(core, factors, mode), mode).T)
+
+        grams = self._summed(kernel, self.mask, core, factors, mode)
+        return grams, self.row_products(self.values, core, factors, mode)
+
+    def row_covariance(self, residual: Array, mode: int) -> Callable[[Array | None], Array] | None:
+        if self.split and self.split.axes[mode]:
+            return None
+        excess = 1 - self.sampling.fraction
+        diagonal = excess * jnp.sum(residual**2, axis=other_modes(residual.ndim, mode))
+
+        def kernel(block: Array, vectors: Array | None, _: Factors) -> Array:
+            if vectors is None:
+                return gram(block, mode)
+            return _contract_rest(block, mode_product(block, vectors.T, mode), mode)
+
+        def apply(vectors: Array | None) -> Array:
+            bias = jnp.diag(diagonal) if vectors is None else along(diagonal, 0, 2) * vectors
+            return self._summed(kernel, residual, vectors, ()) - bias
+
+        return apply
+
+    def _on_blocks(self, kernel: Callable, out: Any, with_factors: bool = True) -> Callable:
+        if self.split is None:
+            return kernel
+        rows = tuple(P(names) for names in self.split.spec()) if with_factors else ()
+        return on_parts(kernel, self.split, (self.split.spec(), P(), rows), out)
+
+    def _summed(
+        self, kernel: Callable, block: Array, small: Any, factors: Factors, mode: int | None = None
+    ) -> Array:
+        """A kernel's result summed over the blocks; with ``mode``, it has a row for each slice."""
+
+        def total(*arguments: Any) -> Array:
+            part = sum_parts(kernel(*arguments), self.split, but=mode)
+            if mode is None or self.split is None or not self.split.axes[mode]:
+                return part
+            return jax.lax.all_gather(part, self.split.axes[mode], tiled=True)
+
+        return self._on_blocks(total, P(), bool(factors))(block, small, tuple(factors))
+
+
+def _contract_rest(left: Array, right: Array, mode: int) -> Array:
+    rest = other_modes(left.ndim, mode)
+    return jnp.tensordot(left, right, (rest, rest), precision=PRECISION)
+
+
+def masked_grams(mask: Array, design: Array) -> Array:
+    """Φᵀ diag(mask[i]) Φ for each row i: (I, J) and (J, R) give (I, R, R).
+
+    All rows share one matrix product, of the mask with the products of Φ's column pairs.
+    """
+    first, second, place = pair_indices(design.shape[1])
+
+    def sums(pairs: Any) -> Array:
+        return matmul(mask, (take(design.T, pairs[0]) * take(design.T, pairs[1])).T)
+
+    chunks = -(-len(first) // max(64, PAIR_BUDGET // len(design)))
+    if chunks == 1:
+        return take(sums((first, second)), place, axis=1)
+    shape = (chunks, -(-len(first) // chunks))
+    parts = jax.lax.map(sums, (np.resize(first, shape), np.resize(second, shape)))
+    return take(unfold(parts, 1), place, axis=1)
+
+
+def observe_dense(data: Array, mask: Array | None, split: Split | None) -> Dense:
+    """NaN in ``data`` and zero in ``mask`` both mean missing."""
+    values, mask, scale = unit_rms(data, mask)
+    counts = [jnp.sum(mask, axis=other_modes(mask.ndim, mode)) for mode in range(mask.ndim)]
+    return Dense(values, mask, scale, sampling_from(counts), split)

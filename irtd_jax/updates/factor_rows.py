@@ -1,0 +1,67 @@
+"""The factor update: an independent ridge regression for each row (section IV)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from irtd_jax.observations.dense import masked_grams
+from irtd_jax.tucker import matmul, unfold
+
+GRAM_BUDGET = 2**24  # numbers in the Gram matrices of one chunk of rows
+
+
+def solve_rows(grams: Array, targets: Array, precision: Array) -> Array:
+    """a_i = (G_i + P)⁻¹ b_i by Cholesky, for G (I, R, R), b (I, R) and P (R, R).
+
+    >>> solve_rows(jnp.ones((1, 1, 1)), jnp.array([[8.0]]), 3 * jnp.eye(1)).round(3).tolist()
+    [[2.0]]
+    """
+    rank = len(precision)
+    # Rounding can make a nearly singular Gram matrix indefinite.
+    margin = 1 + rank * jnp.finfo(grams.dtype).eps * jnp.eye(rank, dtype=grams.dtype)
+
+    def one_row(gram: Array, target: Array) -> Array:
+        lower = jax.lax.linalg.cholesky(gram * margin + precision, symmetrize_input=False)
+        return jax.scipy.linalg.cho_solve((lower, True), target)
+
+    return jax.vmap(one_row)(grams, targets)
+
+
+def ridge_rows(values: Array, mask: Array, design: Array, mode: int, ridge: ArrayLike) -> Array:
+    """a_i = y_i Σ_i Φ (ΦᵀΣ_iΦ + ridge · I)⁻¹ for each row of a factor; the paper's ridge is λ2/λ1.
+
+    ``values`` is zero where ``mask`` is. The design Φ is (J, R), with a row for each column of
+    ``unfold(values, mode)``. Rows are solved in chunks, so memory stays bounded at full rank.
+
+    >>> ones = jnp.ones((2, 3))
+    >>> ridge_rows(4 * ones, ones, jnp.ones((3, 1)), 0, 1.0).round(3).tolist()
+    [[3.0], [3.0]]
+    """
+    length, rank = values.shape[mode], design.shape[1]
+    precision = ridge * jnp.eye(rank, dtype=design.dtype)
+
+    def solve_chunk(chunk: tuple[Array, Array]) -> Array:
+        return solve_rows(masked_grams(chunk[0], design), chunk[1], precision)
+
+    rows = (unfold(mask, mode), matmul(unfold(values, mode), design))
+    chunks = -(-length // max(1, GRAM_BUDGET // rank**2))
+    if chunks == 1:
+        return solve_chunk(rows)
+
+    def chunked(matrix: Array) -> Array:
+        return jnp.pad(matrix, ((0, -length % chunks), (0, 0))).reshape(chunks, -1, matrix.shape[1])
+
+    return jax.lax.map(solve_chunk, jax.tree.map(chunked, rows)).reshape(-1, rank)[:length]
+
+
+def mean_row_prior(factor: Array, seen: Array, weight: Array) -> tuple[Array, Array]:
+    """The mean μ (R,) and the precision w (I − 0.9 I_n μμᵀ)⁻¹ (R, R) of the prior on a row.
+
+    μ is the mean of the rows that are ``seen``, over which the factor is orthonormal. A row with
+    few observations then falls back on a typical row and not on zero.
+    """
+    count = jnp.sum(seen)
+    mean = jnp.sum(factor * seen[:, None], axis=0) / count
+    pull = 0.9 * count / (1 - 0.9 * jnp.minimum(count * jnp.sum(mean**2), 1.05))
+    return mean, weight * (jnp.eye(len(mean), dtype=mean.dtype) + pull * jnp.outer(mean, mean))

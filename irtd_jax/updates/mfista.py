@@ -1,0 +1,65 @@
+"""Over-relaxed monotone FISTA (section V-A), for a quadratic f and g(x) = xᵀDx."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Descent(NamedTuple):
+    """Where MFISTA ended."""
+
+    x: Array
+    curvature: Array  # ‖Hz‖² / ⟨z, Hz⟩ along the last move z: a lower estimate of L(f)
+
+
+def prox(x: Array, diagonal: Array, beta: ArrayLike) -> Array:
+    """prox_βg(x) = (2βD + I)⁻¹ x.
+
+    >>> prox(jnp.array([3.0]), jnp.array([1.0]), 1.0).tolist()
+    [1.0]
+    """
+    return x / (2 * beta * diagonal + 1)
+
+
+def mfista(
+    start: Array,
+    gradient: Array,
+    hessian: Callable[[Array], Array],
+    diagonal: Array,
+    lipschitz: ArrayLike,
+    delta: ArrayLike,
+    steps: int,
+) -> Descent:
+    """Decrease F(x) = f(x) + ⟨x, D∗x⟩ by ``steps`` steps of length β = (2 − δ) / L.
+
+    f is given by its ``gradient`` at ``start`` and its Hessian product. All arrays share a shape.
+
+    >>> x = jnp.zeros(1)  # minimise (x − 2)² + x²
+    >>> round(float(mfista(x, x - 4, lambda d: 2 * d, x + 1, 2.0, 0.1, 50).x[0]), 3)
+    1.0
+    """
+    beta = (2 - delta) / lipschitz
+    slope = gradient + 2 * diagonal * start
+
+    # Points are offsets from the start, so that float32 can tell which of two is lower. Each is
+    # stacked with its Hessian product: the recursion is linear, so one product a step is enough.
+    def advance(_: Array, carry: Any) -> Any:
+        x, value, w, eta, _ = carry
+        move = prox(w[0] - beta * (slope + w[1]), diagonal, beta)
+        z = jnp.stack([move, hessian(move)])
+        trial = jnp.sum(move * (slope + z[1] / 2 + diagonal * move))
+        best = jnp.where(trial <= value, z, x)
+        eta_next = (1 + jnp.sqrt(1 + 4 * eta**2)) / 2
+        momentum = eta * (z - best) + (eta - 1) * (best - x) + eta * (1 - delta) * (w - z)
+        return best, jnp.where(trial <= value, trial, value), best + momentum / eta_next, eta_next, z
+
+    origin, zero = jnp.zeros((2, *start.shape), start.dtype), jnp.zeros((), start.dtype)
+    x, *_, z = jax.lax.fori_loop(0, steps, advance, (origin, zero, origin, zero + 1, origin))
+    bend = jnp.sum(z[0] * z[1])
+    curved = bend > jnp.finfo(start.dtype).tiny ** 0.5
+    curvature = jnp.where(curved, jnp.sum(z[1] ** 2) / jnp.where(curved, bend, 1), lipschitz)
+    return Descent(start + x[0], curvature)

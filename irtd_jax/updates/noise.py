@@ -1,0 +1,42 @@
+"""The noise level, and the penalty that follows from it."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from irtd_jax.observations.base import Sampling
+
+
+def degrees_of_freedom(rank: Array, lengths: Array) -> Array:
+    """Π R_n + Σ R_n (I_n − R_n): the free numbers in a Tucker model. ``rank`` is (..., N).
+
+    >>> float(degrees_of_freedom(jnp.array([3, 4, 5]), jnp.full(3, 32.0)))
+    394.0
+    """
+    rank, lengths = jnp.broadcast_arrays(rank.astype(lengths.dtype), lengths)
+    return jnp.prod(rank, axis=-1) + jnp.sum(rank * jnp.maximum(lengths - rank, 0), axis=-1)
+
+
+def noise_variance(squared_error: Array, rank: Array, sampling: Sampling) -> Array:
+    """σ² = RSS / max(M − dof, M / 10)."""
+    spare = sampling.total - degrees_of_freedom(rank, sampling.lengths)
+    return squared_error / jnp.maximum(spare, sampling.total / 10)
+
+
+def resolution(total: Array) -> Array:
+    """The energy that rounding alone leaves in ``total`` observations of unit RMS."""
+    return total * (20 * jnp.finfo(total.dtype).eps) ** 2
+
+
+def penalty_weights(variance: Array, rank: Array, sampling: Sampling, strength: ArrayLike) -> Array:
+    """w_n = κ σ² (√I_n + √J_n)² / 4, with J_n the product of the other ranks; shape (N,).
+
+    A slice then survives if it is √κ times the largest singular value that noise would give.
+    """
+    lengths, rank = sampling.lengths, rank.astype(variance.dtype)
+    edge = (jnp.sqrt(lengths) + jnp.sqrt(jnp.prod(rank) / rank)) ** 2
+    # In a matrix, or a thin tensor, noise can also open a new slice in two long modes at once.
+    others = jnp.where(jnp.eye(len(rank), dtype=bool), 0, lengths[None])
+    partner = jnp.minimum(lengths, jnp.max(others, axis=1))
+    edge = jnp.maximum(edge, 0.55 * (jnp.sqrt(lengths) + jnp.sqrt(partner)) ** 2)
+    return strength * variance * edge / 4 + resolution(sampling.total)

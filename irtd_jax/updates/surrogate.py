@@ -1,0 +1,69 @@
+"""The group log-sum penalty, the objective, and the surrogate that majorises it (section IV)."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from irtd_jax.tucker import Factors, along, inner, other_modes
+
+EPSILON = 1e-10
+
+# For each mode, a multiplier for each slice's term: 0 switches a slice off. None is all ones.
+Multipliers = Sequence[ArrayLike] | None
+
+
+def slice_energies(core: Array) -> list[Array]:
+    """e[n][i] = ‖X_(n,i)‖², the squared norm of slice i along mode n.
+
+    >>> [e.tolist() for e in slice_energies(jnp.array([[1.0, 2.0], [0.0, 0.0]]))]
+    [[5.0, 0.0], [1.0, 4.0]]
+    """
+    return [jnp.sum(core**2, axis=other_modes(core.ndim, mode)) for mode in range(core.ndim)]
+
+
+def log_sum(core: Array, multipliers: Multipliers = None, epsilon: ArrayLike = EPSILON) -> Array:
+    """Σ_n Σ_i log(e[n][i] + ε).
+
+    >>> float(log_sum(jnp.eye(2)))
+    0.0
+    """
+    terms = zip(multipliers or [1] * core.ndim, slice_energies(core), strict=True)
+    return jnp.sum(jnp.concatenate([w * jnp.log(energy + epsilon) for w, energy in terms]))
+
+
+def weights(core: Array, multipliers: Multipliers = None, epsilon: ArrayLike = EPSILON) -> Array:
+    """D[i_1, ..., i_N] = Σ_n 1 / (e[n][i_n] + ε), shaped like the core.
+
+    >>> weights(jnp.eye(2)).tolist()
+    [[2.0, 2.0], [2.0, 2.0]]
+    """
+    terms = enumerate(zip(multipliers or [1] * core.ndim, slice_energies(core), strict=True))
+    first, *rest = (along(w / (energy + epsilon), n, core.ndim) for n, (w, energy) in terms)
+    return sum(rest, first)
+
+
+def log_sum_surrogate(core: Array, anchor: Array) -> Array:
+    """f(X | X_t) = ⟨X, D∗X⟩ + c, which is at least `log_sum` and equals it at X_t = ``anchor``.
+
+    The paper's constant c drops a term ε / (e + ε) for each slice. It is kept here.
+
+    >>> float(log_sum_surrogate(jnp.eye(2), jnp.eye(2)))
+    0.0
+    """
+    return inner(core**2 - anchor**2, weights(anchor)) + log_sum(anchor)
+
+
+def objective(
+    penalty: Array, residual: Array, factors: Factors, lambda1: ArrayLike, lambda2: ArrayLike
+) -> Array:
+    """penalty + λ1 ‖residual‖² + λ2 Σ_n ‖A_n‖², where the residual is O∗(Y − X×A).
+
+    With `log_sum` as the penalty this is the objective L; with `log_sum_surrogate`, it is Q.
+
+    >>> float(objective(log_sum(jnp.eye(2)), jnp.ones(3), [jnp.eye(2)] * 2, 0.5, 1.0))
+    5.5
+    """
+    sizes = sum(inner(factor, factor) for factor in factors)
+    return penalty + lambda1 * inner(residual, residual) + lambda2 * sizes
