@@ -1,0 +1,38 @@
+"""Writing a file whole or not at all."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+
+def check_writable(path: Path) -> None:
+    """Raise, with the remedy, unless `replacing` can write this path."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: create the folder {target.parent} first")
+    if target.exists() and not target.is_file():
+        raise ValueError(f"cannot write {path}: it is a folder or a device, so name a file")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(f"cannot write {path}: it is read-only, so choose another name")
+    try:
+        tempfile.TemporaryFile(dir=target.parent).close()
+    except OSError as error:
+        raise type(error)(f"cannot write {path}: {error.strerror}; choose another folder") from None
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A scratch path of the same name, which takes the place of ``path`` if the block succeeds."""
+    check_writable(path)
+    target = Path(os.path.realpath(path))
+    with tempfile.TemporaryDirectory(prefix=".irtd-", dir=target.parent) as folder:
+        scratch = Path(folder, path.name)
+        yield scratch
+        with scratch.open("r+b") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)

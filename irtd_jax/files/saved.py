@@ -1,0 +1,161 @@
+"""Saved fits: one versioned .npz with no pickle, or a .mat file for MATLAB."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from irtd_jax.files import kinds
+from irtd_jax.files.atomic import replacing
+from irtd_jax.files.numpy_files import FIT_MARK, Archive, write_npz
+from irtd_jax.files.reading import naming
+from irtd_jax.files.source import Axis, label_arrays, reported_as_damage, unnamed_axes
+from irtd_jax.fit import Fit, History, Status
+
+FORMAT = 1
+_OPTIONAL = ("strength", "validation_error")
+
+
+class Saved(NamedTuple):
+    """A fit, with what the commands keep beside it."""
+
+    fit: Fit
+    axes: Sequence[Axis] = ()
+    index_base: int = 0
+    fingerprint: str = ""  # of a checkpoint's data and settings
+
+
+def save(path: str | os.PathLike[str], fit: Fit) -> None:
+    """Write a fit to ``.npz``, which `load` and NumPy read, or to ``.mat`` for MATLAB.
+
+    The file is written whole or not at all. docs/files.md lists its arrays.
+
+    >>> import irtd_jax as irtd
+    >>> path = getfixture("tmp_path") / "fit.npz"
+    >>> save(path, irtd.decompose(np.outer([1.0, 2, 3, 4], [1.0, 2, 3])))
+    >>> np.load(path)["factor_0"].shape
+    (4, 1)
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"save(path, fit) needs a Fit, not {type(fit).__name__}")
+    write_saved(Path(path), Saved(fit))
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """The fit in an ``.npz`` file from `save` or ``irtd decompose``.
+
+    >>> import irtd_jax as irtd
+    >>> path = getfixture("tmp_path") / "fit.npz"
+    >>> save(path, irtd.decompose(np.outer([1.0, 2, 3, 4], [1.0, 2, 3])))
+    >>> load(path).rank
+    (1, 1)
+    """
+    return read_saved(Path(path)).fit
+
+
+def check_fit_name(path: Path) -> None:
+    """Raise ``ValueError`` unless a fit can be saved under this name."""
+    if path.suffix.lower() not in (".npz", ".mat"):
+        raise ValueError(
+            f"{path}: a fit is saved as .npz, or as .mat for MATLAB: change the ending"
+        )
+
+
+def write_saved(path: Path, saved: Saved) -> None:
+    """Write a fit and its labels."""
+    check_fit_name(path)
+    fit = saved.fit
+    if fit.factors[0].ndim != 2:
+        raise ValueError("this is a batch of fits: save one, jax.tree.map(lambda x: x[i], fit)")
+    fields: dict[str, Any] = {
+        FIT_MARK: FORMAT,
+        "core": fit.core,
+        "rank": fit.rank,
+        "status": str(Status(int(fit.status))),
+        "iterations": fit.iterations,
+        "noise_std": fit.noise_std,
+        "ordered": np.asarray(fit.ordered, bool),
+        **{f"history_{name}": column for name, column in fit.history._asdict().items()},
+        **{name: getattr(fit, name) for name in _OPTIONAL},
+        "mode_names": [axis.name for axis in saved.axes] or None,
+        "index_base": saved.index_base,
+        "fingerprint": saved.fingerprint or None,
+    }
+    arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}
+    with replacing(path) as scratch:
+        if path.suffix.lower() == ".npz":
+            factors = {f"factor_{n}": np.asarray(factor) for n, factor in enumerate(fit.factors)}
+            write_npz(scratch, arrays | factors | label_arrays(saved.axes, str))
+        else:
+            _write_for_matlab(scratch, arrays, saved)
+
+
+def read_saved(path: Path) -> Saved:
+    """A fit and its labels."""
+    with naming(path):
+        not_a_fit = "it is not a saved fit: write one with irtd decompose -o FIT.npz or irtd.save"
+        if kinds.kind_of(path) != kinds.NPZ:
+            raise ValueError(not_a_fit)
+        with Archive(path) as archive:
+            if FIT_MARK not in archive.names:
+                raise ValueError(not_a_fit)
+            version = archive[FIT_MARK].tolist()
+            if version != FORMAT:
+                raise ValueError(
+                    f"it is a fit in format {version}, newer than the format {FORMAT} that this "
+                    "version reads: upgrade irtd-jax"
+                )
+            arrays = {name: archive[name] for name in archive.names}
+        with reported_as_damage("a whole saved fit"):
+            return _from_arrays(arrays)
+
+
+def _write_for_matlab(path: Path, arrays: dict[str, np.ndarray], saved: Saved) -> None:
+    from irtd_jax.files.matlab import write_matlab
+
+    # MATLAB computes in double, and keeps arrays of unequal size, and lists of text, in cells.
+    variables = {
+        name: array.astype(
+            float if array.dtype.kind in "iuf" else object if name == "mode_names" else array.dtype
+        )
+        for name, array in arrays.items()
+        if name != "index_base"
+    }
+    variables["factors"] = np.empty(len(saved.fit.factors), object)
+    for mode, factor in enumerate(saved.fit.factors):
+        variables["factors"][mode] = np.asarray(factor, float)
+    write_matlab(path, variables | label_arrays(saved.axes, object))
+
+
+def _from_arrays(arrays: dict[str, np.ndarray]) -> Saved:
+    core = arrays["core"]
+    factors = [arrays[f"factor_{mode}"] for mode in range(core.ndim)]
+    if [factor.shape[1:] for factor in factors] != [(rank,) for rank in core.shape]:
+        raise ValueError("the factors do not match the core")
+    if any(array.dtype.kind != "f" for array in (core, *factors)):
+        raise ValueError("the core and factors are not real numbers")
+    fit = Fit(
+        core=_on_device(core),
+        factors=tuple(_on_device(factor) for factor in factors),
+        rank=tuple(arrays["rank"].tolist()),
+        status=Status[str(arrays["status"]).upper()],
+        iterations=int(arrays["iterations"]),
+        noise_std=float(arrays["noise_std"]),
+        history=History(*(arrays[f"history_{name}"] for name in History._fields)),
+        ordered=tuple(arrays["ordered"].tolist()),
+        **{name: float(arrays[name]) for name in _OPTIONAL if name in arrays},
+    )
+    axes = unnamed_axes(core.ndim)
+    for mode, name in enumerate(arrays.get("mode_names", ())):
+        labels = arrays.get(f"labels_{mode}")
+        axes[mode] = Axis(str(name), None if labels is None else labels.tolist())
+    return Saved(fit, axes, int(arrays["index_base"]), str(arrays.get("fingerprint", "")))
+
+
+def _on_device(array: np.ndarray) -> Any:
+    # With 64-bit mode off, JAX would round a float64 fit, or overflow on it.
+    fits = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+    return jax.device_put(array) if fits else array

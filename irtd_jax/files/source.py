@@ -1,0 +1,155 @@
+"""What every reader takes and gives."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irtd_jax.entries import Entries
+from irtd_jax.limits import check_shape, require_memory
+
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "index_base": (0, 1),
+    "layout": ("long", "matrix"),
+    "decimal": (".", ","),
+    "dates": ("day-first", "month-first"),
+}
+
+
+def flag(option: str) -> str:
+    """An option's name on the command line."""
+    return "--" + option.replace("_", "-")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """What a file can leave open. Each is a keyword of `read` and a flag of the commands."""
+
+    variable: str | None = None
+    shape: Sequence[int] | None = None
+    missing: Any = None
+    index_base: int | None = None
+    layout: str | None = None
+    value: str | None = None
+    keys: Sequence[str] | None = None
+    header: bool | None = None
+    row_labels: bool | None = None
+    skip_rows: int | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            if (given := getattr(self, name)) not in (None, *choices):
+                raise ValueError(f"{name} must be {choices[0]!r} or {choices[1]!r}, not {given!r}")
+        if self.shape is not None:
+            check_shape(self.shape)
+        if self.skip_rows is not None and self.skip_rows < 0:
+            raise ValueError(f"--skip-rows must be 0 or more, not {self.skip_rows}")
+
+    def allow_only(self, kind: str, *names: str) -> None:
+        """Refuse an option that this kind of file would ignore."""
+        for name, given in vars(self).items():
+            if given is not None and name not in ("shape", "missing", *names):
+                raise ValueError(f"{flag(name)} does not apply to {kind}: leave it out")
+
+    @property
+    def missing_words(self) -> list[str]:
+        """Everything that ``missing`` names, as text."""
+        return [] if self.missing is None else [str(word) for word in np.ravel(self.missing)]
+
+    def is_sentinel(self, values: np.ndarray) -> np.ndarray:
+        """Where ``values`` equal a number that ``missing`` names."""
+        found = np.zeros(values.shape, bool)
+        for word in self.missing_words:
+            # A Python float is compared in the values' own precision.
+            with contextlib.suppress(ValueError), np.errstate(over="ignore"):
+                found |= values == float(word)
+        return found
+
+
+class Axis(NamedTuple):
+    """A mode's name, and its labels if it has any."""
+
+    name: str
+    labels: Sequence[str] | None = None
+
+
+@dataclasses.dataclass
+class Source:
+    """A file's data, and what it takes to write a completed copy in the same layout."""
+
+    data: np.ndarray | Entries
+    write_back: Callable[[Path, np.ndarray], None]
+    axes: Sequence[Axis] = ()
+    index_base: int = 0
+    notes: list[str] = dataclasses.field(default_factory=list)  # how the file was understood
+    kind: str = ""
+    is_table: bool = False
+
+    def __post_init__(self) -> None:
+        check_shape(self.data.shape)
+        self.axes = self.axes or unnamed_axes(len(self.data.shape))
+
+
+def unnamed_axes(order: int) -> list[Axis]:
+    """Axes for data that came with no names."""
+    return [Axis(f"mode_{mode}") for mode in range(order)]
+
+
+def label_arrays(axes: Sequence[Axis], dtype: type) -> dict[str, np.ndarray]:
+    """The labels as arrays to store: of ``str`` for NumPy, or ``object`` for MATLAB's cells."""
+    return {
+        f"labels_{n}": np.array(axis.labels, dtype) for n, axis in enumerate(axes) if axis.labels
+    }
+
+
+def shape_text(shape: Sequence[int]) -> str:
+    """A shape as people write it."""
+    return " x ".join(str(length) for length in shape)
+
+
+def require_room(shape: Sequence[int]) -> None:
+    """Refuse an array that a header announces, before it is allocated."""
+    require_memory(
+        8 * math.prod(int(length) for length in shape),
+        f"an array of {shape_text(shape)}",
+        "check that the file is intact, or list its observed entries in a .tns file",
+    )
+
+
+def with_holes(array: np.ndarray, holes: np.ndarray) -> np.ndarray:
+    """A floating-point copy of ``array`` with NaN at ``holes``."""
+    if array.dtype.kind == "c":
+        raise ValueError("the data is complex: save its real part, imaginary part or magnitude")
+    if array.dtype.kind not in "biuf":
+        found = "text" if array.dtype.kind in "SU" else f"of type {array.dtype}"
+        raise ValueError(f"the data is {found}: save it as real numbers, NaN where missing")
+    single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
+    array = np.array(array, np.float32 if single else np.float64, order="C")
+    array[holes] = np.nan
+    return array
+
+
+def dense_data(array: np.ndarray, options: Options) -> np.ndarray:
+    """A stored array as data: floating point, with NaN for the sentinels."""
+    return with_holes(array, options.is_sentinel(array))
+
+
+@contextlib.contextmanager
+def reported_as_damage(kind: str) -> Iterator[None]:
+    """Turn whatever a format's library raises on bad bytes into one clear error."""
+    try:
+        yield
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"it is truncated or damaged, or is not {kind} ({error}): copy or export it again"
+        ) from error

@@ -1,0 +1,149 @@
+"""Text made for tensors: FROSTT's .tns, and the Tensor Toolbox's dense and sparse exports."""
+
+import io
+import math
+import re
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from irtd_jax.files import kinds
+from irtd_jax.files.listed import index_note, listed_entries
+from irtd_jax.files.source import Options, Source, dense_data, require_room, shape_text
+from irtd_jax.files.text import Text, load_text
+from irtd_jax.limits import check_shape
+
+_COMMENTS = r"(?:[ \t]*(?:[#%].*)?\n)*"
+_TOOLBOX = re.compile(
+    _COMMENTS + r"[ \t]*((?:sp|k|t)?tensor|matrix)[ \t]*\n(?=\s*\d+[ \t]*\n)", re.I
+)
+_HEADER_LINE = re.compile(_COMMENTS + r"[ \t]*(\d{1,18}(?:[ \t]+\d{1,18})*)[ \t]*(?:\n|\Z)")
+_ROWS_AT_ONCE = 2**16
+
+
+def read_text(path: Path, options: Options) -> Source:
+    """Any text file: a Tensor Toolbox export, FROSTT, or else a table."""
+    text = load_text(path, options.encoding)
+    if keyword := _TOOLBOX.match(text.content):
+        source = _toolbox(text, keyword[1].lower(), keyword.end(), options)
+    elif kinds.suffix_of(path) == ".tns":
+        source = _frostt(text, options)
+    else:
+        from irtd_jax.files.tables import read_table
+
+        source = read_table(text, options)
+    source.notes += text.notes
+    return source
+
+
+def write_listed(file: IO[str], filled: np.ndarray, base: int) -> None:
+    """Write every entry as a line of indices and a value."""
+    values = filled.ravel()
+    for start in range(0, values.size, _ROWS_AT_ONCE):
+        positions = np.arange(start, min(start + _ROWS_AT_ONCE, values.size))
+        columns = [index + base for index in np.unravel_index(positions, filled.shape)]
+        words = [column.astype(str).tolist() for column in (*columns, values[positions])]
+        file.writelines(" ".join(row) + "\n" for row in zip(*words, strict=True))
+
+
+def _frostt(text: Text, options: Options) -> Source:
+    options.allow_only("a FROSTT file", "index_base", "encoding")
+    rows = _number_rows(text.content, 0)
+    if rows.shape[1] < 3:
+        raise ValueError("each line needs two or more indices and then a value: check the export")
+    values = dense_data(rows[:, -1], options)
+    entries, base = listed_entries(rows[:, :-1], values, options.shape, options.index_base)
+
+    def write_back(target: Path, filled: np.ndarray) -> None:
+        with text.create(target) as file:
+            write_listed(file, filled, base)
+
+    return Source(entries, write_back, index_base=base, notes=[index_note(entries, base)])
+
+
+def _toolbox(text: Text, keyword: str, position: int, options: Options) -> Source:
+    if keyword in ("ktensor", "ttensor"):
+        raise ValueError(f"it is a {keyword}, a model and not data: export full(X)")
+    sparse = keyword == "sptensor"
+    options.allow_only(f"a Tensor Toolbox {keyword}", "encoding", *["index_base"] * sparse)
+    (order,), position = _header_line(text.content, position, 1, "the number of modes")
+    shape, position = _header_line(text.content, position, order, f"the {order} modes' lengths")
+    check_shape(shape)
+    header = f"{keyword}\n{order}\n{' '.join(map(str, shape))}\n"
+    if sparse:
+        (count,), position = _header_line(text.content, position, 1, "the number of entries")
+        rows = _number_rows(text.content, position)
+        _require_count(len(rows), count, "entries")
+        values = dense_data(rows[:, -1], options)
+        entries, base = listed_entries(rows[:, :-1], values, shape, options.index_base)
+
+        def write_sparse(target: Path, filled: np.ndarray) -> None:
+            with text.create(target) as file:
+                file.write(f"{header}{filled.size}\n")
+                write_listed(file, filled, base)
+
+        notes = [f"indices count from {base} (--index-base)"]
+        return Source(entries, write_sparse, index_base=base, notes=notes)
+
+    require_room(shape)
+    values = _number_rows(text.content, position).ravel()
+    _require_count(len(values), math.prod(shape), f"values ({shape_text(shape)})")
+    # A tensor runs first index fastest, but a matrix is written row by row.
+    axes = list(range(order))[:: -1 if keyword == "tensor" else 1]
+
+    def write_dense(target: Path, filled: np.ndarray) -> None:
+        with text.create(target) as file:
+            file.write(header)
+            file.writelines(f"{value!s}\n" for value in filled.transpose(axes).flat)
+
+    array = values.reshape([shape[axis] for axis in axes]).transpose(axes)
+    return Source(dense_data(array, options), write_dense, index_base=1)
+
+
+def _header_line(content: str, position: int, count: int, what: str) -> tuple[list[int], int]:
+    line = _HEADER_LINE.match(content, position)
+    if not line or len(line[1].split()) != count:
+        number = content.count("\n", 0, position) + 1
+        raise ValueError(
+            f"line {number} should give {what}: correct the header, or export it again"
+        )
+    return [int(word) for word in line[1].split()], line.end()
+
+
+def _require_count(found: int, promised: int, what: str) -> None:
+    if found != promised:
+        raise ValueError(
+            f"its header promises {promised:,} {what}, but {found:,} follow: "
+            "it is truncated or was edited, so copy or export it again"
+        )
+
+
+def _number_rows(content: str, position: int) -> np.ndarray:
+    """The lines from ``position`` on, as a matrix."""
+    # R and spreadsheets write NA; "#N/A" must not pass for a comment.
+    body = content[position:].replace("%", "#")
+    if "A" in body:
+        body = re.sub(r"(?<!\S)#?N/?A(?!\S)", "nan", body)
+    if not re.search(r"^[^\S\n]*[^#\s]", body, re.M):
+        raise ValueError("it lists no entries: it is truncated, so copy or export it again")
+    try:
+        return np.loadtxt(io.BytesIO(body.encode()), ndmin=2, encoding="utf-8")
+    except ValueError as error:
+        reason = _first_fault(body, content.count("\n", 0, position) + 1) or error
+        raise ValueError(f"{reason}: correct it, or name the file .csv if it is a table") from None
+
+
+def _first_fault(body: str, first_line: int) -> str | None:
+    width = 0
+    for number, line in enumerate(body.split("\n"), first_line):
+        words = line.partition("#")[0].split()
+        for word in words:
+            try:
+                float(word)
+            except ValueError:
+                return f"line {number} has {word[:40]!r}, which is not a number"
+        width = width or len(words)
+        if words and len(words) != width:
+            return f"line {number} has {len(words)} numbers, where earlier lines have {width}"
+    return None
