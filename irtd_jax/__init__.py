@@ -1,7 +1,48 @@
 """Tucker decomposition of incomplete tensors that finds the rank itself."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from irtd_jax.driver import complete, decompose
 from irtd_jax.entries import Entries
 from irtd_jax.fit import Fit, Status
+from irtd_jax.functional import init, solve, step
+from irtd_jax.methods.auto import Auto
+from irtd_jax.methods.paper import Paper
 from irtd_jax.tucker import Tucker
 
-__all__ = ["Entries", "Fit", "Status", "Tucker"]
+if TYPE_CHECKING:
+    from irtd_jax import baselines
+    from irtd_jax.files import load, read, save
+    from irtd_jax.plotting import plot
+
+__version__ = "0.1.0"
+__all__ = [
+    "Auto",
+    "Entries",
+    "Fit",
+    "Paper",
+    "Status",
+    "Tucker",
+    "baselines",
+    "complete",
+    "decompose",
+    "init",
+    "load",
+    "plot",
+    "read",
+    "save",
+    "solve",
+    "step",
+]
+
+# These bring heavy imports, so they load on first use.
+_HOMES = {"read": "files", "save": "files", "load": "files", "plot": "plotting"}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "baselines":
+        return importlib.import_module("irtd_jax.baselines")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"irtd_jax.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'irtd_jax' has no attribute {name!r}")

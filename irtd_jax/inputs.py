@@ -13,7 +13,7 @@ from irtd_jax.entries import Entries, is_traced, on_one_device, real_array
 from irtd_jax.limits import check_shape
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.paper import Paper
-from irtd_jax.methods.state import Method
+from irtd_jax.methods.state import Method, check_count, check_number
 from irtd_jax.observations.base import working_dtype
 from irtd_jax.tucker import full_rank
 from irtd_jax.updates.core import check_closed_form
@@ -163,3 +163,12 @@ def checked_key(key: Any) -> Any:
     if getattr(key, "shape", None) != (2,) or key.dtype != np.uint32:
         raise TypeError(f"key must be an integer seed or one jax.random.key(seed), not {key!r}")
     return key
+
+
+def checked_stop(method: Method, max_iter: Any, tol: Any) -> tuple[int, Any]:
+    """``max_iter`` and ``tol``, with the method's own defaults for None."""
+    max_iter = method.MAX_ITER if max_iter is None else max_iter
+    tol = method.TOL if tol is None else tol
+    check_count("max_iter", max_iter)
+    check_number("tol", tol, "of at least 0", lambda x: (x >= 0) & (x < np.inf) & (x.ndim == 0))
+    return int(max_iter), tol if is_traced(tol) else float(tol)

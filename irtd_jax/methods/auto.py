@@ -141,7 +141,9 @@ class Auto(Method):
         )
         for mode in range(len(factors)):
             equations = data.row_equations(descent.x, factors, mode)
-            factors[mode] = self._rows(state, mode, equations, sampling.seen[mode], penalty, variance)
+            factors[mode] = self._rows(
+                state, mode, equations, sampling.seen[mode], penalty, variance
+            )
         core, normalised = gauge.normalise(descent.x, factors, state.rank, sampling.seen)
         moved = state._replace(
             core=core,

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from irtd_jax.fit import Status
 from irtd_jax.methods.state import Round, State, status_after
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import Sampling
@@ -106,6 +107,13 @@ def concluded(state: State) -> State:
 def resumed(state: State) -> State:
     """A state whose slices have all passed their probation."""
     return state._replace(round=state.round._replace(age=jnp.maximum(state.round.age, RAMP)))
+
+
+def reopened(state: State, may_grow: bool) -> State:
+    """A state on the host, ready to run again under another strength or on more data."""
+    best = np.int32(0 if may_grow else 2**30)
+    fresh = state.round._replace(best=best, variance=np.zeros_like(state.variance))
+    return state._replace(status=np.int32(Status.RUNNING), settled=np.False_, round=fresh)
 
 
 def review(

@@ -135,7 +135,10 @@ def register_method(cls: AnyMethod) -> AnyMethod:
 
 
 def check_number(
-    name: str, value: Any, wanted: str = "above 0", valid: Callable = lambda x: (x > 0) & (x < math.inf)
+    name: str,
+    value: Any,
+    wanted: str = "above 0",
+    valid: Callable = lambda x: (x > 0) & (x < math.inf),
 ) -> None:
     """Refuse a setting that is not a valid real number. Tracers pass."""
     if is_traced(value):
@@ -153,3 +156,11 @@ def check_count(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be an integer of at least 1, not {value!r}")
     if not 1 <= value < 2**31:
         raise ValueError(f"{name} must be an integer from 1 to 2³¹ − 1, not {value!r}")
+
+
+def with_dtype(method: Any, dtype: np.dtype) -> Any:
+    """``method`` with every number of one type, so that 1 and 1.0 share compiled code."""
+    return jax.tree.map(
+        lambda number: number.astype(dtype) if is_traced(number) else np.asarray(number, dtype),
+        method,
+    )

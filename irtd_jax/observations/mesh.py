@@ -7,6 +7,8 @@ import jax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from irtd_jax.tucker import Factors, expand
+
 
 class Split(NamedTuple):
     """A mesh, and for each axis of the data the mesh axes that it is split over."""
@@ -54,3 +56,9 @@ def on_parts(kernel: Callable, split: Split | None, in_specs: Any, out_specs: An
 def sum_parts(tree: Any, split: Split | None, but: int | None = None) -> Any:
     """Inside `on_parts`: the sum over the parts, except along the data's axis ``but``."""
     return tree if split is None else jax.lax.psum(tree, split.names(but))
+
+
+def expand_on_parts(core: jax.Array, factors: Factors, split: Split) -> jax.Array:
+    """The dense model, each device computing only its own block."""
+    rows = tuple(P(names) for names in split.spec())
+    return on_parts(expand, split, (P(), rows), split.spec())(core, tuple(factors))

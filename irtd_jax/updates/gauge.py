@@ -34,7 +34,9 @@ def normalise(core: Array, factors: Factors, rank: Array, seen: Sequence[Array])
         return [batch[mode, :length, :length] for mode, length in enumerate(core.shape)]
 
     # QR by Cholesky. Unlike Householder's, it has a derivative at a zero column.
-    overlaps = stacked([matmul(a.T, a * rows[:, None]) for a, rows in zip(factors, seen, strict=True)])
+    overlaps = stacked(
+        [matmul(a.T, a * rows[:, None]) for a, rows in zip(factors, seen, strict=True)]
+    )
     vanished = overlaps < limits.tiny**0.5
     overlaps += identity * jnp.where(vanished, 1, size * limits.eps * overlaps)
     lower = jax.lax.linalg.cholesky(overlaps, symmetrize_input=False)

@@ -22,7 +22,9 @@ class Proposal(NamedTuple):
     length: Array  # of the best step along it; about 1 / p
 
 
-def leading_directions(data: Observations, residual: Array, mode: int, count: int, key: Array) -> Array:
+def leading_directions(
+    data: Observations, residual: Array, mode: int, count: int, key: Array
+) -> Array:
     """``count`` leading eigenvectors (I, count) of the residual's covariance along ``mode``."""
     length = data.shape[mode]
     covariance = data.row_covariance(residual, mode)

@@ -55,7 +55,13 @@ def mfista(
         best = jnp.where(trial <= value, z, x)
         eta_next = (1 + jnp.sqrt(1 + 4 * eta**2)) / 2
         momentum = eta * (z - best) + (eta - 1) * (best - x) + eta * (1 - delta) * (w - z)
-        return best, jnp.where(trial <= value, trial, value), best + momentum / eta_next, eta_next, z
+        return (
+            best,
+            jnp.where(trial <= value, trial, value),
+            best + momentum / eta_next,
+            eta_next,
+            z,
+        )
 
     origin, zero = jnp.zeros((2, *start.shape), start.dtype), jnp.zeros((), start.dtype)
     x, *_, z = jax.lax.fori_loop(0, steps, advance, (origin, zero, origin, zero + 1, origin))

@@ -26,7 +26,9 @@ def truncate(core: Array, factors: Factors, rank: Array) -> Tucker:
     return Tucker(core, tuple(jnp.where(kept[None], factor, 0) for kept, factor in columns))
 
 
-def prune(core: Array, factors: Factors, ratio: ArrayLike, floor: ArrayLike) -> tuple[Tucker, Array]:
+def prune(
+    core: Array, factors: Factors, ratio: ArrayLike, floor: ArrayLike
+) -> tuple[Tucker, Array]:
     """Remove the slices with e[n][i] below max_i e[n][i] / ``ratio``, or not above ``floor``.
 
     Each mode keeps at least one. Returns the model, in the same shapes, and its rank (N,).

@@ -24,14 +24,19 @@ def laplacian_eigenvalues(frequency: np.ndarray, length: int) -> np.ndarray:
     return 4 * np.sin(np.pi * frequency / (2 * length)) ** 2
 
 
+def dct_matrix(length: int) -> np.ndarray:
+    """The orthonormal DCT-II, one frequency in each row."""
+    basis = np.cos(np.pi / length * np.outer(np.arange(length), np.arange(length) + 0.5))
+    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
+
+
 def dct(columns: Array, inverse: bool = False) -> Array:
     """The orthonormal DCT-II along the first axis of an (I, R) matrix, or its inverse."""
     length = len(columns)
     if length > LONGEST_DCT_MATRIX:
         transform = jax.scipy.fft.idct if inverse else jax.scipy.fft.dct
         return transform(columns.T, norm="ortho").T
-    basis = np.cos(np.pi / length * np.outer(np.arange(length), np.arange(length) + 0.5))
-    basis = (basis / np.linalg.norm(basis, axis=1, keepdims=True)).astype(columns.dtype)
+    basis = dct_matrix(length).astype(columns.dtype)
     return matmul(jnp.asarray(basis.T if inverse else basis), columns)
 
 

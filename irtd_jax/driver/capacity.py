@@ -1,0 +1,74 @@
+"""Which padded core shape to compile for. A compile costs about a thousand small iterations.
+
+The choices depend on counted work and never on a clock, so that a fit repeats exactly.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from irtd_jax.methods.state import State
+
+LADDER = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+SPARE = 2  # free slices that a round of growth needs in each mode
+COMPILE_FLOPS = 2e10  # about what can be computed in the time of one compile
+LISTED_COST = 30  # of a listed entry, in dense ones
+
+
+def iteration_flops(shape: Sequence[int], entries: float, capacity: Sequence[int]) -> float:
+    """A rough cost of one iteration over ``entries`` dense entries: the rows' equations."""
+    pairs = zip(shape, capacity, strict=True)
+    return sum(entries * (rank + 4) ** 2 + 4 * length * rank**3 for length, rank in pairs)
+
+
+def _rung(rank: int) -> int:
+    return next((size for size in LADDER if size >= rank), -(-rank // 128) * 128)
+
+
+def first_capacity(entries: float, ceiling: Sequence[int]) -> tuple[int, ...]:
+    """Room for `Auto`'s start: more where iterations, not compiles, will take the time."""
+    size = 16 if entries >= 150_000 else 8
+    while size > 2 and math.prod(min(size, most) for most in ceiling) > 2**15:
+        size -= 1
+    return tuple(min(size, most) for most in ceiling)
+
+
+def fitting(rank: Sequence[int], ceiling: Sequence[int]) -> tuple[int, ...]:
+    """The smallest capacity on the ladder that holds ``rank``."""
+    return tuple(min(_rung(int(r)), most) for r, most in zip(rank, ceiling, strict=True))
+
+
+def for_growth(state: State, entries: float, ceiling: Sequence[int]) -> tuple[int, ...]:
+    """The capacity for the next round: the present one, while it has slices to spare."""
+    capacity, rank = state.core.shape, state.rank.tolist()
+    modes = list(zip(rank, capacity, ceiling, strict=True))
+    if all(r + SPARE <= size or size == most for r, size, most in modes):
+        return capacity
+    # A cheap iteration can afford the padding that saves a further compile.
+    shape = [len(factor) for factor in state.factors]
+    cheap = 50 * iteration_flops(shape, entries, capacity) < COMPILE_FLOPS
+    wanted = [max(size, 2 * r if cheap else r + max(SPARE, r // 3)) for r, size, _ in modes]
+    if len(shape) > 4:  # the core's size is a high power of the rank
+        return tuple(min(max(size, r + max(SPARE, r // 2)), most) for r, size, most in modes)
+    return tuple(
+        size if size == need else min(_rung(need), most)
+        for (_, size, most), need in zip(modes, wanted, strict=True)
+    )
+
+
+def resized(state: Any, capacity: Sequence[int]) -> Any:
+    """A `State` or a `Tucker` with its padding cut or extended, on the host."""
+
+    def fitted(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+        common = tuple(slice(min(pair)) for pair in zip(array.shape, shape, strict=True))
+        result = np.zeros(shape, array.dtype)
+        result[common] = array[common]
+        return result
+
+    pairs = zip(state.factors, capacity, strict=True)
+    return state._replace(
+        core=fitted(state.core, capacity),
+        factors=tuple(fitted(factor, (len(factor), size)) for factor, size in pairs),
+    )

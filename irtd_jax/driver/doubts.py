@@ -1,0 +1,63 @@
+"""The warnings that a finished fit may deserve."""
+
+import warnings
+
+import numpy as np
+
+from irtd_jax.driver.runner import Runner
+from irtd_jax.driver.validation import Trial
+from irtd_jax.fit import Fit, Status
+from irtd_jax.methods.state import State
+
+TRUSTED = 3  # observations for each free number
+
+
+def warn(runner: Runner, state: State, fit: Fit, trial: Trial | None) -> None:
+    """Say what the user should know before trusting ``fit``."""
+    job = runner.job
+    doubts = [*_empty_slices(runner, fit), *_too_few(runner, fit, trial)]
+    if fit.status == Status.MAX_ITER:
+        doubts.append(f"the fit had not settled after max_iter={job.max_iter}: raise max_iter")
+    if modes := runner.capped_modes(state):
+        doubts.append(
+            f"the rank {fit.rank} is held at max_rank in mode {', '.join(map(str, modes))}: "
+            "raise max_rank to see whether the data holds more"
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=4)
+
+
+def _empty_slices(runner: Runner, fit: Fit) -> list[str]:
+    doubts = []
+    for mode, seen in enumerate(runner.sampling.seen):
+        empty = np.flatnonzero(seen == 0)
+        if empty.size:
+            names = ", ".join(map(str, empty[:5]))
+            names += f" and {empty.size - 5:,} more" if empty.size > 5 else ""
+            guess = "filled with zeros" if fit.strength is None else "filled with the mean slice"
+            guess = "interpolated from the neighbours" if fit.ordered[mode] else guess
+            doubts.append(f"no observation in slice {names} of mode {mode} (from 0): {guess}")
+    return doubts
+
+
+def _too_few(runner: Runner, fit: Fit, trial: Trial | None) -> list[str]:
+    if trial is not None:
+        useless = (
+            "on held-out entries the fit is no better than the mean of the data: "
+            "there are too few observations, or no low-rank structure to find"
+        )
+        return [] if trial.beats_mean else [useless]
+    if getattr(runner.job.method, "validate", False):
+        return ["there are too few observations to hold any out, so the fit is not validated"]
+    total, lengths = float(runner.sampling.total), runner.sampling.lengths.astype(float)
+    if runner.sampling.fraction > 0.5:
+        return []
+    # Scarce data hides components, so the rank found may be too low: allow for one more.
+    rank = np.minimum(np.maximum(np.add(fit.rank, 1), 4), lengths)
+    freedom = np.prod(rank) + np.sum(rank * (lengths - rank))
+    if total >= TRUSTED * freedom:
+        return []
+    return [
+        f"too few observations to trust the fit: {total:,.0f} for a model of rank {fit.rank}. "
+        "Measure its error with Auto(validate=True), or observe more"
+    ]

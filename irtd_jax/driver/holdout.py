@@ -1,0 +1,93 @@
+"""Choosing observations to hold out, in the pattern in which data is missing.
+
+Scattered entries are far easier to predict than a missing day or a scratch, so they would flatter
+the fit and choose the wrong settings. A shifted copy of the holes has the right shape whatever the
+pattern is. It is thinned in blocks that are long wherever the holes are.
+"""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from irtd_jax.driver.job import Job
+from irtd_jax.entries import Entries
+from irtd_jax.observations.fibres import scramble
+from irtd_jax.tucker import other_modes
+
+SHARE = 0.1
+LARGEST_PATTERN = 10**8  # cells; a larger list is held out entry by entry
+MOST_SHIFTS = 12
+
+
+def held_out(job: Job) -> Any:
+    """True for about a tenth of the observed values, in the layout of ``job.values``."""
+    observed, listed = job.observed(), isinstance(job.data, Entries)
+    if job.sharded or (listed and math.prod(job.shape) > LARGEST_PATTERN):
+        return _scattered(observed, job.data.indices if listed else None, job.key)
+    rng = np.random.default_rng(job.key)
+    if not listed:
+        return like_the_holes(observed, rng)
+    cells = np.zeros(job.shape, bool)
+    cells[tuple(job.data.indices[observed].T)] = True
+    return observed & like_the_holes(cells, rng)[tuple(job.data.indices.T)]
+
+
+@jax.jit
+def _scattered(observed: jax.Array, indices: jax.Array | None, key: jax.Array) -> jax.Array:
+    # A hash of the index keeps repeats together, and does not depend on how the data is split.
+    if indices is None:
+        columns = [
+            jax.lax.broadcasted_iota(np.int32, observed.shape, n) for n in range(observed.ndim)
+        ]
+    else:
+        columns = list(indices.T)
+    return observed & (scramble([*columns, key[0], key[1]]) < np.uint32(SHARE * 2**32))
+
+
+def like_the_holes(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """True for about a tenth of the observed cells, in pieces shaped like the missing ones."""
+    # Wholly empty slices are one case apart: they must not set the pattern for the other holes.
+    seen = [observed.any(axis=other_modes(observed.ndim, n)) for n in range(observed.ndim)]
+    if not all(rows.all() for rows in seen) and not observed[np.ix_(*seen)].all():
+        held = np.zeros_like(observed)
+        held[np.ix_(*seen)] = like_the_holes(observed[np.ix_(*seen)], rng)
+        return held
+    missing, wanted = ~observed, SHARE * np.count_nonzero(observed)
+    blocks = [_block_length(missing, mode) for mode in range(observed.ndim)]
+    movable = [mode for mode, length in enumerate(observed.shape) if blocks[mode] < length]
+    held = np.zeros_like(observed)
+    if max(blocks) > 1 and movable:
+        for _ in range(MOST_SHIFTS):
+            shifts = [int(rng.integers(observed.shape[mode])) for mode in movable]
+            held |= observed & np.roll(missing, shifts, movable)
+            if np.count_nonzero(held) >= wanted / 2:
+                break
+        held = _thinned(held, blocks, wanted, rng)
+    if not min(wanted / 10, 200) <= np.count_nonzero(held) <= 3 * wanted:
+        held = _thinned(observed, [1] * observed.ndim, wanted, rng)
+    return held
+
+
+def _block_length(missing: np.ndarray, mode: int) -> int:
+    """A few times the length of a hole along ``mode``: 1 if scattered, all of it for fibres."""
+    length, share = missing.shape[mode], np.count_nonzero(missing) / missing.size
+    if length == 1 or share == 0:
+        return 1
+    along = np.moveaxis(missing, mode, 0)
+    changes = np.count_nonzero(along[1:] != along[:-1]) / along[1:].size
+    freshness = changes / (2 * share * (1 - share))  # 1 if neighbours are independent
+    if freshness > 0.7:
+        return 1
+    return length if freshness * length < 8 else round(4 / freshness)
+
+
+def _thinned(
+    cells: np.ndarray, blocks: list[int], wanted: float, rng: np.random.Generator
+) -> np.ndarray:
+    """About ``wanted`` of the true cells, kept or dropped a block at a time."""
+    places = [np.arange(length) // block for length, block in zip(cells.shape, blocks, strict=True)]
+    draws = rng.random([place[-1] + 1 for place in places], np.float32)
+    kept = draws < wanted / max(np.count_nonzero(cells), 1)
+    return cells & (kept if max(blocks) == 1 else kept[np.ix_(*places)])

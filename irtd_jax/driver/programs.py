@@ -1,0 +1,76 @@
+"""The compiled programs that the driver calls. States cross the boundary as NumPy arrays."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from irtd_jax import loop, observations
+from irtd_jax.fit import History
+from irtd_jax.methods.state import Method, State, blank_state
+from irtd_jax.observations import Observations
+from irtd_jax.tucker import Tucker, inner
+
+LONGEST_RUN = 16  # iterations between two looks from the driver
+
+
+def _program(function: Callable, static: tuple[str, ...] = ()) -> Callable:
+    @functools.wraps(function)
+    def replicated(data: Observations, *arguments: Any, **named: Any) -> Any:
+        result = function(data, *arguments, **named)
+        if data.split is None:
+            return result
+        # Every process must be able to read the result.
+        return jax.lax.with_sharding_constraint(result, NamedSharding(data.split.mesh, P()))
+
+    compiled = jax.jit(replicated, static_argnames=static)
+    return lambda *arguments, **named: jax.device_get(compiled(*arguments, **named))
+
+
+observe = jax.jit(observations.observe, static_argnames="split")
+
+
+@functools.partial(_program, static=("capacity",))
+def start(data: Observations, method: Method, key: Array, *, capacity: tuple) -> tuple:
+    """The cold start, and how the data is sampled."""
+    return method._start(data, capacity, key), data.sampling
+
+
+@_program
+def resume(data: Observations, method: Method, model: Tucker, rank: Array, key: Array) -> tuple:
+    """The start from a padded ``model`` in the data's units, and how the data is sampled."""
+    state = blank_state(method, data, Tucker(model.core / data.scale, model.factors), rank, key)
+    return method._resume(data, state), data.sampling
+
+
+@_program
+def grow(data: Observations, state: State) -> State:
+    """Begin a round of growth."""
+    return state.method._grow(data, state)
+
+
+@_program
+def iterate(data: Observations, state: State, tol: Array, stop: Array) -> tuple[State, History]:
+    """At most `LONGEST_RUN` iterations."""
+    return loop.iterate(data, state, loop.empty_history(state, LONGEST_RUN), tol, stop)
+
+
+@_program
+def error(data: Observations, model: Tucker) -> Array:
+    """The RMSE of ``model`` on the observations, both in the data's units."""
+    residual = data.residual(model.core / data.scale, model.factors)
+    return data.scale * jnp.sqrt(inner(residual, residual) / data.sampling.total)
+
+
+@_program
+def error_of_mean(train: Observations, test: Observations) -> Array:
+    """The RMSE on ``test`` of predicting the mean of ``train``."""
+    mean = jnp.sum(train.values) / train.sampling.total * (train.scale / test.scale)
+    return test.scale * jnp.sqrt(
+        jnp.sum((test.values - mean * test.mask) ** 2) / test.sampling.total
+    )

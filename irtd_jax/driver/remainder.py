@@ -1,0 +1,153 @@
+"""What `complete` adds to the low-rank model: a smooth remainder, where held-out entries want it.
+
+The remainder is the core update under fixed, square factors: the DCT for an ordered mode, and the
+eigenvectors of the slices' covariance (eigenvalues c) for the others, with the weights
+D = λ (offset + Σ μ)^exponent / Π c. Held-out entries choose λ, the exponent, and how much of the
+low-rank part to keep.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from irtd_jax.driver import programs
+from irtd_jax.observations import Dense
+from irtd_jax.tucker import expand, other_modes
+from irtd_jax.updates.core import mfista_core
+from irtd_jax.updates.smoothness import dct_matrix, laplacian_eigenvalues
+
+LAMBDAS = (100.0, 10.0, 1.0, 0.1, 0.01, 0.001)  # each solve starts from the one before
+STEPS = 50
+LONGEST_MODE = 4096  # a longer mode's square factor would cost more than the whole fit
+LONGEST_CORRELATED_MODE = 256
+WORTHWHILE = 0.99  # a remainder must bring the held-out error below this share
+
+
+class Kernel(NamedTuple):
+    """The form of the weights D."""
+
+    exponent: float
+    offset: float
+    correlated: bool
+
+
+KERNELS = (Kernel(1.5, 5e-3, True), Kernel(2.0, 5e-4, True), Kernel(1.0, 5e-2, False))
+
+
+class Recipe(NamedTuple):
+    """How to fill: mean + keep · (low rank − mean), plus the remainder if there is a kernel."""
+
+    keep: float
+    error: float  # on the held-out entries
+    kernel: Kernel | None = None
+    depth: int = 0  # how many of LAMBDAS to go through
+
+
+def choose(
+    values: np.ndarray,
+    kept: np.ndarray,
+    held: np.ndarray,
+    model: np.ndarray,
+    ordered: Sequence[bool],
+) -> Recipe:
+    """The best recipe on the ``held`` entries, for a ``model`` fitted to the ``kept`` ones."""
+    mean = values[kept].mean(dtype=float)
+    values, model = values - values.dtype.type(mean), model - values.dtype.type(mean)
+    best = plain = _blend(values[held], model[held])
+    if not any(ordered) or max(values.shape) > LONGEST_MODE:
+        return plain
+    for kernel in KERNELS:
+        # The remainder is linear in what it fits, so two solves serve every value of keep.
+        basis = _basis(values, kept, ordered, kernel)
+        paths = zip(_path(values, kept, *basis), _path(model, kept, *basis), strict=True)
+        previous = np.inf
+        for depth, (of_data, of_model) in enumerate(paths, 1):
+            recipe = _blend((values - of_data)[held], (model - of_model)[held])
+            if recipe.error < min(best.error, WORTHWHILE * plain.error):
+                best = recipe._replace(kernel=kernel, depth=depth)
+            if recipe.error > previous:
+                break
+            previous = recipe.error
+    return best
+
+
+def apply(
+    recipe: Recipe, values: np.ndarray, seen: np.ndarray, model: np.ndarray, ordered: Sequence[bool]
+) -> np.ndarray:
+    """The prediction everywhere, from the ``seen`` entries and the model fitted to them."""
+    mean = values.dtype.type(values[seen].mean(dtype=float))
+    prediction = model if recipe.keep == 1 else mean + recipe.keep * (model - mean)
+    if recipe.kernel is None:
+        return prediction
+    path = _path(values - prediction, seen, *_basis(values, seen, ordered, recipe.kernel))
+    for _ in range(recipe.depth):
+        remainder = next(path)
+    return prediction + remainder
+
+
+def _blend(target: np.ndarray, model: np.ndarray) -> Recipe:
+    """The share of ``model`` that predicts ``target`` best; all or none, if that is as likely."""
+    target, model = target.astype(float), model.astype(float)
+    energy, keep = model @ model, 0.0
+    if energy > 0:
+        slope = (model @ target) / energy
+        doubt = np.linalg.norm(model * (target - slope * model)) / energy
+        keep = 0.0 if slope < 3 * doubt else 1.0 if slope > 1 - doubt else slope
+    return Recipe(float(keep), float(np.sqrt(np.mean((target - keep * model) ** 2))))
+
+
+def _basis(
+    values: np.ndarray, seen: np.ndarray, ordered: Sequence[bool], kernel: Kernel
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The fixed factors, and the weights D at λ = 1."""
+    factors, roughness, variance = [], np.zeros(()) + kernel.offset, np.ones(())
+    for mode, length in enumerate(values.shape):
+        rest = other_modes(values.ndim, mode)
+        if ordered[mode]:
+            factors.append(dct_matrix(length).T)
+            eigenvalues = laplacian_eigenvalues(np.arange(length), length)
+            roughness = roughness + np.expand_dims(eigenvalues, rest)
+        elif kernel.correlated and length <= LONGEST_CORRELATED_MODE:
+            spread, axes = np.linalg.eigh(_covariance(values, seen, mode))
+            factors.append(axes)
+            variance = variance * np.expand_dims(np.maximum(spread / spread[-1], 1e-3), rest)
+        else:
+            factors.append(np.eye(length))
+    weights = np.broadcast_to(roughness**kernel.exponent / variance, values.shape)
+    return [factor.astype(values.dtype) for factor in factors], weights.astype(values.dtype)
+
+
+def _covariance(values: np.ndarray, seen: np.ndarray, mode: int) -> np.ndarray:
+    """The slices' covariance. Each pair's correlation uses only the places where both are seen,
+    which keeps the small eigenvalues of nearly equal slices, such as colours, accurate."""
+    length = values.shape[mode]
+    rows, mask = (np.moveaxis(a, mode, 0).reshape(length, -1).astype(float) for a in (values, seen))
+    counts = np.maximum(mask.sum(axis=1, keepdims=True), 1)
+    rows = (rows - (rows * mask).sum(axis=1, keepdims=True) / counts) * mask
+    energies = rows**2 @ mask.T
+    correlation = rows @ rows.T / np.sqrt(energies * energies.T + 1e-30)
+    deviations = np.sqrt((rows**2).sum(axis=1, keepdims=True) / counts)
+    return correlation * deviations * deviations.T + 1e-12 * np.eye(length)
+
+
+def _path(
+    target: np.ndarray, seen: np.ndarray, factors: list[np.ndarray], weights: np.ndarray
+) -> Iterator[np.ndarray]:
+    """The smooth fit to ``target`` on the ``seen`` entries, for each λ in turn."""
+    data = programs.observe(target, seen, split=None)
+    core = np.zeros_like(weights)
+    for lam in LAMBDAS:
+        core, fitted = _descend(data, core, factors, lam * weights)
+        yield np.asarray(fitted)
+
+
+@jax.jit
+def _descend(data: Dense, core: Array, factors: list[Array], weights: Array) -> tuple[Array, Array]:
+    residual = data.residual(core, factors)
+    core = mfista_core(
+        data, residual, core, factors, weights, lambda1=1.0, lipschitz=2.0, delta=1.0, steps=STEPS
+    ).x
+    return core, data.scale * expand(core, factors)

@@ -1,0 +1,144 @@
+"""Running a fit: compiled stretches, with reshaping and reports between them."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from irtd_jax import loop
+from irtd_jax.driver import capacity, programs
+from irtd_jax.driver.job import Job
+from irtd_jax.fit import Fit, History, Status
+from irtd_jax.methods.auto import Auto
+from irtd_jax.methods.state import State
+from irtd_jax.observations import Observations
+from irtd_jax.tucker import Tucker, full_rank
+
+
+class Runner:
+    """Drives one job, and keeps its history across the stages of validation."""
+
+    def __init__(self, job: Job, bar: Any, callback: Callable[[Fit], Any] | None) -> None:
+        self.job, self.bar, self.callback = job, bar, callback
+        self.records: list[History] = []
+        self.stage = Status.RUNNING  # the status that callbacks see
+        self.validation_error: float | None = None
+        self.method = job.method
+        if isinstance(job.method, Auto):  # the compiled code does not depend on validate
+            self.method = dataclasses.replace(job.method, validate=False)
+
+    def start(self, data: Observations, init: Fit | None) -> State:
+        """The state to begin from."""
+        job = self.job
+        shape = job.ceiling
+        if isinstance(self.method, Auto):
+            shape = capacity.first_capacity(job.work, job.ceiling)
+        if init is None or not np.any(init.core):
+            state, self.sampling = programs.start(data, self.method, job.key, capacity=shape)
+            return state
+        rank = np.minimum(init.rank, job.ceiling).astype(np.int32)
+        if not isinstance(self.method, Auto) or np.any(rank > shape):
+            shape = capacity.fitting(rank.tolist(), job.ceiling)
+        model = Tucker(init.core.astype(job.dtype), [a.astype(job.dtype) for a in init.factors])
+        model = capacity.resized(capacity.resized(model, rank), shape)
+        state, self.sampling = programs.resume(data, self.method, model, rank, job.key)
+        return state
+
+    def converge(
+        self,
+        data: Observations,
+        state: State,
+        tol: float,
+        may_grow: Callable[[State], bool] = lambda state: True,
+    ) -> State:
+        """Run until the fit ends, ``max_iter`` is spent, or ``may_grow`` refuses a round."""
+        job, wasted = self.job, 0.0
+        last = int(state.iteration) + job.max_iter
+        while not state.done and state.iteration < last:
+            if state.round.due:
+                if not may_grow(state):
+                    break
+                state = self._resized(state, capacity.for_growth(state, job.work, job.ceiling))
+                state = programs.grow(data, state)
+                continue
+            first = int(state.iteration)
+            state = self._iterate(data, state, tol, last)
+            if not isinstance(self.method, Auto):
+                state, wasted = self._shrunk(state, wasted, int(state.iteration) - first)
+        if state.status == Status.NOT_FINITE:
+            raise ValueError(
+                f"the fit left the range of {job.dtype} at iteration {state.iteration}: "
+                "use less extreme settings, or enable float64 (JAX_ENABLE_X64=1)"
+            )
+        return state
+
+    def _iterate(self, data: Observations, state: State, tol: float, last: int) -> State:
+        first, method = int(state.iteration), state.method
+        # Stretches end at the same iterations with and without a callback.
+        stride = 1 if self.callback else programs.LONGEST_RUN - first % programs.LONGEST_RUN
+        if self.job.work > 5e7:  # slow iterations: keep the bar moving and Ctrl-C prompt
+            stride = 1
+        if isinstance(method, Auto):  # compile the smoothing only for the modes that need it
+            smooth = np.flatnonzero(state.ordered).tolist()
+            state = state._replace(method=dataclasses.replace(method, smooth=smooth))
+        stop = np.int32(min(first + stride, last))
+        state, ring = programs.iterate(data, state, self.job.dtype.type(tol), stop)
+        state = state._replace(method=method)
+        rows = np.arange(first, state.iteration) % programs.LONGEST_RUN
+        self.records.append(History(*(column[rows] for column in ring)))
+        if self.bar is not None:
+            self.bar.set_postfix_str(f"rank {tuple(state.rank.tolist())}", refresh=False)
+            self.bar.update(len(rows))
+        if self.callback:
+            self.callback(self.result(state, self.stage))
+        return state
+
+    def _shrunk(self, state: State, wasted: float, iterations: int) -> tuple[State, float]:
+        """Drop the padding once the work wasted on it would have paid for a compile."""
+        job = self.job
+        smaller = capacity.fitting(state.rank.tolist(), state.core.shape)
+        now, then = (
+            capacity.iteration_flops(job.shape, job.work, size)
+            + 8 * job.method.t_max * job.work * sum(size)
+            + (job.method.core_update == "closed_form") * math.prod(size) ** 3
+            for size in (state.core.shape, smaller)
+        )
+        wasted += iterations * (now - then) * (then < 0.6 * now)
+        if state.iteration % programs.LONGEST_RUN or wasted < capacity.COMPILE_FLOPS / 4:
+            return state, wasted
+        return capacity.resized(state, smaller), 0.0
+
+    def _resized(self, state: State, shape: tuple[int, ...]) -> State:
+        if shape == state.core.shape:
+            return state
+        self.job.require_room(shape)
+        return capacity.resized(state, shape)
+
+    def capped_modes(self, state: State) -> list[int]:
+        """The modes whose rank stands at ``max_rank`` and could be higher without it."""
+        ceiling = np.array(self.job.ceiling)
+        return np.flatnonzero(
+            (state.rank == ceiling) & (ceiling < full_rank(self.job.shape))
+        ).tolist()
+
+    def result(self, state: State, status: Status | None = None) -> Fit:
+        """The fit that ``state`` stands for, without padding. Cutting on the host needs no compile."""
+        if status is None:
+            status = Status(int(loop.final_status(state, bool(self.capped_modes(state)))))
+        self.records = [History(*map(np.concatenate, zip(*self.records, strict=True)))]
+        fit = loop.as_fit(capacity.resized(state, state.rank), status, self.records[0])
+        core, factors = jax.device_put((fit.core, fit.factors))
+        return dataclasses.replace(
+            fit,
+            core=core,
+            factors=factors,
+            rank=tuple(fit.rank.tolist()),
+            iterations=len(fit.history.error),
+            noise_std=float(fit.noise_std),
+            ordered=tuple(fit.ordered.tolist()),
+            strength=None if fit.strength is None else float(fit.strength),
+            validation_error=self.validation_error,
+        )

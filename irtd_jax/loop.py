@@ -1,0 +1,79 @@
+"""The iteration loop that `solve`, `step` and the driver share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from irtd_jax.fit import Fit, History, Status
+from irtd_jax.methods.state import State
+from irtd_jax.observations import Observations
+
+
+def grow_if_due(data: Observations, state: State) -> State:
+    """Let the method add slices, if it has asked to."""
+    return jax.lax.cond(state.round.due, lambda: state.method._grow(data, state), lambda: state)
+
+
+def empty_history(state: State, length: int) -> History:
+    """Room for ``length`` iterations."""
+    numbers = jnp.zeros(length, state.core.dtype)
+    return History(numbers, numbers, jnp.zeros((length, len(state.rank)), state.rank.dtype))
+
+
+def iterate(
+    data: Observations, state: State, history: History, tol: Array, stop: Any
+) -> tuple[State, History]:
+    """Iterate until the fit ends, wants to grow or reaches iteration ``stop``.
+
+    ``history`` is a ring: iteration t is written to row t modulo its length.
+    """
+
+    def unfinished(carry: tuple[State, History]) -> Array:
+        return ~carry[0].done & ~carry[0].round.due & (carry[0].iteration < stop)
+
+    def once(carry: tuple[State, History]) -> tuple[State, History]:
+        row = jax.lax.rem(carry[0].iteration, jnp.int32(len(history.error)))
+        state = carry[0].method._iterate(data, carry[0], tol)
+        error = state.scale * jnp.sqrt(state.squared_error / data.sampling.total)
+        record = zip(carry[1], (state.objective, error, state.rank), strict=True)
+        return state, History(*(jax.lax.dynamic_update_index_in_dim(*r, row, 0) for r in record))
+
+    return jax.lax.while_loop(unfinished, once, (state, history))
+
+
+def run(data: Observations, state: State, tol: Array, max_iter: int) -> tuple[State, History]:
+    """The whole fit. Growth has a loop of its own, or `vmap` would pay for it every iteration."""
+
+    def unfinished(carry: tuple[State, History]) -> Array:
+        return ~carry[0].done & (carry[0].iteration < max_iter)
+
+    def one_round(carry: tuple[State, History]) -> tuple[State, History]:
+        return iterate(data, grow_if_due(data, carry[0]), carry[1], tol, max_iter)
+
+    return jax.lax.while_loop(unfinished, one_round, (state, empty_history(state, max_iter)))
+
+
+def final_status(state: State, held: Any) -> Any:
+    """The status of a fit that has stopped; ``held`` says whether it stands at ``max_rank``."""
+    cut_short = (state.status == Status.RUNNING.value) * (Status.MAX_ITER - Status.RUNNING)
+    capped = (state.status == Status.CONVERGED.value) & held
+    return state.status + cut_short + capped * (Status.MAX_RANK - Status.CONVERGED)
+
+
+def as_fit(state: State, status: Any, history: History) -> Fit:
+    """The result that a state stands for, still padded."""
+    return Fit(
+        core=state.core * state.scale,
+        factors=list(state.factors),
+        rank=state.rank,
+        status=status,
+        iterations=state.iteration,
+        noise_std=state.scale
+        * (state.variance + (state.variance == 0)) ** 0.5
+        * (state.variance > 0),
+        history=history,
+        ordered=state.ordered,
+        strength=getattr(state.method, "strength", None),
+    )
