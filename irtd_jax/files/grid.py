@@ -91,8 +91,8 @@ def split_grid(text: Text, options: Options) -> Grid:
     rows = rows[start:]
     cells = _rectangle(rows, width)
     used = np.flatnonzero((cells != "").any(axis=0))
-    bare = [n for n, row in every_row if len(row) > 1 and not any(row) and n < rows[-1][0]]
     lines = np.array([line for line, _ in rows])
+    bare = [n for n, row in every_row if len(row) > 1 and not any(row) and lines[0] < n < lines[-1]]
     return Grid(cells[:, used[0] : used[-1] + 1], lines, separator, title, bare, options)
 
 
@@ -114,7 +114,8 @@ def _inert(cell: str) -> str:
     return "'" + cell if formula else cell
 
 
-def _trimmed(cell: str) -> str:
+def trimmed(cell: str) -> str:
+    """A cell without its padding, or the apostrophe that kept it from being a formula."""
     cell = cell.strip()
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell).strip("\ufeff\u200b")
@@ -132,7 +133,7 @@ def _rows(content: str, separator: str, lines_before: int = 0) -> Iterator[Row]:
     line = lines_before + 1
     try:
         for cells in reader:
-            yield line, [_trimmed(cell) for cell in cells]
+            yield line, [trimmed(cell) for cell in cells]
             line = lines_before + reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"line {line} cannot be split ({error}): check its quotes") from None

@@ -37,6 +37,12 @@ def listed_entries(
     return Entries(indices[seen].astype(np.int64) - base, values[seen], shape), base
 
 
+def count_distinct(indices: np.ndarray) -> int:
+    """How many different rows ``indices`` has."""
+    ordered = indices[np.lexsort(indices.T)]
+    return min(1, len(ordered)) + int((ordered[1:] != ordered[:-1]).any(axis=1).sum())
+
+
 def index_note(entries: Entries, base: int) -> str:
     """How the indices were understood."""
     return (

@@ -9,7 +9,7 @@ import numpy as np
 from irtd_jax.entries import Entries
 from irtd_jax.files.grid import Grid, output_separator, write_rows
 from irtd_jax.files.keys import ordered_labels
-from irtd_jax.files.listed import index_note, listed_entries
+from irtd_jax.files.listed import count_distinct, index_note, listed_entries
 from irtd_jax.files.numbers import is_whole
 from irtd_jax.files.source import Axis, Source
 from irtd_jax.files.text import Text
@@ -50,10 +50,8 @@ def read_long(text: Text, grid: Grid, header: bool, keys: list[int], value: int)
         entries = Entries(indices[seen], values[seen], [len(labels) for labels, _ in ordered])
         if options.keys is None:
             _refuse_idle_keys(indices, entries.shape, axes)
-    if repeats := len(entries.values) - len(np.unique(entries.indices, axis=0)):
-        notes.append(
-            f"{repeats:,} rows repeat the keys of another, and count as repeated observations"
-        )
+    if repeats := len(entries.values) - count_distinct(entries.indices):
+        notes.append(f"rows that repeat keys ({repeats:,}) count as repeated observations")
 
     def write_back(target: Path, filled: np.ndarray) -> None:
         def spelled(number: float) -> str:

@@ -19,6 +19,8 @@ def read_matrix(text: Text, grid: Grid, header: bool, text_labels: bool) -> Sour
     header, labelled = _margins(grid, header, text_labels)
     top, left = int(header), int(labelled)
     values, decimal = grid.numbers(top, range(left, grid.cells.shape[1]))
+    if labelled and (unnamed := grid.lines[top:][grid.cells[top:, 0] == ""]).size:
+        raise ValueError(f"line {unnamed[0]} has no row label: fill it in, or remove the line")
     if grid.bare_lines and not labelled:
         warnings.warn(
             f"line {grid.bare_lines[0]} has only separators and is passed over: "
@@ -48,13 +50,13 @@ def read_matrix(text: Text, grid: Grid, header: bool, text_labels: bool) -> Sour
 def _margins(grid: Grid, header: bool, text_labels: bool) -> tuple[bool, bool]:
     """Whether the first row, and the first column, hold labels, which may be numbers."""
     options, corner = grid.options, grid.cells[0, 0]
-    across = _roughly(grid.cells[:21, 1:])
+    across = rough_numbers(grid.cells[:21, 1:])
     if options.header is None and not header:
         if not corner:
-            down = _roughly(grid.cells[1:, :21]).T
-            header = text_labels or (_stands_out(across) and _is_monotone(down[0]))
-            header = header or (_is_monotone(across[0]) and _stands_out(down))
-        elif _stands_out(across):
+            down = rough_numbers(grid.cells[1:, :21]).T
+            header = text_labels or (_stands_out(across) and is_monotone(down[0]))
+            header = header or (is_monotone(across[0]) and _stands_out(down))
+        elif _stands_out(across) or _stands_out(rough_numbers(grid.cells[:21])):
             if not text_labels:
                 raise ValueError(
                     f"line {grid.lines[0]} could be data or the columns' labels: "
@@ -65,7 +67,7 @@ def _margins(grid: Grid, header: bool, text_labels: bool) -> tuple[bool, bool]:
         return header, options.row_labels
     if text_labels or (header and not corner):
         return header, True
-    if not _stands_out(_roughly(grid.cells[int(header) :, :21]).T):
+    if not _stands_out(rough_numbers(grid.cells[int(header) :, :21]).T):
         return header, False
     if not header:
         raise ValueError(
@@ -75,13 +77,14 @@ def _margins(grid: Grid, header: bool, text_labels: bool) -> tuple[bool, bool]:
     return header, True
 
 
-def _roughly(cells: np.ndarray) -> np.ndarray:
+def rough_numbers(cells: np.ndarray) -> np.ndarray:
     """Cells as numbers, well enough to see their pattern."""
     numbers = np.array([to_float(cell.replace(",", "."), ".") for cell in cells.flat])
     return np.where(np.abs(numbers) < 1e100, numbers, np.nan).reshape(cells.shape)
 
 
-def _is_monotone(line: np.ndarray) -> bool:
+def is_monotone(line: np.ndarray) -> bool:
+    """Whether the numbers only rise, or only fall."""
     steps = np.diff(line)
     return len(line) > 1 and bool((steps > 0).all() or (steps < 0).all())
 
@@ -98,7 +101,7 @@ def _stands_out(lines: np.ndarray) -> bool:
         return not (line % 1 > 0).any()
 
     first, *rest = lines
-    if not _is_monotone(first):
+    if not is_monotone(first):
         return False
     return any(
         len(first) >= enough and test(first) and 2 * sum(map(test, rest)) < len(rest)

@@ -8,7 +8,7 @@ import numpy as np
 
 from irtd_jax.files.grid import Grid, split_grid
 from irtd_jax.files.long_table import read_long
-from irtd_jax.files.matrix_table import read_matrix
+from irtd_jax.files.matrix_table import is_monotone, read_matrix, rough_numbers
 from irtd_jax.files.numbers import is_number, is_whole
 from irtd_jax.files.source import Options, Source
 from irtd_jax.files.text import Text
@@ -47,11 +47,7 @@ def read_table(text: Text, options: Options) -> Source:
             "it has a single row or column, and the data needs at least two modes: "
             "check the export, or name the separator with --separator"
         )
-    header = options.header
-    if header is None:
-        header = any(
-            grid.is_text(cells[0]) and _describe(grid, cells[1:]).numeric for cells in grid.cells.T
-        )
+    header = _has_header(grid) if options.header is None else options.header
     body = grid.cells[int(header) :]
     columns = [_describe(grid, cells) for cells in body.T]
     names = list(grid.cells[0]) if header else [""] * len(columns)
@@ -84,6 +80,27 @@ def _describe(grid: Grid, cells: np.ndarray) -> _Column:
     numeric = 2 * sum(map(is_number, sample)) >= len(sample)
     whole = all(map(is_whole, present))
     return _Column(numeric, len(present) < len(distinct), whole, len(distinct), len(cells))
+
+
+def _has_header(grid: Grid) -> bool:
+    """Whether the first row has names over columns of numbers, and is not data with a bad cell."""
+    first, body = grid.cells[0], grid.cells[1:]
+    numeric = [_describe(grid, cells).numeric for cells in body.T]
+    over_numbers = first[numeric]
+    if not any(map(grid.is_text, over_numbers)):
+        return False
+    if any(first[n] and first[n] in body[:, n] for n in np.flatnonzero(~np.array(numeric))):
+        return False
+    if not any(map(is_number, over_numbers)):
+        return True
+    named_axis = grid.is_text(first[0]) and not re.match(r"[^a-z]*\d|.* [\d.,]+$", first[0], re.I)
+    if named_axis and is_monotone(rough_numbers(first[1:])):
+        return True
+    word = next(filter(grid.is_text, over_numbers))
+    raise ValueError(
+        f"line {grid.lines[0]} has {word[:40]!r} among numbers: give --header if it names the "
+        "columns, and otherwise correct the cell or name it with --missing"
+    )
 
 
 def _layout(grid: Grid, header: bool, names: list[str], roles: dict[int, _Column]) -> str:
@@ -144,7 +161,7 @@ def _value_column(names: list[str], roles: dict[int, _Column], options: Options)
         return last
     raise ValueError(
         f"the values could be in any of the columns {_listing(measured or numeric, names)}: "
-        "choose one with --value"
+        "choose one with --value, or, for a matrix, keep text in the first column only"
     )
 
 

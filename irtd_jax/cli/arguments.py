@@ -1,0 +1,185 @@
+"""The commands and their flags."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+import irtd_jax
+from irtd_jax.files.source import CHOICES, flag
+
+_EXAMPLES = """examples:
+  irtd complete spectra.mat -o filled.mat --report report.png
+  irtd complete traffic.csv -o filled.csv --missing 0
+  irtd decompose ratings.tns -o fit.npz
+  irtd predict fit.npz --at 3,1,4
+"""
+_DATA = "data with gaps: .npy, .npz, .mat, .tns, .txt, .csv, .tsv, or a picture"
+_SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+
+
+def _integers(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(int(word) for word in re.split(r"[,x×\s]+", text.strip("()[] ")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not whole numbers such as 8,8,3") from None
+
+
+# By the name of the option in `irtd_jax.files.source.Options`.
+FILE_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
+    "missing": (
+        "a value that means missing, such as 0 or -999; repeatable",
+        {"action": "append", "metavar": "VALUE"},
+    ),
+    "variable": ("the array to read from a .mat or .npz file", {"metavar": "NAME"}),
+    "shape": ("the shape, where the file leaves it open", {"type": _integers, "metavar": "I,J,K"}),
+    "index_base": ("what listed indices count from", {"type": int}),
+    "layout": ("a table with a row for each entry, or a matrix", {}),
+    "value": ("the column of values, by name or by number from 1", {"metavar": "COLUMN"}),
+    "keys": ("the columns that are modes, in order", {"metavar": "A,B,C"}),
+    "header": ("whether the first row holds names", _SWITCH),
+    "row_labels": ("whether a matrix's first column holds labels", _SWITCH),
+    "skip_rows": ("lines above the table", {"type": int, "metavar": "N"}),
+    "separator": ("a character, tab or space", {"metavar": "CHAR"}),
+    "decimal": ("the decimal mark, . or ,", {"metavar": "MARK"}),
+    "dates": ("how to read 01/02/2024", {}),
+    "encoding": ("the text's encoding, such as cp1252", {"metavar": "NAME"}),
+}
+# By the name of the method's field.
+AUTO_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
+    "strength": (
+        "more gives a lower rank (default: 2.25, or chosen by validation)",
+        {"type": float},
+    ),
+    "validate": (
+        "choose the strength, and measure the error, on held-out entries "
+        "(default: on for complete, unless --strength is given)",
+        _SWITCH,
+    ),
+    "smooth": (
+        "the ordered modes, by name or by number from 0; auto (default) or none",
+        {"metavar": "MODES"},
+    ),
+}
+PAPER_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
+    "lambda1": ("the weight of the data (default: 0.1, or 0.5 for pictures)", {"type": float}),
+    "lambda2": ("the weight of the factors' norms (default: 1)", {"type": float}),
+    "delta": ("MFISTA's over-relaxation (default: 0.1)", {"type": float}),
+    "t_max": ("MFISTA steps in each iteration (default: 2)", {"type": int}),
+    "prune_ratio": (
+        "drop slices this many times weaker than the strongest (default: 100)",
+        {"type": float},
+    ),
+    "core_update": (
+        "how to update the core (default: mfista)",
+        {"choices": ("mfista", "closed_form")},
+    ),
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of the whole command line."""
+    parser = argparse.ArgumentParser(
+        prog="irtd",
+        description="Fill the gaps in a tensor, or decompose it. The rank is found for you.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"irtd {irtd_jax.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, purpose: str, operands: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            usage=f"irtd {name} {operands} [options]",
+            allow_abbrev=False,
+        )
+        sub.add_argument("--json", action="store_true", help="print the result as JSON")
+        return sub
+
+    _add_fitting(
+        command("complete", "fill the gaps, and keep every observed value", "IN -o OUT"),
+        "the filled data: in the input's layout, or in the format that its ending names",
+    )
+    _add_fitting(
+        command("decompose", "save the Tucker decomposition", "IN -o OUT"),
+        "the fit: .npz, or .mat for MATLAB",
+    )
+    _add_predict(command("predict", "give a saved fit's values at some entries", "FIT [QUERIES]"))
+    demo = command("demo", "recover a known rank and inpaint a photograph", "[-o PNG]")
+    demo.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default="irtd-demo.png",
+        metavar="PNG",
+        help="the figure (default: %(default)s)",
+    )
+    return parser
+
+
+def given(arguments: argparse.Namespace, flags: dict[str, Any]) -> dict[str, Any]:
+    """Those of ``flags`` that the user set."""
+    return {
+        name: value
+        for name, value in vars(arguments).items()
+        if name in flags and value is not None
+    }
+
+
+def _add_flags(group: Any, flags: dict[str, tuple[str, dict[str, Any]]]) -> None:
+    for name, (purpose, settings) in flags.items():
+        choices = {"choices": CHOICES[name]} if name in CHOICES else {}
+        group.add_argument(flag(name), help=purpose, **settings, **choices)
+
+
+def _add_fitting(parser: argparse.ArgumentParser, output: str) -> None:
+    add = parser.add_argument
+    add("input", type=Path, metavar="IN", help=_DATA)
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help=output)
+    add("--overwrite", action="store_true", help="let OUT replace IN")
+    add("--report", type=Path, metavar="PNG", help="also draw the fit")
+    add("--mask", type=Path, metavar="FILE", help="1 or white where observed, 0 or black elsewhere")
+    add("--mask-variable", metavar="NAME", help="the mask's array, in the --mask file or in IN")
+    _add_flags(
+        parser.add_argument_group("reading IN (needed only where it is ambiguous)"), FILE_FLAGS
+    )
+
+    add = parser.add_argument_group("fitting").add_argument
+    add(
+        "--method",
+        choices=("auto", "paper", "paper-pictures"),
+        default="auto",
+        help="auto (default) needs no tuning; paper is IRTD as published",
+    )
+    add("--max-rank", type=_integers, metavar="R[,R...]", help="for all modes, or for each")
+    add("--max-iter", type=int, metavar="N", help="the most iterations")
+    add("--tol", type=float, help="the change below which the fit has converged")
+    add("--seed", type=int, help="for the random choices; a run repeats exactly without it too")
+    _add_flags(parser.add_argument_group("--method auto"), AUTO_FLAGS)
+    _add_flags(parser.add_argument_group("--method paper and paper-pictures"), PAPER_FLAGS)
+
+
+def _add_predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", type=Path, metavar="FIT", help="an .npz file from irtd decompose")
+    add(
+        "queries",
+        type=Path,
+        nargs="?",
+        metavar="QUERIES",
+        help="a table or .npy array with a row for each entry and a column for each mode",
+    )
+    add("--at", action="append", metavar="KEY,KEY,...", help="one entry; repeatable")
+    add("-o", "--output", type=Path, metavar="CSV", help="write here instead of printing")
+    add(
+        "--index-base",
+        type=int,
+        choices=(0, 1),
+        help="what indices count from (default: as in the fitted file)",
+    )
+    shared = {name: FILE_FLAGS[name] for name in ("header", "skip_rows", "separator", "encoding")}
+    _add_flags(parser.add_argument_group("reading QUERIES"), shared)

@@ -1,0 +1,84 @@
+"""Saving a long fit as it runs, so that the same command can take it up again."""
+
+import contextlib
+import hashlib
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import irtd_jax
+from irtd_jax.cli.output import say
+from irtd_jax.files.saved import Saved, read_saved, write_saved
+from irtd_jax.fit import Fit
+
+SECONDS_BETWEEN_SAVES = 5.0
+
+
+class Checkpoint:
+    """A callback that keeps the latest fit beside ``output``, for one job alone."""
+
+    def __init__(self, output: Path, data: Any, mask: Any, settings: dict[str, Any]) -> None:
+        # Cut, so that a long name stays within the file system's limit.
+        self.path = output.with_name(f"{output.name[:60]}.checkpoint.npz")
+        job = (irtd_jax.__version__, jax.dtypes.canonicalize_dtype(float), data.shape, settings)
+        digest = hashlib.sha256(repr(job).encode())
+        for array in jax.tree.leaves((data, mask)):
+            digest.update(np.ascontiguousarray(array).data)
+        self._fingerprint = digest.hexdigest()
+        self._latest: Fit | None = None
+        self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
+
+    def resume(self) -> Fit | None:
+        """The fit that an earlier run of this job left, if any."""
+        if not self.path.exists():
+            return None
+        try:
+            saved = read_saved(self.path)
+        except ValueError:
+            saved = None
+        if saved is None or not saved.fingerprint:
+            raise ValueError(f"{self.path} is in the way, and is no checkpoint: move or remove it")
+        if saved.fingerprint != self._fingerprint:
+            say(f"starting afresh: {self.path} is from other data or settings")
+            return None
+        say(f"resuming from {self.path}, at iteration {saved.fit.iterations}")
+        return saved.fit
+
+    def __call__(self, fit: Fit) -> None:
+        # A validated fit cannot be resumed: its error was measured by the run that made it.
+        if fit.validation_error is None:
+            self._latest = fit
+            if time.monotonic() >= self._due:
+                self._save()
+
+    @contextlib.contextmanager
+    def guarding(self) -> Iterator[None]:
+        """Keep the latest fit if the block is interrupted or cannot write, and remove it after."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self._save()
+            if self.path.exists():
+                raise KeyboardInterrupt("run the same command again to resume") from None
+            raise
+        except OSError:
+            self._save()
+            raise
+        self.path.unlink(missing_ok=True)
+
+    def _save(self) -> None:
+        if self._latest is None:
+            return
+        started = time.monotonic()
+        try:
+            write_saved(self.path, Saved(self._latest, fingerprint=self._fingerprint))
+        except OSError as error:
+            warnings.warn(f"no checkpoint was saved: {error.strerror or error}", stacklevel=1)
+        # A large fit on a slow disk is saved less often.
+        now = time.monotonic()
+        self._due = now + max(SECONDS_BETWEEN_SAVES, 20 * (now - started))

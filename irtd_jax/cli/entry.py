@@ -1,0 +1,70 @@
+"""Running a command: the compile cache, warnings, errors and the exit status."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import platformdirs
+
+from irtd_jax.cli.arguments import build_parser
+from irtd_jax.cli.output import say
+from irtd_jax.files.atomic import check_writable
+
+_MODULES = {"complete": "fitting", "decompose": "fitting", "predict": "predict", "demo": "demo"}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status.
+
+    >>> main(["complete", "absent.npy", "-o", "filled.npy"])
+    1
+    """
+    arguments = build_parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        try:
+            _use_compile_cache()
+            importlib.import_module(f"irtd_jax.cli.{_MODULES[arguments.command]}").run(arguments)
+            sys.stdout.flush()
+        except KeyboardInterrupt as interruption:
+            say(f"interrupted{''.join(f': {detail}' for detail in interruption.args)}")
+            return 130
+        except BrokenPipeError:
+            # The reader left, as `head` does. Python would complain again when it flushes at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        except (ValueError, TypeError, OSError, MemoryError) as error:
+            say(f"error: {_describe(error)}")
+            return 1
+    return 0
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory: close other programs, or lower --max-rank"
+    if isinstance(error, OSError) and error.strerror:
+        remedy = (
+            "check the name"
+            if isinstance(error, FileNotFoundError)
+            else "check the disk and the permissions"
+        )
+        return f"{error.filename or 'cannot go on'}: {error.strerror}: {remedy}"
+    return str(error)
+
+
+def _use_compile_cache() -> None:
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = Path(platformdirs.user_cache_dir("irtd-jax"))
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            check_writable(folder / "probe")
+        except OSError:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

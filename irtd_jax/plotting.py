@@ -1,0 +1,181 @@
+"""One figure that shows a fit: its factors, its rank, its history and its agreement with data."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from irtd_jax.entries import Entries
+from irtd_jax.fit import Fit
+from irtd_jax.updates.surrogate import slice_energies
+
+_PANELS_ACROSS = 3
+_COLUMNS_SHOWN = 4
+_POINTS_SHOWN = 5000
+_SIDE_SHOWN = 512
+_HOLE_COLOUR = "0.85"
+
+
+def plot(
+    fit: Fit,
+    data: Any = None,
+    mask: Any = None,
+    *,
+    filled: Any = None,
+    names: Sequence[str] | None = None,
+) -> Figure:
+    """A figure of the factors, the core's slice energies, and the rank and error by iteration.
+
+    With the ``data`` and ``mask`` that were fitted, it also shows one slice as observed and as
+    filled, and the model against the observed values. ``filled``, the result of `complete`, is
+    shown in place of the model's slice. ``names`` labels the modes.
+
+    >>> import irtd_jax as irtd
+    >>> data = np.outer([1.0, 2, 3, 4], [1.0, 2, 3])
+    >>> figure = plot(irtd.decompose(data), data, names=["site", "month"])
+    >>> figure.savefig(getfixture("tmp_path") / "report.png")
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"plot needs a Fit, from decompose or load, not {type(fit).__name__}")
+    if fit.factors[0].ndim != 2:
+        raise ValueError("this is a batch of fits: plot one, jax.tree.map(lambda x: x[i], fit)")
+    order = len(fit.shape)
+    if names is not None and len(names) != order:
+        raise ValueError(f"names has {len(names)} items: give one for each of the {order} modes")
+    # Between two dollar signs, matplotlib would typeset a name as mathematics.
+    titles = [str(name)[:30].replace("$", r"\$") for name in names or ()]
+    titles = titles or [f"mode {mode}" for mode in range(order)]
+
+    rows = math.ceil(order / _PANELS_ACROSS) + 1 + (data is not None)
+    figure = Figure(figsize=(12, 3.1 * rows + 0.4), layout="constrained")
+    figure.suptitle(
+        f"Shape {fit.shape}, rank {tuple(np.asarray(fit.rank).tolist())}, "
+        f"noise {float(fit.noise_std):.3g}"
+    )
+    bands = iter(figure.subfigures(rows, 1, squeeze=False)[:, 0])
+    if data is not None:
+        _draw_data(next(bands).subplots(1, 3), fit, _observed(data, mask, fit), filled, titles)
+    core = np.asarray(fit.core)
+    scaled = jnp.asarray(core / (np.abs(core).max() or 1))  # or large units overflow when squared
+    energies = [np.asarray(energy) for energy in slice_energies(scaled)]
+    for first in range(0, order, _PANELS_ACROSS):
+        modes = range(first, min(order, first + _PANELS_ACROSS))
+        for mode, axes in zip(
+            modes, next(bands).subplots(1, len(modes), squeeze=False)[0], strict=True
+        ):
+            _draw_factor(axes, fit, mode, energies[mode], titles[mode])
+    _draw_history(next(bands).subplots(1, 3), fit, energies, titles)
+    return figure
+
+
+def draw_image(axes: Axes, image: np.ndarray, low: float, high: float, *, colour: bool) -> None:
+    """Draw a matrix, or a picture with three channels, with its NaNs in grey."""
+    if colour:
+        levels = np.clip((image - low) / (high - low or 1), 0, 1)
+        axes.imshow(np.where(np.isnan(levels).any(axis=2)[..., None], float(_HOLE_COLOUR), levels))
+    else:
+        colours = mpl.colormaps["viridis"].with_extremes(bad=_HOLE_COLOUR)
+        axes.imshow(image, colours, vmin=low, vmax=high, aspect="auto", interpolation="nearest")
+
+
+def draw_ranks(axes: Axes, fit: Fit, titles: Sequence[str]) -> None:
+    """Draw each mode's rank by iteration."""
+    ranks = np.asarray(fit.history.rank)[: int(fit.iterations)]
+    for mode, title in enumerate(titles):
+        axes.step(np.arange(len(ranks)) + 1, ranks[:, mode], where="post", label=title)
+    axes.set(title="Rank", xlabel="iteration", ylim=(0, None))
+    _whole_ticks(axes.xaxis, axes.yaxis)
+    # Given explicitly, or a name that starts with an underscore would be left out.
+    axes.legend(axes.lines, titles, fontsize="small", frameon=False)
+
+
+def _whole_ticks(*sides: Any) -> None:
+    for side in sides:
+        side.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def _observed(data: Any, mask: Any, fit: Fit) -> Entries:
+    if not isinstance(data, Entries):
+        data = np.ma.filled(np.ma.asarray(data, float), np.nan)
+    for name, given in (("data", data), ("mask", mask)):
+        if given is not None and np.shape(given) != fit.shape:
+            raise ValueError(
+                f"{name} has shape {np.shape(given)}, and the fit {fit.shape}: pass what was fitted"
+            )
+    if isinstance(data, Entries):
+        seen = np.isfinite(data.values)
+        return Entries(np.asarray(data.indices)[seen], np.asarray(data.values)[seen], data.shape)
+    seen = np.isfinite(data) & (True if mask is None else np.asarray(mask, bool))
+    return Entries(np.argwhere(seen), data[seen], data.shape)
+
+
+def _draw_data(panels: Any, fit: Fit, data: Entries, filled: Any, titles: list[str]) -> None:
+    if not len(data.values):
+        raise ValueError("nothing in data is observed: pass what was fitted")
+    shape = fit.shape
+    colour = len(shape) == 3 and shape[2] == 3 and min(shape[:2]) >= 32 and data.values.min() >= 0
+    shown = [0, 1, 2] if colour else sorted(np.argsort(shape, kind="stable")[-2:].tolist())
+    # The slice through a random observation tends to be one that has many.
+    sample = np.random.default_rng(0).choice(
+        len(data.values), min(len(data.values), _POINTS_SHOWN), replace=False
+    )
+    through = data.indices[sample[0]]
+    steps = np.array([math.ceil(n / _SIDE_SHOWN) if m in shown else n for m, n in enumerate(shape)])
+    starts = through % steps
+    grid = np.stack(np.meshgrid(*map(np.arange, starts, shape, steps), indexing="ij"), axis=-1)
+    cells = grid.reshape(-1, len(shape))
+    inside = (data.indices % steps == starts).all(axis=1)
+    observed = np.full(grid.shape[:-1], np.nan)
+    observed[tuple((data.indices[inside] // steps).T)] = data.values[inside]
+    observed = observed.reshape([observed.shape[mode] for mode in shown])
+    model = fit.predict(cells) if filled is None else np.asarray(filled)[tuple(cells.T)]
+    completed = np.where(np.isnan(observed), np.reshape(model, observed.shape), observed)
+
+    where = "".join(f", {titles[m]} at {through[m]}" for m in range(len(shape)) if m not in shown)
+    for axes, image, title in zip(
+        panels, (observed, completed), ("Observed", "Filled"), strict=False
+    ):
+        draw_image(axes, image, np.nanmin(observed), np.nanmax(observed), colour=colour)
+        axes.images[0].set_extent((-0.5, shape[shown[1]] - 0.5, shape[shown[0]] - 0.5, -0.5))
+        axes.set(title=title + where[:50], ylabel=titles[shown[0]], xlabel=titles[shown[1]])
+        _whole_ticks(axes.xaxis, axes.yaxis)
+    values = data.values[sample]
+    panels[2].plot(values, fit.predict(data.indices[sample]), ".", markersize=3, alpha=0.4)
+    panels[2].plot(*[[values.min(), values.max()]] * 2, color="black", linewidth=0.8)
+    panels[2].set(title="Model against observed", xlabel="observed", ylabel="model")
+
+
+def _draw_factor(axes: Axes, fit: Fit, mode: int, energies: np.ndarray, title: str) -> None:
+    rank, factor = int(fit.rank[mode]), np.asarray(fit.factors[mode])
+    leading = np.argsort(-energies)[: min(rank, _COLUMNS_SHOWN)]
+    positions = np.arange(0, len(factor), math.ceil(len(factor) / _POINTS_SHOWN))
+    marker = "." if len(factor) <= 40 else ""
+    axes.plot(positions, factor[positions][:, leading], marker=marker, linewidth=1)
+    which = f"{len(leading)} of {rank} columns" if rank > len(leading) else f"rank {rank}"
+    ordered = ", ordered" if mode in fit.ordered_modes else ""
+    axes.set(title=f"Factor {mode}: {which}{ordered}", xlabel=title)
+    _whole_ticks(axes.xaxis)
+
+
+def _draw_history(panels: Any, fit: Fit, energies: list[np.ndarray], titles: list[str]) -> None:
+    for energy in energies:
+        kept = np.sort(energy[energy > 0])[::-1]
+        panels[0].plot(np.arange(len(kept)) + 1, kept / (energy.sum() or 1), marker=".")
+    panels[0].set(title="Slice energies of the core", xlabel="slice", ylabel="share")
+    draw_ranks(panels[1], fit, titles)
+    errors = np.asarray(fit.history.error)[: int(fit.iterations)]
+    panels[2].plot(np.arange(len(errors)) + 1, errors, color="black", label="observed entries")
+    if fit.validation_error is not None:
+        panels[2].axhline(float(fit.validation_error), color="C3", linestyle="--", label="held out")
+    panels[2].set(title="Error (RMSE)", xlabel="iteration")
+    panels[2].legend(fontsize="small", frameon=False)
+    for axes, values in ((panels[0], energies[0]), (panels[2], errors)):
+        _whole_ticks(axes.xaxis)
+        if (values > 0).any():
+            axes.set_yscale("log")
