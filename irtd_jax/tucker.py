@@ -7,6 +7,7 @@ from typing import NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 # Float32 products default to TF32 on GPUs and bfloat16 on TPUs, which would change the answers.
@@ -121,6 +122,16 @@ def gram(tensor: Array, mode: int) -> Array:
     """``unfold(tensor, mode)`` times its transpose, of shape (I_mode, I_mode)."""
     rest = other_modes(tensor.ndim, mode)
     return jnp.tensordot(tensor, tensor, (rest, rest), precision=PRECISION)
+
+
+def kept_definite(grams: Array) -> Array:
+    """Gram matrices (..., R, R) with their off-diagonal shrunk by a rounding error's worth.
+
+    Without it, rounding can make a nearly singular one indefinite, and its Cholesky factor NaN.
+    """
+    size = grams.shape[-1]
+    shrink = 1 - 2 * size * np.finfo(grams.dtype).eps * (1 - np.eye(size))
+    return grams * np.expand_dims(shrink.astype(grams.dtype), tuple(range(grams.ndim - 2)))
 
 
 def hosvd(tensor: Array, rank: Sequence[int] | None = None) -> Tucker:

@@ -7,6 +7,7 @@ import numpy as np
 from irtd_jax.driver.runner import Runner
 from irtd_jax.driver.validation import Trial
 from irtd_jax.fit import Fit, Status
+from irtd_jax.methods.rounds import LEAST_START
 from irtd_jax.methods.state import State
 
 TRUSTED = 3  # observations for each free number
@@ -15,7 +16,7 @@ TRUSTED = 3  # observations for each free number
 def warn(runner: Runner, state: State, fit: Fit, trial: Trial | None) -> None:
     """Say what the user should know before trusting ``fit``."""
     job = runner.job
-    doubts = [*_empty_slices(runner, fit), *_too_few(runner, fit, trial)]
+    doubts = [*_empty_slices(runner, fit), *_too_few(runner, state, fit, trial)]
     if fit.status == Status.MAX_ITER:
         doubts.append(f"the fit had not settled after max_iter={job.max_iter}: raise max_iter")
     if modes := runner.capped_modes(state):
@@ -40,7 +41,7 @@ def _empty_slices(runner: Runner, fit: Fit) -> list[str]:
     return doubts
 
 
-def _too_few(runner: Runner, fit: Fit, trial: Trial | None) -> list[str]:
+def _too_few(runner: Runner, state: State, fit: Fit, trial: Trial | None) -> list[str]:
     if trial is not None:
         useless = (
             "on held-out entries the fit is no better than the mean of the data: "
@@ -50,12 +51,12 @@ def _too_few(runner: Runner, fit: Fit, trial: Trial | None) -> list[str]:
     if getattr(runner.job.method, "validate", False):
         return ["there are too few observations to hold any out, so the fit is not validated"]
     total, lengths = float(runner.sampling.total), runner.sampling.lengths.astype(float)
-    if runner.sampling.fraction > 0.5:
-        return []
-    # Scarce data hides components, so the rank found may be too low: allow for one more.
-    rank = np.minimum(np.maximum(np.add(fit.rank, 1), 4), lengths)
-    freedom = np.prod(rank) + np.sum(rank * (lengths - rank))
-    if total >= TRUSTED * freedom:
+    # Scarce data hides components, so a very low rank is no comfort.
+    rank = np.minimum(np.maximum(fit.rank, LEAST_START), lengths)
+    per_number = total / (np.prod(rank) + np.sum(rank * (lengths - rank)))
+    # The fit's squared error, as a share of the data's, is about σ² / (per_number − 1).
+    precise = per_number > 1.5 and state.variance < 0.03 * (per_number - 1)
+    if per_number >= TRUSTED or precise or runner.sampling.fraction > 0.5:
         return []
     return [
         f"too few observations to trust the fit: {total:,.0f} for a model of rank {fit.rank}. "

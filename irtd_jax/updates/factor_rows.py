@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from irtd_jax.observations.dense import masked_grams
-from irtd_jax.tucker import matmul, unfold
+from irtd_jax.tucker import kept_definite, matmul, unfold
 
 GRAM_BUDGET = 2**24  # numbers in the Gram matrices of one chunk of rows
 
@@ -17,12 +17,9 @@ def solve_rows(grams: Array, targets: Array, precision: Array) -> Array:
     >>> solve_rows(jnp.ones((1, 1, 1)), jnp.array([[8.0]]), 3 * jnp.eye(1)).round(3).tolist()
     [[2.0]]
     """
-    rank = len(precision)
-    # Rounding can make a nearly singular Gram matrix indefinite.
-    margin = 1 + rank * jnp.finfo(grams.dtype).eps * jnp.eye(rank, dtype=grams.dtype)
 
     def one_row(gram: Array, target: Array) -> Array:
-        lower = jax.lax.linalg.cholesky(gram * margin + precision, symmetrize_input=False)
+        lower = jax.lax.linalg.cholesky(kept_definite(gram) + precision, symmetrize_input=False)
         return jax.scipy.linalg.cho_solve((lower, True), target)
 
     return jax.vmap(one_row)(grams, targets)

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from irtd_jax.tucker import Factors, Tucker, expand, gram, matmul
+from irtd_jax.tucker import Factors, Tucker, expand, gram, kept_definite, matmul
 
 
 def normalise(core: Array, factors: Factors, rank: Array, seen: Sequence[Array]) -> Tucker:
@@ -25,7 +26,7 @@ def normalise(core: Array, factors: Factors, rank: Array, seen: Sequence[Array])
     """
     # The modes' small matrices share one batch, which keeps the compiled program short.
     size = max(core.shape)
-    identity, limits = jnp.eye(size, dtype=core.dtype)[None], jnp.finfo(core.dtype)
+    identity = np.eye(size, dtype=core.dtype)[None]
 
     def stacked(matrices: Sequence[Array]) -> Array:
         return jnp.stack([jnp.pad(matrix, (0, size - len(matrix))) for matrix in matrices])
@@ -37,8 +38,8 @@ def normalise(core: Array, factors: Factors, rank: Array, seen: Sequence[Array])
     overlaps = stacked(
         [matmul(a.T, a * rows[:, None]) for a, rows in zip(factors, seen, strict=True)]
     )
-    vanished = overlaps < limits.tiny**0.5
-    overlaps += identity * jnp.where(vanished, 1, size * limits.eps * overlaps)
+    vanished = overlaps < jnp.finfo(core.dtype).tiny ** 0.5
+    overlaps = kept_definite(jnp.where(vanished & (identity > 0), 1, overlaps))
     lower = jax.lax.linalg.cholesky(overlaps, symmetrize_input=False)
     core = expand(core, unstacked(lower.mT))
 

@@ -6,6 +6,8 @@ from jax.typing import ArrayLike
 
 from irtd_jax.observations.base import Sampling
 
+JOINT_SHARE = 1.0
+
 
 def degrees_of_freedom(rank: Array, lengths: Array) -> Array:
     """Π R_n + Σ R_n (I_n − R_n): the free numbers in a Tucker model. ``rank`` is (..., N).
@@ -35,8 +37,7 @@ def penalty_weights(variance: Array, rank: Array, sampling: Sampling, strength: 
     """
     lengths, rank = sampling.lengths, rank.astype(variance.dtype)
     edge = (jnp.sqrt(lengths) + jnp.sqrt(jnp.prod(rank) / rank)) ** 2
-    # In a matrix, or a thin tensor, noise can also open a new slice in two long modes at once.
-    others = jnp.where(jnp.eye(len(rank), dtype=bool), 0, lengths[None])
-    partner = jnp.minimum(lengths, jnp.max(others, axis=1))
-    edge = jnp.maximum(edge, 0.55 * (jnp.sqrt(lengths) + jnp.sqrt(partner)) ** 2)
+    # Noise can also open a slice in every mode at once, which matters at low rank and in matrices.
+    together = jnp.sum(jnp.sqrt(jnp.minimum(lengths[:, None], lengths[None])), axis=1) ** 2
+    edge = jnp.maximum(edge, JOINT_SHARE * together / len(rank))
     return strength * variance * edge / 4 + resolution(sampling.total)
