@@ -89,3 +89,13 @@ def table1_problem(name: str, missing: float, seed: int = 0) -> Problem:
     """One draw of "cp", "tucker", "amino" or "flow" at 10 dB, the truth scaled to unit RMS."""
     truth = TABLE1_TENSORS[name](seed)
     return corrupt(truth / rms(truth), missing, seed=seed)
+
+
+def hidden_mse(estimate: np.ndarray, problem: Problem) -> float:
+    """The mean squared error over the entries that the method did not see."""
+    return rms((estimate - problem.truth)[~problem.mask]) ** 2
+
+
+def rmse_at(estimate: np.ndarray, indices: np.ndarray, values: np.ndarray) -> float:
+    """The root mean squared error against ``values`` (m,) at ``indices`` (m, N)."""
+    return rms(estimate[tuple(indices.T)] - values)

@@ -76,11 +76,12 @@ def facade() -> np.ndarray:
     return picture(fetch("real/facade.bmp"))
 
 
-def astronaut() -> np.ndarray:
-    """NASA's public-domain portrait of Eileen Collins, (256, 256, 3) in [0, 1]."""
-    import skimage.data
+def photograph() -> np.ndarray:
+    """Matplotlib's public-domain portrait of Grace Hopper, (256, 256, 3) in [0, 1]."""
+    from matplotlib.cbook import get_sample_data
 
-    return shrunk(skimage.data.astronaut() / 255, 256)
+    pixels = picture(Path(str(get_sample_data("grace_hopper.jpg", asfileobj=False))))
+    return shrunk(pixels[: pixels.shape[1]], 256)
 
 
 def picture(path: Path) -> np.ndarray:

@@ -1,0 +1,125 @@
+"""The command line: choose experiments, run them, and write what they found."""
+
+import argparse
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from experiments import data, iterations, real_data, sweeps, table1, table2
+from experiments.cases import TABLE1_TENSORS
+from experiments.methods import METHODS
+from experiments.pictures import PICTURES, QUICK_SIDE
+from experiments.report import DOCS, Report, environment, update_page, write_csv
+from experiments.run import Run
+from experiments.store import Store
+
+
+class Experiment(NamedTuple):
+    title: str
+    measure: Callable[[Run], Report]
+    page: str = "reproduction.md"
+
+
+EXPERIMENTS = {
+    "table1": Experiment("Table I", table1.table1),
+    "table2": Experiment("Table II", table2.table2),
+    "inpainting": Experiment("The inpainting figure", table2.inpainting),
+    "lambda": Experiment("Error and rank against λ1", sweeps.lambda_sweep),
+    "convergence": Experiment("Objective and rank against iteration", iterations.convergence),
+    "core-update": Experiment("The closed form against MFISTA", iterations.core_update),
+    "missing": Experiment("Error and rank against the missing fraction", sweeps.missing_sweep),
+    "real-data": Experiment("Real data", real_data.real_data, "real-data.md"),
+}
+REPRODUCTION = [name for name, entry in EXPERIMENTS.items() if entry.page == "reproduction.md"]
+QUICK_LABEL = (
+    f"**Quick run**: fewer runs, shorter sweeps and pictures of {QUICK_SIDE} pixels a side. "
+    "Its pictures' errors cannot be compared with the printed ones."
+)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    options = _parse(argv)
+    runs = options.runs or (1 if options.quick else Run.runs)
+    store = Store(options.output / "store")
+    run = Run(store, options.quick, runs, options.method, options.data, options.image)
+    folder = options.output / "quick" if options.quick else options.output
+    started, reports = time.monotonic(), {}
+    try:
+        for name in options.experiments or REPRODUCTION:
+            if (report := EXPERIMENTS[name].measure(run)).rows:
+                reports[name] = report
+                print(_write(name, report, run, folder), flush=True)
+    except KeyboardInterrupt:
+        print("\nInterrupted. The same command resumes from here.", file=sys.stderr)
+        return 130
+    for name, reason in run.skipped.items():
+        print(f"Skipped {name}: {reason}", file=sys.stderr)
+    if not reports:
+        print("Nothing ran: no experiment has the selected methods and data.", file=sys.stderr)
+        return 1
+    print(f"{environment()}\nWrote {folder} in {time.monotonic() - started:.0f} s.")
+    if options.docs and run.skipped:
+        print("The docs were left as they are, because data was skipped.", file=sys.stderr)
+        return 1
+    for name, report in reports.items() if options.docs else ():
+        blocks = {name: _body(name, report, "images/"), "environment": environment()}
+        figures = [folder / f"{name}.png"] if report.figure else []
+        update_page(DOCS / EXPERIMENTS[name].page, blocks, figures)
+    return 0
+
+
+def _body(name: str, report: Report, figure_folder: str) -> str:
+    link = f"\n\n![{EXPERIMENTS[name].title}]({figure_folder}{name}.png)"
+    return report.text + link if report.figure else report.text
+
+
+def _write(name: str, report: Report, run: Run, folder: Path) -> str:
+    """Write one experiment's Markdown, CSV and PNG, and return the Markdown's main part."""
+    folder.mkdir(parents=True, exist_ok=True)
+    label = f"{QUICK_LABEL}\n\n" if run.quick else ""
+    text = f"## {EXPERIMENTS[name].title}\n\n{label}{_body(name, report, '')}\n"
+    (folder / f"{name}.md").write_text(f"{text}\n{environment()}\n", encoding="utf-8")
+    write_csv(folder / f"{name}.csv", report.rows)
+    if report.figure:
+        if run.quick:
+            report.figure.suptitle("Quick run")
+        report.figure.savefig(folder / f"{name}.png", dpi=110)
+    return text
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="scripts/reproduce",
+        description="Reproduce the paper's tables and figures, or compare methods on real data. "
+        "Finished fits are kept, so an interrupted run resumes.",
+    )
+    add = parser.add_argument
+    methods = list(dict.fromkeys([*(method.key for method in METHODS), *real_data.LABELS]))
+    data_sets = [*TABLE1_TENSORS, *PICTURES, "hangzhou", "alog"]
+    names = ", ".join(EXPERIMENTS)
+    add("experiments", nargs="*", help=f"any of {names} (default: all but real-data)")
+    add("--method", action="append", default=[], choices=methods, help="only this; may repeat")
+    add("--data", action="append", default=[], choices=data_sets, help="only this; may repeat")
+    add("--runs", type=int, help=f"draws of each Table I case (default: {Run.runs})")
+    add("--quick", action="store_true", help="one run, shorter sweeps and small pictures")
+    add("--image", type=Path, help="your own picture, in place of the photograph")
+    add("--output", type=Path, default=Path("results"), help="folder (default: results)")
+    add("--docs", action="store_true", help="also rewrite the tables and figures under docs/")
+    options = parser.parse_args(argv)
+    if unknown := [name for name in options.experiments if name not in EXPERIMENTS]:
+        parser.error(f"there is no experiment {unknown[0]!r}: choose from {names}")
+    if options.runs is not None and options.runs < 1:
+        parser.error("--runs must be at least 1")
+    narrowing = ("quick", "runs", "method", "data", "image")
+    if options.docs and (given := [name for name in narrowing if getattr(options, name)]):
+        parser.error(f"--docs publishes only full runs: leave out --{given[0]}")
+    try:
+        if options.image:
+            data.picture(options.image)
+        options.output.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        parser.error(f"{error}: --image takes a picture file, and --output a writable folder")
+    return options

@@ -1,0 +1,64 @@
+"""A hash of a call: its arguments, its settings and the project source that it can reach."""
+
+import ast
+import functools
+import hashlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+ROOT = Path(__file__).resolve().parent.parent
+# These import every method, but only to refuse bad input.
+_NOT_FOLLOWED = ("irtd_jax.inputs", "irtd_jax.baselines.checks")
+
+
+def fingerprint(value: Any) -> str:
+    """A hex digest of nested partials, functions, arrays, containers and values with a repr."""
+    digest = hashlib.sha256()
+    for part in _parts(value):
+        digest.update(part if isinstance(part, bytes) else part.encode())
+        digest.update(b"\0")
+    return digest.hexdigest()[:32]
+
+
+def _parts(value: Any) -> Iterator[str | bytes]:
+    if isinstance(value, functools.partial):
+        yield from _parts((value.func, value.args, sorted(value.keywords.items())))
+    elif isinstance(value, tuple | list):
+        yield f"{len(value)} items"
+        for item in value:
+            yield from _parts(item)
+    elif isinstance(value, np.ndarray):
+        yield from (f"{value.dtype} {value.shape}", value.tobytes())
+    elif callable(value):
+        yield from (value.__module__, value.__qualname__, source_hash(value.__module__, ROOT))
+    elif hasattr(value, "__dict__"):
+        yield from _parts((type(value), sorted(vars(value).items())))
+    else:
+        yield repr(value)
+
+
+@functools.cache
+def source_hash(module: str, root: Path) -> str:
+    """A hash of ``module`` and of all that it imports from under ``root``, however indirectly."""
+    sources: dict[str, bytes] = {}
+    pending = [module]
+    while pending:
+        name = pending.pop()
+        base = root.joinpath(*name.split("."))
+        files = [path for path in (base / "__init__.py", base.with_suffix(".py")) if path.is_file()]
+        if files and name not in sources:
+            sources[name] = files[0].read_bytes()
+            pending += () if name in _NOT_FOLLOWED else _imported_names(sources[name])
+    return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()
+
+
+def _imported_names(source: bytes) -> Iterator[str]:
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)

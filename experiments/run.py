@@ -1,0 +1,69 @@
+"""One invocation: what was selected, and the ways in which experiments measure a fit."""
+
+import dataclasses
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from tqdm import tqdm
+
+from experiments.cases import Problem, hidden_mse, relative_error
+from experiments.data import UnavailableData
+from experiments.methods import Solver
+from experiments.store import Outcome, Store
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass
+class Run:
+    store: Store
+    quick: bool = False
+    runs: int = 10
+    methods: Sequence[str] = ()  # empty selects all
+    data: Sequence[str] = ()  # likewise
+    image: Path | None = None
+    skipped: dict[str, str] = dataclasses.field(default_factory=dict)  # data set: why
+
+    def wants(self, method: str) -> bool:
+        """Whether the method with this key is selected."""
+        return not self.methods or method in self.methods
+
+    def selects(self, name: str) -> bool:
+        """Whether the data set with this name is selected."""
+        return not self.data or name in self.data
+
+    def load(self, name: str, loader: Callable[[], T]) -> T | None:
+        """A data set, or None if it is not selected or cannot be had, which is said once."""
+        if name in self.skipped or not self.selects(name):
+            return None
+        try:
+            return loader()
+        except UnavailableData as error:
+            self.skipped[name] = str(error)
+            tqdm.write(f"Skipping {name}: {error}", file=sys.stderr)
+            return None
+
+    def on_tensor(self, solver: Solver, problem: Problem) -> Outcome:
+        """A fit scored as in Table I."""
+        fit = partial(solver, problem.data, problem.mask)
+        return self.store.measure(fit, partial(relative_error, truth=problem.truth))
+
+    def on_picture(self, solver: Solver, problem: Problem) -> Outcome:
+        """A fit scored as in Table II, with its estimate."""
+        fit = partial(solver, problem.data, problem.mask)
+        return self.store.measure(fit, partial(hidden_mse, problem=problem), keep=True)
+
+
+def progress(steps: Iterable[T], label: str) -> Iterable[T]:
+    """``steps`` with a progress bar on a terminal, and one line elsewhere."""
+    if not sys.stderr.isatty():
+        print(f"{label} ...", file=sys.stderr, flush=True)
+    return tqdm(list(steps), label, leave=False, disable=None)
+
+
+def seeds_note(runs: int) -> str:
+    """How many draws a figure rests on, and their seeds."""
+    return f"{runs} runs (seeds 0 to {runs - 1})" if runs > 1 else "1 run (seed 0)"

@@ -1,0 +1,38 @@
+"""Checks that the baselines share."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from irtd_jax.entries import Entries, is_traced
+from irtd_jax.inputs import checked_data
+from irtd_jax.methods.state import check_count, check_number
+
+
+def checked_dense(data: Any, mask: Any) -> tuple[Any, Any]:
+    """The checked data and mask, refused if they are listed entries or traced."""
+    data, mask = checked_data(data, mask)
+    if isinstance(data, Entries):
+        raise TypeError(
+            "the baselines need a dense array: put the entries in one, with NaN where missing, "
+            "or use decompose"
+        )
+    if is_traced((data, mask)):
+        raise TypeError("the baselines compile themselves: inside jit, vmap or grad, use solve")
+    return data, mask
+
+
+def checked_real(name: str, value: Any, least: float = 0, *, strict: bool = False) -> float:
+    """``value`` as one finite float of at least ``least``, or above it if ``strict``."""
+    wanted, passes = ("above", np.greater) if strict else ("of at least", np.greater_equal)
+    check_number(
+        name, value, f"{wanted} {least}", lambda x: passes(x, least) & (x < math.inf) & (not x.ndim)
+    )
+    return float(value)
+
+
+def checked_count(name: str, value: Any) -> int:
+    """``value`` as a positive Python integer."""
+    check_count(name, value)
+    return int(value)

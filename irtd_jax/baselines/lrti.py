@@ -1,0 +1,180 @@
+"""LRTI: Bazerque, Mateos and Giannakis, IEEE Trans. Signal Process. 61 (2013)."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irtd_jax.baselines.checks import checked_count, checked_dense, checked_real
+from irtd_jax.inputs import checked_key
+from irtd_jax.observations import observe
+from irtd_jax.tucker import Factors, full_rank, hosvd, matmul, unfold
+from irtd_jax.updates.factor_rows import ridge_rows, solve_rows
+
+_SMALLEST_WIDTH = 8
+
+
+class CPFit(NamedTuple):
+    """A sum of ``rank`` outer products, in the data's units: ``factors[n]`` is (I_n, rank)."""
+
+    factors: Factors
+    rank: int
+    iterations: int
+    converged: bool
+
+    def reconstruct(self) -> Array:
+        """The dense tensor, of shape (I_1, ..., I_N)."""
+        return _expand(self.factors)
+
+
+class _State(NamedTuple):
+    factors: tuple[Array, ...]  # a dropped component's columns are zero, and stay zero
+    alive: Array
+    model: Array
+    iteration: Array
+    converged: Array
+
+
+def lrti(
+    data: Any,
+    mask: Any = None,
+    lambda1: float = 0.2,
+    *,
+    max_rank: int | None = None,
+    prune_ratio: float = 50,
+    tol: float = 1e-4,
+    max_iter: int = 500,
+    key: Any = None,
+) -> CPFit:
+    """Minimise ``lambda1 ‖mask ∗ (Y − Σ_r a_1r ∘ ... ∘ a_Nr)‖² + Σ_n ‖A_n‖²`` over CP factors.
+
+    ``data`` and ``mask`` are (I_1, ..., I_N), as for `decompose`, and Y is the data at unit RMS.
+    The fit starts with ``max_rank`` components, by default max(I_n), from each unfolding's SVD,
+    padded with draws from ``key``. It drops a component whose squared norm falls below the largest
+    over ``prune_ratio``, and stops when the model's RMS change is under ``tol``.
+
+    >>> data = np.outer([1.0, 2, 3, 4], [1.0, 2, 3])
+    >>> data[1, 1] = np.nan
+    >>> fit = lrti(data, lambda1=100)
+    >>> fit.rank, round(float(fit.reconstruct()[1, 1]), 1)
+    (1, 4.0)
+    """
+    data, mask = checked_dense(data, mask)
+    settings = (
+        1 / checked_real("lambda1", lambda1, strict=True),
+        checked_real("prune_ratio", prune_ratio, 1, strict=True),
+        checked_real("tol", tol),
+    )
+    max_iter = checked_count("max_iter", max_iter)
+    width = max(data.shape) if max_rank is None else checked_count("max_rank", max_rank)
+    seen, state = _start(data, mask, width, checked_key(key))
+    while not state.converged and int(state.iteration) < max_iter:
+        # An iteration costs the width squared, and a new width costs a compile.
+        narrower = _narrower(width)
+        state = _run(seen.values, seen.mask, state, *settings, max_iter, narrower)
+        while narrower and np.sum(np.asarray(state.alive)) <= narrower:
+            width, narrower = narrower, _narrower(narrower)
+        state = _keep(state, width)
+    rank = int(np.sum(np.asarray(state.alive)))
+    unit = np.asarray(seen.scale) ** (1 / data.ndim)
+    factors = jax.device_put([factor * unit for factor in _keep(state, rank).factors])
+    return CPFit(factors, rank, int(state.iteration), bool(state.converged))
+
+
+def _narrower(width: int) -> int:
+    """The largest power of two below ``width``, or 0 if narrowing no longer pays."""
+    return 2 ** ((width - 1).bit_length() - 1) if width > _SMALLEST_WIDTH else 0
+
+
+def _keep(state: _State, width: int) -> _State:
+    # In NumPy, because JAX would compile the indexing anew for each width.
+    alive = np.asarray(state.alive)
+    columns = np.argsort(~alive, kind="stable")[:width]
+    factors: Any = tuple(np.asarray(factor)[:, columns] for factor in state.factors)
+    return state._replace(factors=factors, alive=jax.device_put(alive[columns]))
+
+
+@functools.partial(jax.jit, static_argnames="width")
+def _start(data: Array, mask: Array, width: int, key: Array) -> tuple[Any, _State]:
+    seen = observe(data, mask)
+    vectors = hosvd(seen.values, [min(width, rank) for rank in full_rank(data.shape)]).factors
+    draws = jax.random.normal(key, (sum(data.shape), width), seen.values.dtype)
+    factors = []
+    for mode, padded in enumerate(jnp.split(draws, np.cumsum(data.shape)[:-1])):
+        singular = jnp.linalg.norm(matmul(vectors[mode].T, unfold(seen.values, mode)), axis=1)
+        factors.append(padded.at[:, : len(singular)].set(vectors[mode] * jnp.sqrt(singular)[None]))
+    alive = jnp.ones(width, bool)
+    return seen, _State(tuple(factors), alive, seen.values * 0, jnp.int32(0), jnp.array(False))
+
+
+@jax.jit
+def _run(
+    values: Array,
+    mask: Array,
+    state: _State,
+    ridge: float,
+    prune_ratio: float,
+    tol: float,
+    max_iter: int,
+    narrower: int,
+) -> _State:
+    """Iterate until the fit settles, or its components would fit in ``narrower`` columns."""
+
+    def iterate(state: _State) -> _State:
+        factors = list(state.factors)
+        for mode in range(values.ndim):
+            factors = _balanced(factors)
+            design = _khatri_rao(factors[:mode] + factors[mode + 1 :])
+            factors[mode] = _solve_factor(values, mask, design, mode, ridge)
+        energy = jnp.sum(jnp.concatenate(factors) ** 2, axis=0)
+        alive = energy > energy.max() / prune_ratio
+        kept = tuple(jnp.where(alive[None], factor, 0) for factor in factors)
+        model = _expand(kept)
+        settled = (jnp.sqrt(jnp.mean((model - state.model) ** 2)) < tol) | ~alive.any()
+        return _State(kept, alive, model, state.iteration + 1, settled)
+
+    return jax.lax.while_loop(
+        lambda state: (
+            (state.iteration < max_iter) & ~state.converged & (state.alive.sum() > narrower)
+        ),
+        iterate,
+        state,
+    )
+
+
+def _balanced(factors: Factors) -> list[Array]:
+    """The same model at its least penalty: each component's columns get equal norms.
+
+    Without this, the first sweep can erase true components, which never come back.
+    """
+    norms = [jnp.linalg.norm(factor, axis=0, keepdims=True) for factor in factors]
+    equal = math.prod(norm ** (1 / len(norms)) for norm in norms)
+    return [
+        factor * jnp.where(norm > 0, equal / norm, 0)
+        for factor, norm in zip(factors, norms, strict=True)
+    ]
+
+
+def _solve_factor(values: Array, mask: Array, design: Array, mode: int, ridge: float) -> Array:
+    width = design.shape[1]
+    if 8 * values.shape[mode] > width:
+        return ridge_rows(values, mask, design, mode, ridge)
+    # So few rows, such as a picture's three, cannot repay the column pairs that ridge_rows shares.
+    grams = jax.lax.map(lambda row: matmul(design.T * row[None], design), unfold(mask, mode))
+    targets = matmul(unfold(values, mode), design)
+    return solve_rows(grams, targets, ridge * jnp.eye(width, dtype=design.dtype))
+
+
+def _khatri_rao(factors: Factors) -> Array:
+    """The columnwise Kronecker product, with its rows in `unfold`'s order."""
+    return functools.reduce(lambda a, b: jax.lax.collapse(a[:, None] * b[None], 0, 2), factors)
+
+
+@jax.jit
+def _expand(factors: Factors) -> Array:
+    shape = [len(factor) for factor in factors]
+    return matmul(factors[0], _khatri_rao(factors[1:]).T).reshape(shape)

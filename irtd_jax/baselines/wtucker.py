@@ -1,0 +1,141 @@
+"""WTucker: Filipović and Jukić, Multidimens. Syst. Signal Process. 26 (2015)."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from irtd_jax.baselines.checks import checked_count, checked_dense, checked_real
+from irtd_jax.inputs import checked_key, checked_rank
+from irtd_jax.observations import observe
+from irtd_jax.tucker import Factors, expand, hosvd, inner, matmul, mode_product, project, unfold
+
+_STEPS_PER_BLOCK = 4
+
+
+class TuckerFit(NamedTuple):
+    """A Tucker model in the data's units: ``factors[n]`` is (I_n, R_n) and orthonormal."""
+
+    core: Array
+    factors: Factors
+    iterations: int
+    converged: bool
+
+    def reconstruct(self) -> Array:
+        """The dense tensor, of shape (I_1, ..., I_N)."""
+        return jax.jit(expand)(self.core, self.factors)
+
+
+class _State(NamedTuple):
+    core: Array
+    factors: tuple[Array, ...]
+    loss: Array
+    iteration: Array
+    converged: Array
+
+
+def wtucker(
+    data: Any,
+    mask: Any = None,
+    *,
+    rank: int | Sequence[int],
+    tol: float = 1e-4,
+    max_iter: int = 100,
+    key: Any = None,
+) -> TuckerFit:
+    """Minimise ``‖mask ∗ (data − core ×_n factors[n])‖²`` at a given rank, with no penalty.
+
+    ``data`` and ``mask`` are (I_1, ..., I_N), as for `decompose`. The start is the HOSVD with the
+    missing entries drawn from ``key``. An iteration takes a few L-BFGS steps on each factor and
+    then on the core. It stops when that lowers the loss by less than the fraction ``tol``.
+
+    >>> data = jnp.outer(jnp.arange(1.0, 5), jnp.arange(1.0, 4)).at[1, 1].set(jnp.nan)
+    >>> round(float(wtucker(data, rank=(1, 1)).reconstruct()[1, 1]), 2)
+    4.0
+    """
+    data, mask = checked_dense(data, mask)
+    if rank is None:
+        raise TypeError("WTucker does not find the rank: give rank, or use decompose")
+    core, factors, _, iterations, converged = _solve(
+        data,
+        mask,
+        checked_rank(rank, data.shape, "rank"),
+        checked_real("tol", tol),
+        checked_count("max_iter", max_iter),
+        checked_key(key),
+    )
+    return TuckerFit(core, factors, int(iterations), bool(converged))
+
+
+@functools.partial(jax.jit, static_argnames="rank")
+def _solve(
+    data: Array, mask: Array, rank: tuple[int, ...], tol: float, max_iter: int, key: Array
+) -> _State:
+    seen = observe(data, mask)
+
+    def update_factor(core: Array, factors: Factors, mode: int) -> Array:
+        design = unfold(expand(core, factors, skip=mode), mode)
+        return _descend(
+            factors[mode],
+            lambda factor: matmul(factor, design),
+            lambda residual: matmul(residual, design.T),
+            unfold(seen.values, mode),
+            unfold(seen.mask, mode),
+        )[0]
+
+    def iterate(state: _State) -> _State:
+        core, factors = state.core, list(state.factors)
+        for mode in range(core.ndim):
+            # Orthonormal factors leave the model as it is and keep the core's problem well scaled.
+            factors[mode], triangle = jnp.linalg.qr(update_factor(core, factors, mode))
+            core = mode_product(core, triangle, mode)
+        core, loss = _descend(
+            core,
+            lambda core: expand(core, factors),
+            lambda residual: project(residual, factors),
+            seen.values,
+            seen.mask,
+        )
+        exact = loss <= jnp.finfo(loss.dtype).eps ** 2 * seen.mask.sum()
+        settled = exact | (loss >= state.loss * (1 - tol))
+        return _State(core, tuple(factors), loss, state.iteration + 1, settled)
+
+    draws = jax.random.normal(key, seen.values.shape, seen.values.dtype)
+    core, factors = hosvd(seen.values + (1 - seen.mask) * draws, rank)
+    unknown = jnp.array(jnp.inf, core.dtype)
+    end = jax.lax.while_loop(
+        lambda state: (state.iteration < max_iter) & ~state.converged,
+        iterate,
+        _State(core, tuple(factors), unknown, jnp.array(0), jnp.array(False)),
+    )
+    return end._replace(core=end.core * seen.scale)
+
+
+def _descend(
+    block: Array,
+    forward: Callable[[Array], Array],
+    adjoint: Callable[[Array], Array],
+    values: Array,
+    mask: Array,
+) -> tuple[Array, Array]:
+    """L-BFGS steps on ``‖mask ∗ (forward(block) − values)‖²``; the new block and its loss."""
+    # The loss is quadratic in one block, so the best step has a formula and needs no search.
+    optimiser = optax.scale_by_lbfgs(_STEPS_PER_BLOCK)
+
+    def step(_: int, carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        block, residual, memory = carry
+        direction, memory = optimiser.update(adjoint(residual), memory, block)
+        # Once the block is solved, the curvature pairs are rounding error and can overflow.
+        direction = jnp.nan_to_num(direction, posinf=0, neginf=0)
+        change = mask * forward(direction)
+        curvature = inner(change, change)
+        length = jnp.where(curvature > 0, inner(residual, change) / curvature, 0)
+        return block - length * direction, residual - length * change, memory
+
+    start = (block, mask * forward(block) - values, optimiser.init(block))
+    block, residual, _ = jax.lax.fori_loop(0, _STEPS_PER_BLOCK, step, start)
+    return block, inner(residual, residual)
