@@ -89,7 +89,7 @@ def draw_ranks(axes: Axes, fit: Fit, titles: Sequence[str]) -> None:
     ranks = np.asarray(fit.history.rank)[: int(fit.iterations)]
     for mode, title in enumerate(titles):
         axes.step(np.arange(len(ranks)) + 1, ranks[:, mode], where="post", label=title)
-    axes.set(title="Rank", xlabel="iteration", ylim=(0, None))
+    axes.set(title="Rank", xlabel="iteration", ylim=(0, 1.1 * ranks.max(initial=1)))
     _whole_ticks(axes.xaxis, axes.yaxis)
     # Given explicitly, or a name that starts with an underscore would be left out.
     axes.legend(axes.lines, titles, fontsize="small", frameon=False)
@@ -121,11 +121,7 @@ def _draw_data(panels: Any, fit: Fit, data: Entries, filled: Any, titles: list[s
     shape = fit.shape
     colour = len(shape) == 3 and shape[2] == 3 and min(shape[:2]) >= 32 and data.values.min() >= 0
     shown = [0, 1, 2] if colour else sorted(np.argsort(shape, kind="stable")[-2:].tolist())
-    # The slice through a random observation tends to be one that has many.
-    sample = np.random.default_rng(0).choice(
-        len(data.values), min(len(data.values), _POINTS_SHOWN), replace=False
-    )
-    through = data.indices[sample[0]]
+    through = _telling_entry(data, shown)
     steps = np.array([math.ceil(n / _SIDE_SHOWN) if m in shown else n for m, n in enumerate(shape)])
     starts = through % steps
     grid = np.stack(np.meshgrid(*map(np.arange, starts, shape, steps), indexing="ij"), axis=-1)
@@ -137,18 +133,31 @@ def _draw_data(panels: Any, fit: Fit, data: Entries, filled: Any, titles: list[s
     model = fit.predict(cells) if filled is None else np.asarray(filled)[tuple(cells.T)]
     completed = np.where(np.isnan(observed), np.reshape(model, observed.shape), observed)
 
+    scale = observed if colour else completed  # so that a wild filled value shows
     where = "".join(f", {titles[m]} at {through[m]}" for m in range(len(shape)) if m not in shown)
     for axes, image, title in zip(
         panels, (observed, completed), ("Observed", "Filled"), strict=False
     ):
-        draw_image(axes, image, np.nanmin(observed), np.nanmax(observed), colour=colour)
+        draw_image(axes, image, np.nanmin(scale), np.nanmax(scale), colour=colour)
         axes.images[0].set_extent((-0.5, shape[shown[1]] - 0.5, shape[shown[0]] - 0.5, -0.5))
         axes.set(title=title + where[:50], ylabel=titles[shown[0]], xlabel=titles[shown[1]])
         _whole_ticks(axes.xaxis, axes.yaxis)
+    if not colour:
+        panels[1].figure.colorbar(panels[1].images[0], ax=panels[1])
+    sample = np.random.default_rng(0).permutation(len(data.values))[:_POINTS_SHOWN]
     values = data.values[sample]
     panels[2].plot(values, fit.predict(data.indices[sample]), ".", markersize=3, alpha=0.4)
     panels[2].plot(*[[values.min(), values.max()]] * 2, color="black", linewidth=0.8)
     panels[2].set(title="Model against observed", xlabel="observed", ylabel="model")
+
+
+def _telling_entry(data: Entries, shown: list[int]) -> np.ndarray:
+    """An index in the slice that has the most gaps, among those that are well observed."""
+    lengths = [1.0 if mode in shown else length for mode, length in enumerate(data.shape)]
+    strides = np.cumprod([1.0, *lengths[:-1]])
+    strides[shown] = 0
+    _, first, counts = np.unique(data.indices @ strides, return_index=True, return_counts=True)
+    return data.indices[first[np.argmin(np.where(2 * counts >= counts.max(), counts, np.inf))]]
 
 
 def _draw_factor(axes: Axes, fit: Fit, mode: int, energies: np.ndarray, title: str) -> None:
@@ -177,5 +186,5 @@ def _draw_history(panels: Any, fit: Fit, energies: list[np.ndarray], titles: lis
     panels[2].legend(fontsize="small", frameon=False)
     for axes, values in ((panels[0], energies[0]), (panels[2], errors)):
         _whole_ticks(axes.xaxis)
-        if (values > 0).any():
+        if (values > 0).any() and (axes is panels[0] or values.max() > 30 * values.min()):
             axes.set_yscale("log")

@@ -107,12 +107,32 @@ def test_labels_are_ordered_as_people_expect(write, labels):
         ("1,234;2,500\n7,125;3,000\n", "--decimal", {"decimal": "."}, [[1234, 2500], [7125, 3000]]),
         ("1,1,5\n2,1,7\n1,2,4\n", "--layout", {"layout": "long"}, [[5, 4], [7, nan]]),
         ("k,d,t,h\na,x,1.5,2.5\nb,x,3.5,4.5\n", "--value", {"value": "H"}, [[2.5], [4.5]]),
-        ("0,1,2\n.5,.1,.7\n.2,.9,.4\n", "--header", {"header": True}, [[.5, .1, .7], [.2, .9, .4]]),
-        ("k,d,v\na,x,1\nb,x,ND\nc,x,2\n", "line 3.*--missing", {"missing": "ND"}, [[1], [nan], [2]]),
-        ("ND,3.5,2.5,4\n1.5,2.5,.5,1\n", "line 1.*--missing", {"missing": "ND"}, [[nan, 3.5, 2.5, 4], [1.5, 2.5, .5, 1]]),
-        ("1.5,2.5\n3.5,4.5,9\n1.5,.5,2\n.5,2.5,1\n", "line 1.*--skip-rows", {"skip_rows": 2}, [[1.5, .5, 2], [.5, 2.5, 1]]),
+        (
+            "0,1,2\n.5,.1,.7\n.2,.9,.4\n",
+            "--header",
+            {"header": True},
+            [[0.5, 0.1, 0.7], [0.2, 0.9, 0.4]],
+        ),
+        (
+            "k,d,v\na,x,1\nb,x,ND\nc,x,2\n",
+            "line 3.*--missing",
+            {"missing": "ND"},
+            [[1], [nan], [2]],
+        ),
+        (
+            "ND,3.5,2.5,4\n1.5,2.5,.5,1\n",
+            "line 1.*--missing",
+            {"missing": "ND"},
+            [[nan, 3.5, 2.5, 4], [1.5, 2.5, 0.5, 1]],
+        ),
+        (
+            "1.5,2.5\n3.5,4.5,9\n1.5,.5,2\n.5,2.5,1\n",
+            "line 1.*--skip-rows",
+            {"skip_rows": 2},
+            [[1.5, 0.5, 2], [0.5, 2.5, 1]],
+        ),
     ],
-)  # fmt: skip
+)
 def test_an_ambiguous_table_names_the_flag_that_settles_it(write, text, flag, options, tensor):
     with pytest.raises(ValueError, match=flag):
         irtd.read(write(text))

@@ -1,0 +1,210 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from PIL import Image
+
+import irtd_jax as irtd
+from irtd_jax.cli import checkpoint, demo, fitting
+
+# One shape serves every test, since each new one costs a compile.
+RANDOM = np.random.default_rng(0)
+TRUTH = np.einsum("i,j,k->ijk", *(RANDOM.uniform(3, 6, length) for length in (7, 6, 3)))
+SEEN = np.broadcast_to(RANDOM.random((7, 6, 1)) < 0.8, TRUTH.shape)
+DATA = np.where(SEEN, TRUTH + 0.1 * RANDOM.normal(size=TRUTH.shape), np.nan)
+
+
+@pytest.fixture(autouse=True)
+def inputs(irtd_command):
+    np.save("in.npy", DATA)
+
+
+@pytest.fixture
+def settings_of(irtd_command, monkeypatch):
+    """What a command line asks of the solver, which is not run."""
+
+    def run(line):
+        seen = {}
+
+        def record(data, mask, **settings):
+            seen.update(settings, mask=mask)
+            raise ValueError("recorded")
+
+        monkeypatch.setattr(fitting, "fill", record)
+        monkeypatch.setattr(irtd, "decompose", record)
+        assert "recorded" in irtd_command(line)[2]
+        return seen
+
+    return run
+
+
+def test_complete_fills_the_gaps_and_summarises(irtd_command):
+    status, out, _ = irtd_command("complete in.npy -o out.npy --report report.png")
+    filled = np.load("out.npy")
+    np.testing.assert_array_equal(filled[SEEN], DATA[SEEN])
+    np.testing.assert_allclose(filled, TRUTH, atol=1)
+    summary = {line[:16].strip(): line[16:] for line in out.splitlines()}
+    assert (status, summary["shape"], summary["rank"]) == (0, "7 x 6 x 3", "(1, 1, 1)")
+    assert f"({(~SEEN).sum()} missing)" in summary["observed"]
+    assert {"noise", "expected error", "ordered modes", "time"} <= set(summary)
+    assert sorted(os.listdir()) == ["in.npy", "out.npy", "report.png"]
+
+
+def test_decompose_saves_the_fit_that_its_json_describes(irtd_command):
+    facts = json.loads(irtd_command("decompose in.npy -o fit.npz --json")[1])
+    fit = irtd.load("fit.npz")
+    assert (facts["rank"], facts["noise_std"]) == (list(fit.rank), fit.noise_std)
+    assert (facts["observed"], facts["validation_error"]) == (SEEN.sum(), None)
+
+
+def test_a_picture_is_inpainted_under_a_mask_and_may_replace_its_input(irtd_command):
+    Image.fromarray(np.where(SEEN, TRUTH.round(), 255).astype(np.uint8)).save("in.png")
+    Image.fromarray(SEEN[..., 0]).convert("RGB").save("mask.png")
+    assert irtd_command("complete in.png --mask mask.png -o in.png --overwrite")[0] == 0
+    np.testing.assert_allclose(irtd.read("in.png"), TRUTH, atol=3)
+
+
+@pytest.mark.parametrize(
+    ("line", "method"),
+    [
+        ("complete", irtd.Auto(validate=True)),
+        ("decompose", irtd.Auto()),
+        ("complete --strength 3 --smooth none", irtd.Auto(3, smooth=())),
+        ("decompose --validate --smooth 0,mode_2", irtd.Auto(validate=True, smooth=(0, 2))),
+        ("complete --method paper --lambda1 2 --t-max 5", irtd.Paper(2, t_max=5)),
+        ("complete --method paper-pictures --lambda1 3", irtd.Paper.for_pictures(3)),
+    ],
+)
+def test_flags_choose_the_method(settings_of, line, method):
+    assert settings_of(f"{line} in.npy -o out.npz")["method"] == method
+
+
+def test_flags_reach_the_solver(settings_of):
+    np.savez("both.npz", values=TRUTH, seen=SEEN)
+    seen = settings_of(
+        "complete both.npz -o out.npz --variable values --mask-variable seen "
+        "--max-rank 2 --max-iter 9 --tol 0.5 --seed 4"
+    )
+    assert [seen[name] for name in ("max_rank", "max_iter", "tol", "key")] == [2, 9, 0.5, 4]
+    np.testing.assert_array_equal(seen["mask"], SEEN)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("complete absent.npy -o out.npy", "absent.npy: No such file"),
+        ("complete in.npy -o in.npy", "--overwrite"),
+        ("complete in.npy -o link.npy", "--overwrite"),
+        ("complete in.npy -o twos.npy --mask twos.npy", "also an input"),
+        ("complete in.npy -o absent/out.npy", "create the folder"),
+        ("complete in.npy -o .", "it is a folder"),
+        ("complete in.npy -o out.xlsx", "names no format"),
+        ("complete in.npy -o out.png", "only a picture"),
+        ("decompose in.npy -o fit.csv", ".npz, or as .mat"),
+        ("complete in.npy -o out.npy --report report.txt", ".png"),
+        ("complete in.npy -o out.npy --mask twos.npy", "mask"),
+        ("complete in.npy -o out.npy --mask small.npy", "shape"),
+        ("complete in.npy -o out.npy --mask grey.png", "threshold it"),
+        ("complete twos.npy -o out.npy --missing 2", "observed"),
+        ("complete inf.npy -o out.npy", "inf"),
+        ("complete in.npy -o out.npy --lambda1 2", "belongs to --method paper"),
+        ("complete in.npy -o out.npy --strength -1", "strength"),
+        ("complete in.npy -o out.npy --smooth 7", "names no mode"),
+        ("complete in.npy -o out.npy --max-rank 2,2", "max_rank"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_changes_nothing(irtd_command, line, message):
+    np.save("twos.npy", np.full(TRUTH.shape, 2))
+    np.save("small.npy", np.ones((2, 2)))
+    np.save("inf.npy", np.where(SEEN, TRUTH, np.inf))
+    Image.fromarray(TRUTH[..., 0].astype(np.uint8)).save("grey.png")
+    os.symlink("in.npy", "link.npy")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    status, out, err = irtd_command(line)
+    assert (status, out, err.count("\n")) == (1, "", 1)
+    assert err.startswith("irtd: error: ") and message in err
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.fixture
+def stop_after_two_iterations(monkeypatch):
+    def arrange(error):
+        original = checkpoint.Checkpoint.__call__
+
+        def stop(self, fit):
+            original(self, fit)
+            if fit.iterations == 2:
+                monkeypatch.setattr(checkpoint.Checkpoint, "__call__", original)
+                raise error
+
+        monkeypatch.setattr(checkpoint.Checkpoint, "__call__", stop)
+
+    return arrange
+
+
+@pytest.mark.parametrize("command", ["complete", "decompose"])
+def test_ctrl_c_leaves_a_checkpoint_that_the_same_command_resumes(
+    irtd_command, stop_after_two_iterations, command
+):
+    stop_after_two_iterations(KeyboardInterrupt)
+    status, _, err = irtd_command(f"{command} in.npy -o out.npz")
+    assert (status, "again to resume" in err, Path("out.npz").exists()) == (130, True, False)
+    status, out, err = irtd_command(f"{command} in.npy -o out.npz --json")
+    assert (status, json.loads(out)["rank"]) == (0, [1, 1, 1])
+    assert "resuming from out.npz.checkpoint.npz, at iteration 2" in err
+    assert sorted(os.listdir()) == ["in.npy", "out.npz"]
+
+
+def test_a_killed_run_is_resumed_only_for_the_same_data_and_settings(
+    irtd_command, stop_after_two_iterations, settings_of, monkeypatch
+):
+    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 0)
+    stop_after_two_iterations(SystemExit)  # which, like a kill, gives no chance to save
+    line = "complete in.npy -o out.npy"
+    irtd_command(line)
+    assert settings_of(line)["init"].status == irtd.Status.VALIDATING
+    assert settings_of(f"{line} --strength 3 --validate")["init"] is None
+    np.save("in.npy", DATA + 1)
+    assert settings_of(line)["init"] is None
+
+
+def test_the_demo_reports_and_draws(irtd_command, monkeypatch):
+    for name, value in {"SHAPE": TRUTH.shape, "RANK": (1, 1, 1), "NOISE": 0.01}.items():
+        monkeypatch.setattr(demo, name, value)
+    monkeypatch.setattr(demo, "PHOTOGRAPH_WIDTH", 6)
+    monkeypatch.setattr(demo, "HIDDEN", 0.2)
+    facts = json.loads(irtd_command("demo --json")[1])
+    assert facts["synthetic"]["rank"] == facts["synthetic"]["true_rank"]
+    assert facts["photograph"]["shape"] == [7, 6, 3]
+    assert irtd.read("irtd-demo.png").std() > 10
+
+
+@pytest.mark.parametrize("writable", [True, False])
+def test_the_compile_cache_is_used_if_it_can_be_written(irtd_command, monkeypatch, writable):
+    folder = Path("cache" if writable else "in.npy/cache").absolute()
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setattr("platformdirs.user_cache_dir", lambda _: folder)
+    assert "absent.npy" in irtd_command("complete absent.npy -o out.npy")[2]
+    assert (jax.config.jax_compilation_cache_dir == str(folder)) == writable
+
+
+def test_a_numpy_file_loads_no_other_format_s_library():
+    script = (
+        "import sys; from irtd_jax.cli import main;"
+        "main('complete in.npy -o out.npy --max-iter -1'.split());"
+        "print(*{'h5py', 'imagecodecs', 'matplotlib', 'PIL', 'scipy.io'} & set(sys.modules))"
+    )
+    environment = os.environ | {"PYTHONPATH": str(Path(irtd.__file__).parents[1])}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert (done.stdout.strip(), b"max_iter" in done.stderr) == (b"", True)
+
+
+def test_help_and_version(irtd_command):
+    assert irtd_command("--version")[1] == f"irtd {irtd.__version__}\n"
+    for command in ("complete", "decompose", "predict", "demo"):
+        assert "--json" in irtd_command(f"{command} --help")[1]

@@ -1,0 +1,107 @@
+import dataclasses
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import scipy.io
+
+import irtd_jax as irtd
+from irtd_jax.files.atomic import replacing
+from irtd_jax.files.saved import read_saved
+
+# Written by version 0.1.0, from a made-up table whose value is (site + 1) * (day + 1).
+FORMAT_1 = Path(__file__).with_name("fit_format_1.npz")
+
+
+@pytest.fixture
+def fit():
+    return irtd.load(FORMAT_1)
+
+
+def test_the_first_format_stays_readable():
+    fit, axes, *_ = read_saved(FORMAT_1)
+    np.testing.assert_allclose(fit.reconstruct(), np.outer([1, 2, 3, 4], [1, 2, 3]), rtol=1e-2)
+    assert (fit.rank, fit.status, axes[1]) == (
+        (1, 1),
+        irtd.Status.CONVERGED,
+        ("day", ["Mon", "Tue", "Wed"]),
+    )
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"strength": None, "validation_error": None},
+        {"strength": 4.5, "validation_error": 0.25, "status": irtd.Status.VALIDATING},
+        {"ordered": (True, False), "core": np.full((1, 1), 1e200)},
+    ],
+)
+def test_every_field_survives(tmp_path, fit, changes):
+    fit = dataclasses.replace(fit, **changes)
+    irtd.save(tmp_path / "fit.npz", fit)
+    loaded = irtd.load(tmp_path / "fit.npz")
+    jax.tree.map(np.testing.assert_array_equal, loaded, fit)
+    assert repr(loaded) == repr(fit)
+
+
+def test_numpy_and_matlab_users_can_rebuild_the_tensor(tmp_path, fit):
+    irtd.save(tmp_path / "fit.npz", fit)
+    irtd.save(tmp_path / "fit.mat", fit)
+    with np.load(tmp_path / "fit.npz", allow_pickle=False) as file:
+        arrays = dict(file)
+    matlab = scipy.io.loadmat(tmp_path / "fit.mat")
+    assert matlab["core"].dtype == np.float64
+    for core, (left, right) in [
+        (arrays["core"], (arrays["factor_0"], arrays["factor_1"])),
+        (matlab["core"], matlab["factors"][0]),
+    ]:
+        np.testing.assert_allclose(left @ core @ right.T, fit.reconstruct(), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"irtd_format": 2}, "format 2, newer.*upgrade"),
+        ({"irtd_format": None}, "not a saved fit"),
+        ({"factor_1": None}, "damaged"),
+        ({"factor_1": np.ones((3, 2))}, "do not match"),
+        ({"core": np.array([[{}]])}, "pickled"),
+    ],
+)
+def test_a_faulty_fit_is_refused(tmp_path, changes, message):
+    with np.load(FORMAT_1) as file:
+        arrays = {
+            name: array for name, array in (dict(file) | changes).items() if array is not None
+        }
+    np.savez(tmp_path / "fit.npz", **arrays)
+    with pytest.raises(ValueError, match=message):
+        irtd.load(tmp_path / "fit.npz")
+
+
+def test_a_fit_is_not_read_as_data():
+    with pytest.raises(ValueError, match="saved fit, not data"):
+        irtd.read(FORMAT_1)
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
+    path = tmp_path / "out.txt"
+    path.write_text("old")
+    with pytest.raises(KeyboardInterrupt), replacing(path) as scratch:
+        scratch.write_text("half")
+        raise KeyboardInterrupt
+    assert (path.read_text(), os.listdir(tmp_path)) == ("old", ["out.txt"])
+
+
+def test_a_write_follows_a_link_and_keeps_the_permissions(tmp_path):
+    real, link = tmp_path / "real.txt", tmp_path / "link.txt"
+    real.touch(mode=0o600)
+    link.symlink_to(real)
+    with replacing(link) as scratch:
+        scratch.write_text("new")
+    assert (link.is_symlink(), real.read_text(), real.stat().st_mode & 0o777) == (
+        True,
+        "new",
+        0o600,
+    )
