@@ -10,7 +10,7 @@ from typing import NamedTuple
 from experiments import data, iterations, real_data, sweeps, table1, table2
 from experiments.cases import TABLE1_TENSORS
 from experiments.methods import METHODS
-from experiments.pictures import PICTURES, QUICK_SIDE
+from experiments.pictures import PICTURES, QUICK_SIDE, SIDE
 from experiments.report import DOCS, Report, environment, update_page, write_csv
 from experiments.run import Run
 from experiments.store import Store
@@ -105,7 +105,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--data", action="append", default=[], choices=data_sets, help="only this; may repeat")
     add("--runs", type=int, help=f"draws of each Table I case (default: {Run.runs})")
     add("--quick", action="store_true", help="one run, shorter sweeps and small pictures")
-    add("--image", type=Path, help="your own picture, in place of the photograph")
+    add("--image", type=Path, help=f"your own picture, shrunk to {SIDE} pixels a side at most")
     add("--output", type=Path, default=Path("results"), help="folder (default: results)")
     add("--docs", action="store_true", help="also rewrite the tables and figures under docs/")
     options = parser.parse_args(argv)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import product
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,7 @@ def _title(case: Case) -> str:
 def _errors(cells: Cells) -> str:
     rows = []
     for method in (method for method in METHODS if method.key in cells):
-        means = {case: np.mean([o.score for o in runs]) for case, runs in cells[method.key].items()}
+        means = {case: fmean(o.score for o in runs) for case, runs in cells[method.key].items()}
         columns = [TABLE1_CASES.index(case) for case in means]
         rows += printed.beside(method, list(means.values()), printed.TABLE1_ERROR, columns)
     return markdown_table(["Method", "", *map(_title, means)], rows)
