@@ -164,22 +164,18 @@ def _title_length(rows: list[Row], width: int) -> int:
     def is_word(cell: str) -> bool:
         return not is_number(cell) and not is_missing(cell)
 
-    def is_header(cells: list[str]) -> bool:
-        return len(cells) >= width - 1 and sum(map(is_word, cells)) >= max(2, full - 1)
-
     full = max(sum(map(bool, cells)) for _, cells in rows[len(rows) // 2 :][:200])
+    sparse = min(full - 1, max(2, full // 2))
     certain = 0
     for position, (_, cells) in enumerate(rows[:-1]):
-        filled = [cell for cell in cells if cell]
-        if is_header(cells) and len(filled) >= full - 1 and len(cells) <= width:
-            following = rows[position + 1][1]
-            # A row of names above a fuller one names groups of columns.
-            if not (is_header(following) and all(map(is_word, following)) and len(filled) < full):
-                return position
-        elif not is_word(filled[0]) or (len(cells) == width and len(filled) > max(2, full // 2)):
+        words = [is_word(cell) for cell in cells if cell]
+        if len(cells) == width and len(words) > sparse:
+            return position if all(words) else certain
+        if not words[0]:
             break
-        if certain == position and (len(filled) == 1 or not any(map(is_number, cells[1:]))):
-            certain += len(filled) == 1 or len(cells) != width
+        # With no header below it, a sparse row may be data, or a header that lacks its corner.
+        if certain == position:
+            certain += len(words) == 1 or (all(words) and len(cells) not in (width - 1, width))
     return certain
 
 

@@ -1,6 +1,7 @@
 """Tables that are a matrix, with or without labels on its rows and columns."""
 
 import itertools
+import re
 import warnings
 from pathlib import Path
 
@@ -10,6 +11,10 @@ from irtd_jax.files.grid import Grid, output_separator, write_rows
 from irtd_jax.files.numbers import to_float
 from irtd_jax.files.source import Axis, Source
 from irtd_jax.files.text import Text
+
+_AXIS_NAME = re.compile(
+    r"(id|index|row|sample|year|month|week|day|date|hour|time\w*|wave\w+)\b", re.I
+)
 
 
 def read_matrix(text: Text, grid: Grid, header: bool, text_labels: bool) -> Source:
@@ -56,7 +61,9 @@ def _margins(grid: Grid, header: bool, text_labels: bool) -> tuple[bool, bool]:
             down = rough_numbers(grid.cells[1:, :21]).T
             header = text_labels or (_stands_out(across) and is_monotone(down[0]))
             header = header or (is_monotone(across[0]) and _stands_out(down))
-        elif _stands_out(across) or _stands_out(rough_numbers(grid.cells[:21])):
+        elif _stands_out(across) or (
+            corner.isdigit() and _stands_out(rough_numbers(grid.cells[:21]))
+        ):
             if not text_labels:
                 raise ValueError(
                     f"line {grid.lines[0]} could be data or the columns' labels: "
@@ -67,7 +74,10 @@ def _margins(grid: Grid, header: bool, text_labels: bool) -> tuple[bool, bool]:
         return header, options.row_labels
     if text_labels or (header and not corner):
         return header, True
-    if not _stands_out(rough_numbers(grid.cells[int(header) :, :21]).T):
+    down = rough_numbers(grid.cells[int(header) :, :21]).T
+    if header and _AXIS_NAME.match(corner) and is_monotone(down[0]):
+        return header, True
+    if not _stands_out(down):
         return header, False
     if not header:
         raise ValueError(

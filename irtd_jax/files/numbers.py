@@ -39,6 +39,8 @@ def is_number(cell: str) -> bool:
 
 def is_whole(cell: str) -> bool:
     """Whether the cell is a whole number, whichever decimal mark the file uses."""
+    if re.fullmatch(r"\d\.\d+e\+\d\d", cell, re.A):  # as numpy.savetxt writes every number
+        return float(cell).is_integer()
     return bool(re.fullmatch(r"[+-]?\d+([.,]00?)?", cell, re.A))
 
 

@@ -1,5 +1,6 @@
 """Telling a long table from a matrix, and a header from data."""
 
+import math
 import re
 import warnings
 from typing import NamedTuple
@@ -57,7 +58,7 @@ def read_table(text: Text, options: Options) -> Source:
 
     layout = options.layout or ("long" if options.value or options.keys else None)
     if (layout or _layout(grid, header, names, roles)) == "long":
-        value = _value_column(names, roles, options)
+        value = _value_column(body, names, roles, options)
         source = read_long(text, grid, header, _key_columns(names, roles, value, options), value)
     else:
         source = read_matrix(text, grid, header, text_labels=not columns[0].numeric)
@@ -128,15 +129,18 @@ def _layout(grid: Grid, header: bool, names: list[str], roles: dict[int, _Column
         return (
             "matrix" if not (header and first.measured and all(c.repeats for c in rest)) else "long"
         )
-    keys = grid.cells[int(header) :, list(roles)[:-1]]
-    if all(column.whole for column in columns[:-1]) and not columns[-1].whole:
+    *keys, last = columns
+    if all(key.whole for key in keys) and not last.whole:
         return "long"
     # Rows of measurements would coincide by chance, where the keys of a long table never do.
-    possible = np.prod([float(column.distinct) for column in columns[:-1]])
-    crowded = len(keys) == possible or len(keys) ** 2 > 10 * possible
-    if crowded and len(set(map(tuple, keys))) >= 0.99 * len(keys):
+    body = grid.cells[int(header) :, list(roles)[:-1]]
+    possible = math.prod(key.distinct for key in keys)
+    crowded = len(body) == possible or len(body) ** 2 > 10 * possible
+    if crowded and _identify_rows(body):
         return "long"
-    if not any(column.whole or column.repeats for column in columns[:-1]):
+    like_indices = all(key.whole for key in keys) and any(key.distinct < key.rows for key in keys)
+    like_indices = like_indices and len(keys) < 7 and bool({"0", "1"} & set(body.flat))
+    if not crowded and not like_indices:
         return "matrix"
     raise ValueError(
         "it could be a matrix, or a list of entries with the value in the last column: "
@@ -144,7 +148,13 @@ def _layout(grid: Grid, header: bool, names: list[str], roles: dict[int, _Column
     )
 
 
-def _value_column(names: list[str], roles: dict[int, _Column], options: Options) -> int:
+def _identify_rows(keys: np.ndarray) -> bool:
+    return len(set(map(tuple, keys))) >= 0.99 * len(keys)
+
+
+def _value_column(
+    body: np.ndarray, names: list[str], roles: dict[int, _Column], options: Options
+) -> int:
     if options.value is not None:
         return _find_column(options.value, names)
     keys = _named_keys(names, options)
@@ -157,8 +167,12 @@ def _value_column(names: list[str], roles: dict[int, _Column], options: Options)
     for candidates in (named, numeric, measured):
         if len(candidates) == 1:
             return candidates[0]
-    if not numeric or (not measured and last in numeric):
+    if not numeric:
         return last
+    if not measured and last in numeric:
+        richer = [n for n in numeric if roles[n].distinct > roles[last].distinct]
+        if not any(_identify_rows(body[:, [k for k in roles if k != n]]) for n in richer):
+            return last
     raise ValueError(
         f"the values could be in any of the columns {_listing(measured or numeric, names)}: "
         "choose one with --value, or, for a matrix, keep text in the first column only"

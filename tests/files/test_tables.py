@@ -147,6 +147,7 @@ def test_an_ambiguous_table_names_the_flag_that_settles_it(write, text, flag, op
         (LONG.replace("1.5", "10²"), "line 2, column 3 has '10²'"),
         (LONG.encode() + b"K\xf6ln,2024-03-01,1\n", "line 6 is not valid utf-8"),
         ("site,a,b\n,kg,kg\nx,1.5,2\ny,2.5,3.5\nz,1,2\n", "line 2"),
+        ("n,site,hour\n7,a,1\n9,a,2\n4,b,1\n5,b,2\n", "'n', 'hour'.*--value"),
         ("1\n2\n3\n", "single row or column"),
         (" \n\n", "empty"),
     ],
@@ -168,6 +169,22 @@ def test_a_faulty_table_is_refused_with_its_line(write, content, message):
 def test_a_doubtful_table_warns(write, text, message):
     with pytest.warns(UserWarning, match=message):
         irtd.read(write(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "shape"),
+    [
+        ("31,25,40\n28,25,33\n35,29,30\n", (3, 3)),
+        ("year,a,b,c\n2001,15,25,3\n2005,35,,4\n2006,42,5,\n", (3, 3)),
+        ('"a" "b" "c"\n"r1" 1.5 2 NA\n"r2" 3 4.5 5\n', (2, 3)),
+        ("Exported,2024-01-01\nRows,3\n\nk,d,value\na,x,1\nb,x,2\na,y,3\n", (2, 2)),
+        ("a,x,\nb,x,2\nc,y,1\nb,y,3\n", (3, 2)),
+        ("1.0e+00 1.0e+00 5.5e+00\n4.0e+00 2.0e+00 1.5e+00\n1.0e+00 2.0e+00 2.5e+00\n", (4, 2)),
+    ],
+    ids=["counts", "years", "R", "export details", "gap first", "savetxt"],
+)
+def test_common_exports_need_no_flag(write, text, shape):
+    assert irtd.read(write(text)).shape == shape
 
 
 def test_whole_keys_are_indices_without_a_header_and_labels_with_one(write):
