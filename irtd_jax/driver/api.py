@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from irtd_jax.driver import doubts, filling, validation
+from irtd_jax.driver.holdout import held_out
 from irtd_jax.driver.job import Job, checked_job, listed_if_faster
 from irtd_jax.driver.runner import Runner
 from irtd_jax.fit import Fit
@@ -53,8 +54,8 @@ def decompose(
     >>> fit.rank, fit.factors[0].shape
     ((2, 2, 2), (20, 2))
     """
-    job = checked_job(data, mask, method, max_rank, max_iter, tol, init, key)
-    return _fit(listed_if_faster(job), progress, callback)[0]
+    job = listed_if_faster(checked_job(data, mask, method, max_rank, max_iter, tol, init, key))
+    return _fit(job, held_out(job), None, progress, callback)[0]
 
 
 def complete(
@@ -108,19 +109,24 @@ def fill(
 def _fill(job: Job, progress: bool | None, callback: Callback) -> tuple[Any, Fit]:
     filling.require_dense_room(job)
     job = listed_if_faster(job)
-    fit, trial = _fit(job, progress, callback)
-    values, error = filling.filled(job, fit, trial)
+    held = held_out(job)
+    if job.sharded:
+        fit, trial = _fit(job, held, None, progress, callback)
+        return filling.filled_on_devices(job, fit, trial), fit
+    filler = filling.Filler(job, held)
+    fit, trial = _fit(job, held, filler.recipe, progress, callback)
+    values, error = filler.filled(fit, trial)
     return values, dataclasses.replace(fit, validation_error=error)
 
 
 def _fit(
-    job: Job, progress: bool | None, callback: Callback
+    job: Job, held: Any, judge: validation.Judge, progress: bool | None, callback: Callback
 ) -> tuple[Fit, validation.Trial | None]:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function that takes a Fit, not {callback!r}")
     with _progress_bar(progress) as bar:
         runner = Runner(job, bar, callback)
-        trial = validation.search(runner) if getattr(job.method, "validate", False) else None
+        trial = None if held is None else validation.search(runner, held, judge)
         data = job.observe()
         if trial is None:
             state = runner.converge(data, runner.start(data, job.init), job.tol)

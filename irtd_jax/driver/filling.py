@@ -13,6 +13,7 @@ from irtd_jax.driver.validation import Trial
 from irtd_jax.entries import Entries
 from irtd_jax.fit import Fit
 from irtd_jax.limits import require_memory
+from irtd_jax.methods.state import State
 from irtd_jax.observations import split_of
 from irtd_jax.observations.mesh import expand_on_parts
 from irtd_jax.tucker import Tucker
@@ -30,29 +31,40 @@ def require_dense_room(job: Job) -> None:
         require_memory(size, f"filling a tensor of shape {job.shape}", remedy)
 
 
-def filled(job: Job, fit: Fit, trial: Trial | None) -> tuple[Any, float | None]:
-    """The data with its holes filled, and the RMSE that the filled values had when held out."""
-    if job.sharded:
-        return _filled_on_devices(job, fit, trial), fit.validation_error
-    values, seen = _dense(job, job.observed())
-    # The remainder is worked out near unit size, where its squares are safe.
-    unit = float(np.max(np.abs(values))) or 1.0
-    prediction, error = _expanded(fit.tucker, unit, job), fit.validation_error
-    if trial is not None and not seen.all():
-        scaled, held = (values / unit).astype(job.dtype), _dense(job, trial.held)[1]
-        model = _expanded(trial.state.tucker, unit, job)
-        recipe = remainder.choose(scaled, seen & ~held, held, model, fit.ordered)
-        prediction = remainder.apply(recipe, scaled, seen, prediction, fit.ordered)
-        error = recipe.error * unit
-    return np.where(seen, values, prediction.astype(values.dtype) * unit), error
+class Filler:
+    """Fills one job's holes on the host, where a new rank costs no compile."""
 
+    def __init__(self, job: Job, held: np.ndarray | None) -> None:
+        self.values, self.seen = _dense(job, job.observed())
+        # The remainder is worked out near unit size, where its squares are safe.
+        self.unit = float(np.max(np.abs(self.values))) or 1.0
+        self.scaled = (self.values / self.unit).astype(job.dtype)
+        self.judged: tuple[State, remainder.Recipe] | None = None
+        if held is not None:
+            held = _dense(job, held)[1]
+            self.chooser = remainder.Chooser(self.scaled, self.seen & ~held, held)
 
-def _expanded(model: Tucker, unit: float, job: Job) -> np.ndarray:
-    # On the host, since each new rank would cost a compile.
-    tensor = np.asarray(model.core, job.dtype) / unit
-    for factor in model.factors:
-        tensor = np.tensordot(tensor, np.asarray(factor), (0, 1))
-    return tensor
+    def recipe(self, trial: State) -> remainder.Recipe:
+        """The best way to fill with a model that has not seen the held-out entries."""
+        if self.judged is None or self.judged[0] is not trial:
+            ordered = tuple(trial.ordered.tolist())
+            self.judged = trial, self.chooser.recipe(self._expanded(trial.tucker), ordered)
+        return self.judged[1]
+
+    def filled(self, fit: Fit, trial: Trial | None) -> tuple[np.ndarray, float | None]:
+        """The data with its holes filled, and the RMSE of such values on the held-out entries."""
+        guess, error = self._expanded(fit.tucker), fit.validation_error
+        if trial is not None and not self.seen.all():
+            recipe = self.recipe(trial.state)
+            guess = remainder.apply(recipe, self.scaled, self.seen, guess, fit.ordered)
+            error = recipe.error * self.unit
+        return np.where(self.seen, self.values, guess.astype(self.values.dtype) * self.unit), error
+
+    def _expanded(self, model: Tucker) -> np.ndarray:
+        tensor = np.asarray(model.core) / self.unit
+        for factor in model.factors:
+            tensor = np.tensordot(tensor, np.asarray(factor), (0, 1))
+        return tensor
 
 
 def _dense(job: Job, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -68,7 +80,8 @@ def _dense(job: Job, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return means.reshape(job.shape), (counts > 0).reshape(job.shape)
 
 
-def _filled_on_devices(job: Job, fit: Fit, trial: Trial | None) -> jax.Array:
+def filled_on_devices(job: Job, fit: Fit, trial: Trial | None) -> jax.Array:
+    """Sharded data with its holes filled by the low-rank model, each device filling its own."""
     split, useless = split_of(job.data), trial is not None and not trial.beats_mean
 
     def fill(data: jax.Array, seen: jax.Array, model: Tucker) -> jax.Array:

@@ -17,21 +17,36 @@ from irtd_jax.observations.fibres import scramble
 from irtd_jax.tucker import other_modes
 
 SHARE = 0.1
+FEWEST = 5
 LARGEST_PATTERN = 10**8  # cells; a larger list is held out entry by entry
 MOST_SHIFTS = 12
 
 
 def held_out(job: Job) -> Any:
-    """True for about a tenth of the observed values, in the layout of ``job.values``."""
-    observed, listed = job.observed(), isinstance(job.data, Entries)
+    """True for about a tenth of the observed values, in the layout of ``job.values``.
+
+    None if the job is not validated, or has too little to hold out.
+    """
+    if not getattr(job.method, "validate", False):
+        return None
+    observed = job.observed()
+    held = _chosen(job, observed)
+    counts = (part.sum(dtype=np.float32) for part in (held, observed & ~held))
+    return held if min(counts) >= FEWEST else None
+
+
+def _chosen(job: Job, observed: Any) -> Any:
+    listed = isinstance(job.data, Entries)
     if job.sharded or (listed and math.prod(job.shape) > LARGEST_PATTERN):
         return _scattered(observed, job.data.indices if listed else None, job.key)
     rng = np.random.default_rng(job.key)
+    sizes = np.where(observed, np.abs(np.asarray(job.values, float)), 0)
     if not listed:
-        return like_the_holes(observed, rng)
-    cells = np.zeros(job.shape, bool)
-    cells[tuple(job.data.indices[observed].T)] = True
-    return observed & like_the_holes(cells, rng)[tuple(job.data.indices.T)]
+        return like_the_holes(observed, sizes, rng)
+    cells, cell_sizes = np.zeros(job.shape, bool), np.zeros(job.shape)
+    places = tuple(job.data.indices[observed].T)
+    cells[places], cell_sizes[places] = True, sizes[observed]
+    return observed & like_the_holes(cells, cell_sizes, rng)[tuple(job.data.indices.T)]
 
 
 @jax.jit
@@ -46,27 +61,30 @@ def _scattered(observed: jax.Array, indices: jax.Array | None, key: jax.Array) -
     return observed & (scramble([*columns, key[0], key[1]]) < np.uint32(SHARE * 2**32))
 
 
-def like_the_holes(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def like_the_holes(observed: np.ndarray, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """True for about a tenth of the observed cells, in pieces shaped like the missing ones."""
     # Wholly empty slices are one case apart: they must not set the pattern for the other holes.
     seen = [observed.any(axis=other_modes(observed.ndim, n)) for n in range(observed.ndim)]
     if not all(rows.all() for rows in seen) and not observed[np.ix_(*seen)].all():
         held = np.zeros_like(observed)
-        held[np.ix_(*seen)] = like_the_holes(observed[np.ix_(*seen)], rng)
+        held[np.ix_(*seen)] = like_the_holes(observed[np.ix_(*seen)], sizes[np.ix_(*seen)], rng)
         return held
     missing, wanted = ~observed, SHARE * np.count_nonzero(observed)
     blocks = [_block_length(missing, mode) for mode in range(observed.ndim)]
     movable = [mode for mode, length in enumerate(observed.shape) if blocks[mode] < length]
     held = np.zeros_like(observed)
-    if max(blocks) > 1 and movable:
+    if movable and all(blocks[mode] == 1 for mode in movable):
+        # Scattered entries, fibres or pixels: any other one could have been lost instead.
+        held = _thinned(observed, sizes, blocks, wanted, rng)
+    elif movable:
         for _ in range(MOST_SHIFTS):
             shifts = [int(rng.integers(observed.shape[mode])) for mode in movable]
             held |= observed & np.roll(missing, shifts, movable)
             if np.count_nonzero(held) >= wanted / 2:
                 break
-        held = _thinned(held, blocks, wanted, rng)
+        held = _thinned(held, sizes, blocks, wanted, rng)
     if not min(wanted / 10, 200) <= np.count_nonzero(held) <= 3 * wanted:
-        held = _thinned(observed, [1] * observed.ndim, wanted, rng)
+        held = _thinned(observed, sizes, [1] * observed.ndim, wanted, rng)
     return held
 
 
@@ -84,10 +102,19 @@ def _block_length(missing: np.ndarray, mode: int) -> int:
 
 
 def _thinned(
-    cells: np.ndarray, blocks: list[int], wanted: float, rng: np.random.Generator
+    cells: np.ndarray, sizes: np.ndarray, blocks: list[int], wanted: float, rng: np.random.Generator
 ) -> np.ndarray:
     """About ``wanted`` of the true cells, kept or dropped a block at a time."""
+    share = min(wanted / max(np.count_nonzero(cells), 1), 1)
+    if max(blocks) == 1:
+        return cells & (rng.random(cells.shape, np.float32) < share)
+    # Blocks are few and the large ones make most of the error, so sample evenly by size.
+    totals = np.where(cells, sizes, 0)
+    for mode, block in enumerate(blocks):
+        totals = np.add.reduceat(totals, np.arange(0, cells.shape[mode], block), axis=mode)
+    shuffled = rng.permutation(totals.size)
+    order = shuffled[np.argsort(totals.ravel()[shuffled], kind="stable")]
+    kept = np.zeros(totals.size, bool)
+    kept[order] = np.diff(np.floor(rng.random() + share * np.arange(totals.size + 1))) > 0
     places = [np.arange(length) // block for length, block in zip(cells.shape, blocks, strict=True)]
-    draws = rng.random([place[-1] + 1 for place in places], np.float32)
-    kept = draws < wanted / max(np.count_nonzero(cells), 1)
-    return cells & (kept if max(blocks) == 1 else kept[np.ix_(*places)])
+    return cells & kept.reshape(totals.shape)[np.ix_(*places)]

@@ -20,7 +20,7 @@ from irtd_jax.updates.core import mfista_core
 from irtd_jax.updates.smoothness import dct_matrix, laplacian_eigenvalues
 
 LAMBDAS = (100.0, 10.0, 1.0, 0.1, 0.01, 0.001)  # each solve starts from the one before
-STEPS = 50
+STEPS = 30
 LONGEST_MODE = 4096  # a longer mode's square factor would cost more than the whole fit
 LONGEST_CORRELATED_MODE = 256
 WORTHWHILE = 0.99  # a remainder must bring the held-out error below this share
@@ -42,36 +42,47 @@ class Recipe(NamedTuple):
 
     keep: float
     error: float  # on the held-out entries
+    error_alone: float  # the same with keep = 0
     kernel: Kernel | None = None
     depth: int = 0  # how many of LAMBDAS to go through
 
 
-def choose(
-    values: np.ndarray,
-    kept: np.ndarray,
-    held: np.ndarray,
-    model: np.ndarray,
-    ordered: Sequence[bool],
-) -> Recipe:
-    """The best recipe on the ``held`` entries, for a ``model`` fitted to the ``kept`` ones."""
-    mean = values[kept].mean(dtype=float)
-    values, model = values - values.dtype.type(mean), model - values.dtype.type(mean)
-    best = plain = _blend(values[held], model[held])
-    if not any(ordered) or max(values.shape) > LONGEST_MODE:
-        return plain
-    for kernel in KERNELS:
+class Chooser:
+    """Finds the best recipe on the ``held`` entries, for models fitted to the ``kept`` ones."""
+
+    def __init__(self, values: np.ndarray, kept: np.ndarray, held: np.ndarray) -> None:
+        self.mean = values.dtype.type(values[kept].mean(dtype=float))
+        self.values, self.kept, self.held = values - self.mean, kept, held
+        self.alone: dict[tuple[bool, ...], tuple[Kernel, list[np.ndarray]]] = {}
+
+    def recipe(self, model: np.ndarray, ordered: tuple[bool, ...]) -> Recipe:
+        model = model - self.mean
+        best = plain = _blend(self.values[self.held], model[self.held])
+        if not any(ordered) or max(model.shape) > LONGEST_MODE:
+            return plain
+        if ordered not in self.alone:
+            tried = [
+                (kernel, list(self._misses(self.values, ordered, kernel))) for kernel in KERNELS
+            ]
+            self.alone[ordered] = min(tried, key=lambda pair: min(map(np.linalg.norm, pair[1])))
+        kernel, of_data = self.alone[ordered]
         # The remainder is linear in what it fits, so two solves serve every value of keep.
-        basis = _basis(values, kept, ordered, kernel)
-        paths = zip(_path(values, kept, *basis), _path(model, kept, *basis), strict=True)
-        previous = np.inf
-        for depth, (of_data, of_model) in enumerate(paths, 1):
-            recipe = _blend((values - of_data)[held], (model - of_model)[held])
+        pairs, previous = zip(of_data, self._misses(model, ordered, kernel), strict=True), np.inf
+        for depth, pair in enumerate(pairs, 1):
+            recipe = _blend(*pair)
             if recipe.error < min(best.error, WORTHWHILE * plain.error):
                 best = recipe._replace(kernel=kernel, depth=depth)
             if recipe.error > previous:
                 break
             previous = recipe.error
-    return best
+        return best
+
+    def _misses(
+        self, target: np.ndarray, ordered: Sequence[bool], kernel: Kernel
+    ) -> Iterator[np.ndarray]:
+        """For each λ, what the smooth fit to ``target`` leaves at the held entries."""
+        basis = _basis(self.values, self.kept, ordered, kernel)
+        return ((target - fitted)[self.held] for fitted in _path(target, self.kept, *basis))
 
 
 def apply(
@@ -96,7 +107,8 @@ def _blend(target: np.ndarray, model: np.ndarray) -> Recipe:
         slope = (model @ target) / energy
         doubt = np.linalg.norm(model * (target - slope * model)) / energy
         keep = 0.0 if slope < 3 * doubt else 1.0 if slope > 1 - doubt else slope
-    return Recipe(float(keep), float(np.sqrt(np.mean((target - keep * model) ** 2))))
+    error, alone = (float(np.sqrt(np.mean((target - k * model) ** 2))) for k in (keep, 0))
+    return Recipe(float(keep), error, alone)
 
 
 def _basis(
@@ -137,11 +149,13 @@ def _path(
     target: np.ndarray, seen: np.ndarray, factors: list[np.ndarray], weights: np.ndarray
 ) -> Iterator[np.ndarray]:
     """The smooth fit to ``target`` on the ``seen`` entries, for each λ in turn."""
+    order = np.argsort(target.shape, kind="stable")  # a short last axis makes products slow
+    target, seen, weights = (array.transpose(order) for array in (target, seen, weights))
     data = programs.observe(target, seen, split=None)
     core = np.zeros_like(weights)
     for lam in LAMBDAS:
-        core, fitted = _descend(data, core, factors, lam * weights)
-        yield np.asarray(fitted)
+        core, fitted = _descend(data, core, [factors[mode] for mode in order], lam * weights)
+        yield np.asarray(fitted).transpose(np.argsort(order))
 
 
 @jax.jit

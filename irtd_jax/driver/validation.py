@@ -1,12 +1,13 @@
 """``validate=True``: walk from a strong penalty to a weak one, scored on held-out entries."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from irtd_jax.driver import programs
-from irtd_jax.driver.holdout import held_out
+from irtd_jax.driver.remainder import Recipe
 from irtd_jax.driver.runner import Runner
 from irtd_jax.fit import Status
 from irtd_jax.methods import rounds
@@ -15,8 +16,11 @@ from irtd_jax.observations import Observations
 from irtd_jax.tucker import Tucker
 
 MULTIPLES = (4.0, 2.0, 1.0, 0.5, 0.25)  # of the method's strength
-FEWEST_HELD = 5
-WORSE = 1.005
+WORSE = 1.01  # a held-out error this far above the best ends the growth
+GAIN = 0.985  # below the method's strength, each step must bring the error under this share
+
+# For complete: what a trial model is worth once the smooth remainder is added.
+Judge = Callable[[State], Recipe] | None
 
 
 class Trial(NamedTuple):
@@ -24,18 +28,35 @@ class Trial(NamedTuple):
 
     state: State
     error: float
-    held: Any  # true for each held-out value
     beats_mean: bool
 
 
-def search(runner: Runner) -> Trial | None:
-    """Find the strength and the rank that predict best. None if there is too little to hold out."""
+class _Scores:
+    """Keeps the state that has predicted the held-out entries best."""
+
+    def __init__(self, test: Observations, state: State, mean_error: float) -> None:
+        self.test, self.best, self.error, self.mean_error = test, state, np.inf, mean_error
+
+    def worth_growing(self, state: State) -> bool:
+        """Score ``state``. False once more rank has made the prediction worse."""
+        if state.iteration == 0:
+            return True
+        error = float(programs.error(self.test, Tucker(state.core * state.scale, state.factors)))
+        if error < self.error:
+            self.best, self.error = state, error
+        overfits = error > WORSE * self.error and state.rank.sum() > self.best.rank.sum()
+        return not (overfits and self.found_something)
+
+    @property
+    def found_something(self) -> bool:
+        """A fit that has found nothing yet says nothing about weaker penalties."""
+        return self.error < 0.97 * self.mean_error
+
+
+def search(runner: Runner, held: Any, judge: Judge) -> Trial:
+    """Find the strength and the rank that predict the ``held`` values best from the others."""
     job = runner.job
-    held = held_out(job)
-    kept = job.observed() & ~held
-    if min(held.sum(dtype=np.float32), kept.sum(dtype=np.float32)) < FEWEST_HELD:
-        return None
-    train, test = job.observe(kept), job.observe(held)
+    train, test = job.observe(job.observed() & ~held), job.observe(held)
     strengths = [multiple * runner.method.strength for multiple in MULTIPLES]
     # Any other fit has seen the held-out entries, and would flatter the estimate.
     checkpoint = job.init if job.init and job.init.status == Status.VALIDATING else None
@@ -43,30 +64,31 @@ def search(runner: Runner) -> Trial | None:
         strengths = [s for s in strengths if s <= checkpoint.strength * 1.01] or strengths
     runner.stage = Status.VALIDATING
     state = runner.start(train, checkpoint)
-    mean_error = float(programs.error_of_mean(train, test))
-    best_error, best = np.inf, state
-
-    def still_improving(state: State) -> bool:
-        nonlocal best_error, best
-        if state.iteration == 0 or state.iteration == begun:
-            return True
-        error = float(programs.error(test, Tucker(state.core * state.scale, state.factors)))
-        if error < best_error:
-            best_error, best = error, state
-        # A fit that has found nothing yet says nothing about weaker penalties.
-        return error <= WORSE * best_error or best_error > 0.9 * mean_error
-
+    scores = _Scores(test, state, float(programs.error_of_mean(train, test)))
+    judged = None
     for strength in strengths:
-        before, begun = best_error, int(state.iteration)
+        before = scores.error
         method = dataclasses.replace(state.method, strength=np.asarray(strength, job.dtype))
         state = rounds.reopened(state._replace(method=method), may_grow=True)
-        state = runner.converge(train, state, max(job.tol, rounds.CALM), still_improving)
-        gainless = not still_improving(state) or (
-            strength <= runner.method.strength and best_error * WORSE > before
-        )
-        if gainless:
+        state = runner.converge(train, state, _tolerance(runner), scores.worth_growing)
+        if not scores.worth_growing(state):
             break
-    return Trial(best, best_error, held, best_error < 0.97 * mean_error or mean_error == 0)
+        if strength > runner.method.strength:
+            continue
+        if scores.error > GAIN * before:
+            break
+        if judge is not None:
+            recipe = judge(scores.best)
+            if recipe.error > GAIN * (judged or recipe.error_alone):
+                break
+            judged = recipe.error
+    exact = scores.error <= 1e-5 * state.scale  # constant data, which its mean fills as well
+    return Trial(scores.best, scores.error, scores.found_something or exact)
+
+
+def _tolerance(runner: Runner) -> float:
+    # Held-out error stops improving long before the iteration stops moving.
+    return rounds.CALM if runner.job.tol == runner.method.TOL else runner.job.tol
 
 
 def refit(runner: Runner, data: Observations, trial: Trial) -> State:
@@ -78,4 +100,4 @@ def refit(runner: Runner, data: Observations, trial: Trial) -> State:
         data, runner.method, scaled, trial.state.rank, runner.job.key
     )
     state = state._replace(ordered=trial.state.ordered, curvature=trial.state.curvature)
-    return runner.converge(data, rounds.reopened(state, may_grow=False), runner.job.tol)
+    return runner.converge(data, rounds.reopened(state, may_grow=False), _tolerance(runner))

@@ -95,7 +95,7 @@ class Auto(Method):
         return state._replace(ordered=state.ordered | found, settled=settled)
 
     def _iterate(self, data: Observations, state: State, tol: Array) -> State:
-        moved, penalty = self._descend(data, state)
+        moved, penalty = self._descend(data, state, exact=False)
         sampling = data.sampling
         energies = surrogate.slice_energies(moved.core)
         floors = PRUNE_BELOW * penalty / sampling.fraction
@@ -108,16 +108,17 @@ class Auto(Method):
         moved = moved._replace(
             core=model.core, factors=tuple(model.factors), rank=rank, iteration=state.iteration + 1
         )
-        moved, converged = rounds.review(moved, state.rank, change, sampling, tol)
+        moved, converged = rounds.review(moved, state, change, sampling, tol)
         return moved._replace(status=status_after(converged, moved.squared_error + change))
 
     def _fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
-        moved, _ = self._descend(data, self._resume(data, state)._replace(ordered=state.ordered))
+        normalised = self._resume(data, state)._replace(ordered=state.ordered)
+        moved, _ = self._descend(data, normalised, exact=True)
         live = live_slices(state.rank, state.core.shape)
         core, factors = gauge.aligned(Tucker(moved.core, moved.factors), solution.factors, live)
         return moved._replace(core=core, factors=tuple(factors))
 
-    def _descend(self, data: Observations, state: State) -> tuple[State, Array]:
+    def _descend(self, data: Observations, state: State, exact: bool) -> tuple[State, Array]:
         """Update the core, then each factor, then the gauge. Also returns the weights w (N,)."""
         sampling, factors = data.sampling, list(state.factors)
         residual = data.residual(state.core, factors)
@@ -140,10 +141,8 @@ class Auto(Method):
             steps=CORE_STEPS,
         )
         for mode in range(len(factors)):
-            equations = data.row_equations(descent.x, factors, mode)
-            factors[mode] = self._rows(
-                state, mode, equations, sampling.seen[mode], penalty, variance
-            )
+            midway = state._replace(core=descent.x, factors=tuple(factors), variance=variance)
+            factors[mode] = self._factor(data, midway, mode, penalty[mode], exact)
         core, normalised = gauge.normalise(descent.x, factors, state.rank, sampling.seen)
         moved = state._replace(
             core=core,
@@ -156,24 +155,19 @@ class Auto(Method):
         )
         return moved, penalty
 
-    def _rows(
-        self,
-        state: State,
-        mode: int,
-        equations: tuple[Array, Array],
-        seen: Array,
-        penalty: Array,
-        variance: Array,
+    def _factor(
+        self, data: Observations, state: State, mode: int, weight: Array, exact: bool
     ) -> Array:
         """One factor from its row equations, smoothed if its mode is ordered."""
-        grams, targets = equations
-        mean, precision = prior = mean_row_prior(state.factors[mode], seen, penalty[mode])
+        grams, targets = data.row_equations(state.core, state.factors, mode)
+        factor, seen = state.factors[mode], data.sampling.seen[mode]
+        mean, precision = prior = mean_row_prior(factor, seen, weight)
         rows = solve_rows(grams, targets + matmul(precision, mean)[None], precision)
         if len(seen) < SHORTEST_ORDERED_MODE or not (self.smooth == "auto" or mode in self.smooth):
             return rows
 
         def smoothed() -> Array:
-            return smooth_rows(grams, targets, prior, rows, seen, variance)
+            return smooth_rows(grams, targets, prior, rows, factor, seen, state.variance, exact)
 
         if self.smooth != "auto":
             return smoothed()

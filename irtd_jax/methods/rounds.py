@@ -117,17 +117,19 @@ def reopened(state: State, may_grow: bool) -> State:
 
 
 def review(
-    state: State, previous_rank: Array, change: Array, sampling: Sampling, tol: Array
+    state: State, previous: State, change: Array, sampling: Sampling, tol: Array
 ) -> tuple[State, Array]:
     """After an iteration that moved the tensor by √``change``: is a round due, or is it over?"""
     # The change is measured against the fit's own standard error, or else against rounding.
     error = state.variance * noise.degrees_of_freedom(state.rank, sampling.lengths)
     change = change * sampling.fraction - noise.resolution(sampling.total)
-    steady = jnp.all(state.rank == previous_rank) & (ramp(state, sampling) == 1)
-    settled = steady & (change <= tol**2 * error) & (tol > 0)
+    age, best = state.round.age + 1, state.round.best
+    # Real data can drift for long where nothing is observed, with no gain in the fit.
+    stalled = jnp.abs(state.squared_error - previous.squared_error) <= tol**2 * error
+    steady = jnp.all(state.rank == previous.rank) & (ramp(state, sampling) == 1)
+    settled = steady & ((change <= tol**2 * error) | (stalled & (age > PATIENCE))) & (tol > 0)
     calm = settled | (steady & (change <= CALM**2 * error))
 
-    age, best = state.round.age + 1, state.round.best
     gained = jnp.sum(state.rank, dtype=np.int32) > best + best // 32
     # Less noise may uncover a weaker component.
     hopeful = gained | (state.variance < state.round.variance / 2)

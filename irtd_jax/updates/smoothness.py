@@ -121,8 +121,10 @@ def smooth_rows(
     targets: Array,
     prior: tuple[Array, Array],
     rows: Array,
+    factor: Array,
     seen: Array,
     variance: Array,
+    exact: bool,
 ) -> Array:
     """Solve the row equations again, coupled by the prior that the plain solution ``rows`` shows.
 
@@ -145,14 +147,17 @@ def smooth_rows(
     # In the DCT basis and scaled by its diagonal, the system is close to the identity.
     scaling = jax.lax.stop_gradient(jax.lax.rsqrt(typical[None] + penalty))
 
+    def row_products(columns: Array) -> Array:
+        return matmul(matrices, columns[:, :, None])[:, :, 0]
+
     def coupled(scaled: Array) -> Array:
         spectrum = scaling * scaled
-        product = jnp.sum(matrices * dct(spectrum, inverse=True)[:, None, :], axis=2)
-        return scaling * (dct(product) + penalty * spectrum)
+        return scaling * (dct(row_products(dct(spectrum, inverse=True))) + penalty * spectrum)
 
-    guess = jax.lax.stop_gradient(dct(bridged) * typical[None] * scaling)
-    tolerance = 10 * float(jnp.finfo(rows.dtype).eps)
-    solution, _ = jax.scipy.sparse.linalg.cg(
-        coupled, scaling * dct(right_side), guess, tol=tolerance, maxiter=30
+    # A few steps from the factor as it was are enough: the outer iteration finishes the job.
+    shortfall = right_side - row_products(factor)
+    tolerance, steps = (100 * float(jnp.finfo(rows.dtype).eps), 200) if exact else (0.03, 8)
+    correction, _ = jax.scipy.sparse.linalg.cg(
+        coupled, scaling * (dct(shortfall) - penalty * dct(factor)), tol=tolerance, maxiter=steps
     )
-    return dct(scaling * solution, inverse=True)
+    return factor + dct(scaling * correction, inverse=True)
