@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import math
 import time
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from irtd_jax.files.reading import naming, open_source
 from irtd_jax.files.saved import Saved, check_fit_name, write_saved
 from irtd_jax.files.source import Options, Source, flag, unnamed_axes
 from irtd_jax.files.writing import check_format, write_filled
+from irtd_jax.limits import require_memory
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -31,6 +33,8 @@ def run(arguments: argparse.Namespace) -> None:
     if completing:
         with naming(arguments.output):
             check_format(arguments.output, source, arguments.input)
+    if arguments.method != "auto" and isinstance(source.data, irtd.Entries):
+        source.data = _as_array(source.data)
     max_rank = arguments.max_rank
     settings = {
         "method": _method(arguments, source),
@@ -111,6 +115,17 @@ def _read_mask(arguments: argparse.Namespace, source: Source) -> np.ndarray | No
     if kinds.PICTURE in (source.kind, found.kind) and mask.shape == source.data.shape[:-1]:
         return np.broadcast_to(mask[..., None], source.data.shape)
     return mask
+
+
+def _as_array(entries: irtd.Entries) -> np.ndarray:
+    """Listed entries for the paper's method, which takes only arrays."""
+    remedy = "use --method auto, which works on the list"
+    if count_distinct(entries.indices) < len(entries.values):
+        raise ValueError(f"--method paper cannot weigh repeated observations: {remedy}")
+    require_memory(8 * math.prod(entries.shape), "--method paper", remedy)
+    array = np.full(entries.shape, np.nan)
+    array[tuple(entries.indices.T)] = entries.values
+    return array
 
 
 def _method(arguments: argparse.Namespace, source: Source) -> Any:

@@ -32,7 +32,7 @@ def settings_of(irtd_command, monkeypatch):
         seen = {}
 
         def record(data, mask, **settings):
-            seen.update(settings, mask=mask)
+            seen.update(settings, data=data, mask=mask)
             raise ValueError("recorded")
 
         monkeypatch.setattr(fitting, "fill", record)
@@ -82,6 +82,14 @@ def test_a_picture_is_inpainted_under_a_mask_and_may_replace_its_input(irtd_comm
 )
 def test_flags_choose_the_method(settings_of, line, method):
     assert settings_of(f"{line} in.npy -o out.npz")["method"] == method
+
+
+def test_the_paper_s_method_gets_a_list_as_an_array(irtd_command, settings_of):
+    line = "decompose in.tns -o fit.npz --method paper"
+    Path("in.tns").write_text("1 1 0\n2 2 5\n")
+    np.testing.assert_array_equal(settings_of(line)["data"], [[0, np.nan], [np.nan, 5]])
+    Path("in.tns").write_text("1 1 0\n1 1 5\n")
+    assert "repeated observations: use --method auto" in irtd_command(line)[2]
 
 
 def test_flags_reach_the_solver(settings_of):
