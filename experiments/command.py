@@ -34,7 +34,7 @@ EXPERIMENTS = {
 }
 REPRODUCTION = [name for name, entry in EXPERIMENTS.items() if entry.page == "reproduction.md"]
 QUICK_LABEL = (
-    f"**Quick run**: fewer runs, shorter sweeps and pictures of {QUICK_SIDE} pixels a side. "
+    f"**Quick run**: fewer runs and cases, and pictures of {QUICK_SIDE} pixels a side. "
     "Its pictures' errors cannot be compared with the printed ones."
 )
 
@@ -104,7 +104,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--method", action="append", default=[], choices=methods, help="only this; may repeat")
     add("--data", action="append", default=[], choices=data_sets, help="only this; may repeat")
     add("--runs", type=int, help=f"draws of each Table I case (default: {Run.runs})")
-    add("--quick", action="store_true", help="one run, shorter sweeps and small pictures")
+    add("--quick", action="store_true", help="one run, fewer cases and small pictures")
     add("--image", type=Path, help=f"your own picture, shrunk to {SIDE} pixels a side at most")
     add("--output", type=Path, default=Path("results"), help="folder (default: results)")
     add("--docs", action="store_true", help="also rewrite the tables and figures under docs/")

@@ -43,6 +43,8 @@ def fetch(name: str) -> Path:
         downloader = pooch.HTTPDownloader(timeout=15)
         pooch.retrieve(url, source["sha256"], path.name, path.parent, downloader=downloader)
     except (OSError, ValueError) as error:
+        if (response := getattr(error, "response", None)) is not None:
+            response.close()  # pooch leaves a refused request's connection open
         cause = "its checksum is wrong" if type(error) is ValueError else type(error).__name__
         raise UnavailableData(
             f"could not download {name} ({cause}): save {url} as {path}, "

@@ -51,14 +51,16 @@ def source_hash(module: str, root: Path) -> str:
         files = [path for path in (base / "__init__.py", base.with_suffix(".py")) if path.is_file()]
         if files and name not in sources:
             sources[name] = files[0].read_bytes()
-            pending += () if name in _NOT_FOLLOWED else _imported_names(sources[name])
+            pending += () if name in _NOT_FOLLOWED else _imports(ast.parse(sources[name]))
     return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()
 
 
-def _imported_names(source: bytes) -> Iterator[str]:
-    for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module:
-            yield node.module
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+def _imports(node: ast.AST) -> Iterator[str]:
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom) and node.module:
+        yield node.module
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from _imports(child)

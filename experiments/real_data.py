@@ -28,7 +28,7 @@ _MOST_DRAWS = 3
 _TENSORLY_RANKS = {
     "amino": [(3, 3, 3), (4, 4, 4)],
     "flow": [(3, 4, 3), (4, 5, 3), (4, 6, 4)],
-    "hangzhou": [(3, 2, 3), (5, 3, 5), (7, 4, 7), (10, 5, 10)],
+    "hangzhou": [(5, 3, 5), (7, 4, 7), (10, 5, 10)],
     "alog": [(1, 1, 1), (2, 2, 2), (3, 3, 3)],
     "picture": [(8, 8, 3), (16, 16, 3), (32, 32, 3)],
 }
@@ -104,13 +104,17 @@ def _time_cell(outcomes: Sequence[Outcome] | None) -> str:
 
 
 def _entrants(
-    ours: Solver, ranks: Sequence[tuple[int, ...]], ordered: Sequence[int]
+    ours: Solver,
+    ranks: Sequence[tuple[int, ...]],
+    ordered: Sequence[int],
+    starts: Sequence[str] = ("svd",),
 ) -> dict[str, Settings]:
     entrants: dict[str, Settings] = {
         "auto": {"default": ours},
         "tensorly": {
-            f"rank {rank}": partial(rivals.tensorly_tucker, rank=rank, init="random")
+            f"rank {rank}, {start}": partial(rivals.tensorly_tucker, rank=rank, init=start)
             for rank in ranks
+            for start in starts
         },
         "halrtc": {"default": partial(baselines.halrtc)},
     }
@@ -146,7 +150,7 @@ def _hangzhou(run: Run) -> Iterator[Contest]:
             counts, mask, scored = loaded
             yield Contest(
                 f"Hangzhou, {pattern}: RMSE",
-                _entrants(ours, _TENSORLY_RANKS["hangzhou"], (1, 2)),
+                _entrants(ours, _TENSORLY_RANKS["hangzhou"], (1, 2), ("svd", "random")),
                 [partial(_on_listed, run, hide(counts, mask), np.argwhere(scored), counts[scored])],
             )
 
@@ -176,8 +180,8 @@ def _pictures(run: Run) -> Iterator[Contest]:
     for name in PICTURES:
         if (pixels := load_picture(run, name)) is None:
             continue
-        ranks = [rank for rank in _TENSORLY_RANKS["picture"] if rank[0] < min(pixels.shape[:2])]
-        entrants = _entrants(partial(irtd.complete, progress=False), ranks or [(1, 1, 1)], (0, 1))
+        ranks = [tuple(map(min, rank, pixels.shape)) for rank in _TENSORLY_RANKS["picture"]]
+        entrants = _entrants(partial(irtd.complete, progress=False), ranks, (0, 1))
         entrants["biharmonic"] = {"default": partial(rivals.biharmonic)}
         for holes in _PICTURE_HOLES[name]:
             problem = hide(pixels, HOLES[holes](pixels.shape))

@@ -25,7 +25,7 @@ def lambda_sweep(run: Run) -> Report:
     """The paper says that any λ1 in [0.5, 2] gives stable recovery."""
     if not run.wants("paper") or not run.selects("tucker"):
         return Report("", [])
-    values = (0.1, 0.5, 2) if run.quick else (0.02, 0.05, 0.1, 0.2, 0.5, 1, 2)
+    values = (0.1, 0.5) if run.quick else (0.02, 0.05, 0.1, 0.2, 0.5, 1, 2)
 
     def fit(missing: float, lambda1: float, seed: int) -> Outcome:
         solver = partial(irtd.decompose, method=irtd.Paper(lambda1), max_iter=1000, progress=False)
@@ -38,8 +38,7 @@ def lambda_sweep(run: Run) -> Report:
     for axes in report.figure.axes:
         axes.set_xscale("log")
         axes.set_xticks(values, [f"{value:g}" for value in values])
-        axes.axvspan(0.5, 2, color="0.92", zorder=0, label="the paper's range")
-    report.figure.axes[0].legend()
+        axes.axvspan(0.5, 2, color="0.92", zorder=0)
     return report
 
 
@@ -96,7 +95,7 @@ def _report(
         for value, runs in curve.items():
             rows += [o.row(curve=label, value=value, seed=seed) for seed, o in enumerate(runs)]
     error_axes.set(xlabel=name, ylabel="Relative error", yscale="log")
-    error_axes.legend()
+    figure.legend(loc="outside lower center", ncols=len(curves))
     rank_axes.set(xlabel=name, ylabel=rank_title)
     text = (
         f"Table I's Tucker tensor, of rank {_RANK} at 10 dB; mean of {seeds_note(len(runs))}:\n\n"

@@ -23,7 +23,9 @@ Cells = Mapping[str, Mapping[Case, list[Outcome]]]  # by method, then by case
 def table1(run: Run) -> Report:
     """Every method on the same draws of every case."""
     methods = [method for method in METHODS if run.wants(method.key)]
-    cases = [case for case in TABLE1_CASES if run.load(case[0], partial(table1_problem, *case))]
+    # Most of a quick run is compiling, which each new shape repeats.
+    columns = TABLE1_CASES[:5] if run.quick and not run.data else TABLE1_CASES
+    cases = [case for case in columns if run.load(case[0], partial(table1_problem, *case))]
     cells: dict[str, dict[Case, list[Outcome]]] = {method.key: {} for method in methods}
     rows = []
     for name, missing in cases:
