@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from irtd_jax.driver import complete, decompose
+from irtd_jax.driver.sharding import shard
 from irtd_jax.entries import Entries
 from irtd_jax.fit import Fit, Status
 from irtd_jax.functional import init, solve, step
@@ -32,6 +33,7 @@ __all__ = [
     "plot",
     "read",
     "save",
+    "shard",
     "solve",
     "step",
 ]

@@ -11,11 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from irtd_jax.methods.state import State
 from irtd_jax.observations import Observations
+from irtd_jax.tucker import inner, matmul
 
-MOST_TERMS = 2000
+MOST_STEPS = 300
+MEMORY = 24
 
 
 def _unknowns(state: State) -> tuple:
@@ -53,23 +56,35 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     def settle(vector: tuple) -> tuple:
         return jax.tree.map(jnp.subtract, vector, feedback(vector))
 
-    return _attach(*primals), jax.lax.custom_linear_solve(settle, push, _neumann, _neumann)
+    return _attach(*primals), jax.lax.custom_linear_solve(settle, push, _solve, _solve)
 
 
-def _neumann(operator: Callable, target: Any) -> Any:
-    """Solve (I − J) x = b as b + Jb + J²b + ..., which converges as fast as the fit did."""
+def _solve(operator: Callable, target: Any) -> Any:
+    """The generalised conjugate residual method, remembering its last few directions.
 
-    def size(tree: Any) -> Array:
-        return jnp.max(jnp.stack([jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree)]))
+    Repeating the iteration itself would diverge wherever the fixed point is not attractive, and
+    JAX's GMRES would compile the operator three times.
+    """
+    residual, unravel = ravel_pytree(target)
+    size = jnp.max(jnp.abs(residual)) + jnp.finfo(residual.dtype).tiny
+    residual = residual / size
+    goal = jnp.finfo(residual.dtype).eps / 100 * inner(residual, residual)
 
     def unfinished(carry: tuple) -> Array:
-        total, term, count = carry
-        tolerance = jnp.finfo(size(term).dtype).eps ** 0.5 / 10
-        return (size(term) > tolerance * size(total)) & (count < MOST_TERMS)
+        return (inner(carry[1], carry[1]) > goal) & (carry[3] < MOST_STEPS)
 
-    def add_term(carry: tuple) -> tuple:
-        total, term, count = carry
-        term = jax.tree.map(jnp.subtract, term, operator(term))
-        return jax.tree.map(jnp.add, total, term), term, count + 1
+    def improve(carry: tuple) -> tuple:
+        solution, residual, memory, count = carry
+        pair = jnp.stack([residual, ravel_pytree(operator(unravel(residual)))[0]])
+        pair -= matmul(matmul(memory[1], pair[1]), memory)
+        pair /= jnp.sqrt(inner(pair[1], pair[1]) + jnp.finfo(pair.dtype).tiny)
+        move = inner(pair[1], residual) * pair
+        return (
+            solution + move[0],
+            residual - move[1],
+            memory.at[:, count % MEMORY].set(pair),
+            count + 1,
+        )
 
-    return jax.lax.while_loop(unfinished, add_term, (target, target, 0))[0]
+    start = (0 * residual, residual, jnp.zeros((2, MEMORY, len(residual)), residual.dtype), 0)
+    return unravel(size * jax.lax.while_loop(unfinished, improve, start)[0])

@@ -18,6 +18,7 @@ from irtd_jax.tucker import other_modes
 
 SHARE = 0.1
 FEWEST = 5
+INDISPENSABLE = 0.02  # the share of blocks, the largest, that is never held out
 LARGEST_PATTERN = 10**8  # cells; a larger list is held out entry by entry
 MOST_SHIFTS = 12
 
@@ -70,8 +71,11 @@ def like_the_holes(observed: np.ndarray, sizes: np.ndarray, rng: np.random.Gener
         held[np.ix_(*seen)] = like_the_holes(observed[np.ix_(*seen)], sizes[np.ix_(*seen)], rng)
         return held
     missing, wanted = ~observed, SHARE * np.count_nonzero(observed)
-    blocks = [_block_length(missing, mode) for mode in range(observed.ndim)]
-    movable = [mode for mode, length in enumerate(observed.shape) if blocks[mode] < length]
+    movable = [mode for mode in range(observed.ndim) if not _in_whole_fibres(missing, mode)]
+    blocks = [
+        _block_length(missing, mode) if mode in movable else length
+        for mode, length in enumerate(observed.shape)
+    ]
     held = np.zeros_like(observed)
     if movable and all(blocks[mode] == 1 for mode in movable):
         # Scattered entries, fibres or pixels: any other one could have been lost instead.
@@ -88,17 +92,20 @@ def like_the_holes(observed: np.ndarray, sizes: np.ndarray, rng: np.random.Gener
     return held
 
 
+def _in_whole_fibres(missing: np.ndarray, mode: int) -> bool:
+    """Whether most of what is missing lies in fibres along ``mode`` that are missing whole."""
+    lost = np.count_nonzero(missing.all(axis=mode)) * missing.shape[mode]
+    return 2 * lost > np.count_nonzero(missing)
+
+
 def _block_length(missing: np.ndarray, mode: int) -> int:
-    """A few times the length of a hole along ``mode``: 1 if scattered, all of it for fibres."""
-    length, share = missing.shape[mode], np.count_nonzero(missing) / missing.size
-    if length == 1 or share == 0:
+    """A few times the length of a hole along ``mode``, or 1 if the holes are scattered."""
+    share, along = np.count_nonzero(missing) / missing.size, np.moveaxis(missing, mode, 0)
+    changes = np.count_nonzero(along[1:] != along[:-1])
+    if changes == 0:
         return 1
-    along = np.moveaxis(missing, mode, 0)
-    changes = np.count_nonzero(along[1:] != along[:-1]) / along[1:].size
-    freshness = changes / (2 * share * (1 - share))  # 1 if neighbours are independent
-    if freshness > 0.7:
-        return 1
-    return length if freshness * length < 8 else round(4 / freshness)
+    freshness = changes / along[1:].size / (2 * share * (1 - share))  # 1 if independent
+    return 1 if freshness > 0.7 else round(4 / freshness)
 
 
 def _thinned(
@@ -116,5 +123,7 @@ def _thinned(
     order = shuffled[np.argsort(totals.ravel()[shuffled], kind="stable")]
     kept = np.zeros(totals.size, bool)
     kept[order] = np.diff(np.floor(rng.random() + share * np.arange(totals.size + 1))) > 0
+    # The very largest are often all that pins down a component, and one would decide the score.
+    kept[order[totals.size - int(INDISPENSABLE * np.count_nonzero(totals)) :]] = False
     places = [np.arange(length) // block for length, block in zip(cells.shape, blocks, strict=True)]
     return cells & kept.reshape(totals.shape)[np.ix_(*places)]

@@ -1,0 +1,44 @@
+"""Turning each process's part of the data into one array across a mesh."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from irtd_jax.entries import Entries, real_array
+from irtd_jax.observations.base import working_dtype
+
+
+def shard(part: Any, mesh: Mesh) -> Any:
+    """Spread data over ``mesh``. Every process calls this with its own part.
+
+    JAX needs parts of one size, so they are padded with missing values, which change no result.
+    `Entries` may be divided in any way. An array is divided along mode 0: every process but the
+    last holds the same number of slices, and the padding lengthens that mode at its end.
+
+    >>> shard(np.ones((3, 2)), jax.make_mesh((1,), ("x",))).shape
+    (3, 2)
+    """
+    from jax.experimental.multihost_utils import process_allgather
+
+    listed = isinstance(part, Entries)
+    values = np.asarray(part.values if listed else real_array(part, "part"))
+    lengths = np.ravel(process_allgather(np.int32(len(values))))
+    length = int(lengths.max() + -lengths.max() % len(mesh.local_devices))
+    if not listed and np.any(lengths[:-1] != length):
+        raise ValueError(
+            f"the processes hold {lengths.tolist()} slices, but each except the last must hold the "
+            "same multiple of its device count: divide mode 0 that way, or pass Entries"
+        )
+
+    def spread(array: np.ndarray, filler: float) -> jax.Array:
+        padding = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
+        padded = np.pad(array, padding, constant_values=filler)
+        return jax.make_array_from_process_local_data(
+            NamedSharding(mesh, P(mesh.axis_names)), padded
+        )
+
+    values = spread(values.astype(working_dtype(values.dtype), copy=False), np.nan)
+    return Entries(spread(np.asarray(part.indices), 0), values, part.shape) if listed else values
