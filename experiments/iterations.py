@@ -50,8 +50,8 @@ def core_update(run: Run) -> Report:
     milliseconds: dict[str, list[float]] = {update: [] for update in _CORE_UPDATES}
     rows = []
     for update, side in progress(product(_CORE_UPDATES, sides), "Core updates"):
-        # With a ratio this large nothing is pruned, so the core keeps its size.
-        paper = irtd.Paper(lambda1=10, prune_ratio=1e30, core_update=update)
+        # With a penalty this weak nothing is pruned, so the core keeps its size.
+        paper = irtd.Paper(lambda1=1e4, prune_ratio=1e30, core_update=update)
         solver = partial(
             irtd.decompose, method=paper, max_iter=_TIMED_ITERATIONS[update], tol=0, progress=False
         )
