@@ -13,7 +13,7 @@ from jax import Array
 # Float32 products default to TF32 on GPUs and bfloat16 on TPUs, which would change the answers.
 PRECISION = jax.lax.Precision.HIGHEST
 
-LARGEST_CHUNK = 4096  # listed entries handled at once
+LARGEST_CHUNK = 8192  # listed entries handled at once
 
 Factors = Sequence[Array]
 
@@ -163,22 +163,34 @@ def full_rank(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(min(length, size // length) for length in shape)
 
 
+def row_kronecker(rows: Factors, skip: int) -> Array:
+    """Rows of ⊗_{n≠skip} A_n at m listed entries, from their factor rows (m, R_n)."""
+    product, *rest = (row for mode, row in enumerate(rows) if mode != skip)
+    for row in rest:
+        product = (product[:, :, None] * row[:, None, :]).reshape(len(row), -1)
+    return product
+
+
 def design_rows(core: Array, rows: Factors, mode: int) -> Array:
-    """Rows of the paper's Φ at m listed entries, (m, R_mode); ``rows[n]`` is (m, R_n)."""
-    first, *rest = sorted(other_modes(core.ndim, mode), key=lambda k: -core.shape[k])
-    partial = matmul(rows[first], core.transpose(first, *rest, mode).reshape(core.shape[first], -1))
-    for k in rest:
-        partial = partial.reshape(len(partial), core.shape[k], -1)
-        partial = jnp.sum(partial * rows[k][:, :, None], axis=1)
-    return partial
+    """Rows of the paper's Φ at m listed entries, (m, R_mode)."""
+    return matmul(row_kronecker(rows, mode), unfold(core, mode).T)
 
 
 def entries_at(core: Array, rows: Factors) -> Array:
-    """The model's values at m listed entries, (m,), from their factor rows (m, R_n)."""
-    return jnp.sum(design_rows(core, rows, core.ndim - 1) * rows[-1], axis=1)
+    """The model's values (m,) at m listed entries."""
+    widest = int(np.argmax(core.shape))
+    return jnp.sum(design_rows(core, rows, widest) * rows[widest], axis=1)
+
+
+def sum_of_outer_products(weights: Array, rows: Factors) -> Array:
+    """Σ_m weights[m] · rows[0][m] ∘ ... ∘ rows[N-1][m]: the adjoint of `entries_at`."""
+    rank = [row.shape[1] for row in rows]
+    widest = int(np.argmax(rank))
+    total = matmul((weights[:, None] * rows[widest]).T, row_kronecker(rows, widest))
+    return fold(total, widest, rank)
 
 
 def entry_chunk(rank: Sequence[int]) -> int:
     """How many listed entries to handle at once, so that the work stays in the cache."""
-    width = max(math.prod(rank) // max(rank), max(rank) ** 2 // 2, 1)
-    return min(LARGEST_CHUNK, max(64, 2 ** int(math.log2(max(1, 2**20 // width)))))
+    width = max(math.prod(rank) // min(rank), max(rank) ** 2)
+    return min(LARGEST_CHUNK, max(64, 2 ** int(math.log2(max(1, 2**21 // width)))))

@@ -13,7 +13,7 @@ from irtd_jax.baselines.checks import checked_count, checked_dense, checked_real
 from irtd_jax.inputs import checked_key
 from irtd_jax.observations import observe
 from irtd_jax.tucker import Factors, full_rank, hosvd, matmul, unfold
-from irtd_jax.updates.factor_rows import ridge_rows, solve_rows
+from irtd_jax.updates.factor_rows import ridge_rows
 
 _SMALLEST_WIDTH = 8
 
@@ -129,7 +129,7 @@ def _run(
         for mode in range(values.ndim):
             factors = _balanced(factors)
             design = _khatri_rao(factors[:mode] + factors[mode + 1 :])
-            factors[mode] = _solve_factor(values, mask, design, mode, ridge)
+            factors[mode] = ridge_rows(values, mask, design, mode, ridge)
         energy = jnp.sum(jnp.concatenate(factors) ** 2, axis=0)
         alive = energy > energy.max() / prune_ratio
         kept = tuple(jnp.where(alive[None], factor, 0) for factor in factors)
@@ -157,16 +157,6 @@ def _balanced(factors: Factors) -> list[Array]:
         factor * jnp.where(norm > 0, equal / norm, 0)
         for factor, norm in zip(factors, norms, strict=True)
     ]
-
-
-def _solve_factor(values: Array, mask: Array, design: Array, mode: int, ridge: float) -> Array:
-    width = design.shape[1]
-    if 8 * values.shape[mode] > width:
-        return ridge_rows(values, mask, design, mode, ridge)
-    # So few rows, such as a picture's three, cannot repay the column pairs that ridge_rows shares.
-    grams = jax.lax.map(lambda row: matmul(design.T * row[None], design), unfold(mask, mode))
-    targets = matmul(unfold(values, mode), design)
-    return solve_rows(grams, targets, ridge * jnp.eye(width, dtype=design.dtype))
 
 
 def _khatri_rao(factors: Factors) -> Array:

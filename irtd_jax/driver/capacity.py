@@ -13,7 +13,7 @@ from irtd_jax.methods.state import State
 
 LADDER = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 SPARE = 2  # free slices that a round of growth needs in each mode
-COMPILE_FLOPS = 2e10  # about what can be computed in the time of one compile
+COMPILE_FLOPS = 2e11  # about what can be computed in the time of one compile
 LISTED_COST = 30  # of a listed entry, in dense ones
 
 
@@ -48,7 +48,7 @@ def for_growth(state: State, entries: float, ceiling: Sequence[int]) -> tuple[in
         return capacity
     # A cheap iteration can afford the padding that saves a further compile.
     shape = [len(factor) for factor in state.factors]
-    cheap = 50 * iteration_flops(shape, entries, capacity) < COMPILE_FLOPS
+    cheap = 200 * iteration_flops(shape, entries, capacity) < COMPILE_FLOPS
     wanted = [max(size, 2 * r if cheap else r + max(SPARE, r // 3)) for r, size, _ in modes]
     if len(shape) > 4:  # the core's size is a high power of the rank
         return tuple(min(max(size, r + max(SPARE, r // 2)), most) for r, size, most in modes)
@@ -56,6 +56,13 @@ def for_growth(state: State, entries: float, ceiling: Sequence[int]) -> tuple[in
         size if size == need else min(_rung(need), most)
         for (_, size, most), need in zip(modes, wanted, strict=True)
     )
+
+
+def for_iterating(state: State, entries: float) -> tuple[int, ...]:
+    """The capacity to iterate at: the rank itself, where ten iterations would pay for a compile."""
+    shape, rank = [len(factor) for factor in state.factors], tuple(state.rank.tolist())
+    now, then = (iteration_flops(shape, entries, size) for size in (state.core.shape, rank))
+    return rank if 10 * (now - then) > COMPILE_FLOPS and then < 0.7 * now else state.core.shape
 
 
 def resized(state: Any, capacity: Sequence[int]) -> Any:

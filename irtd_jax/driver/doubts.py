@@ -9,6 +9,7 @@ from irtd_jax.driver.validation import Trial
 from irtd_jax.fit import Fit, Status
 from irtd_jax.methods.rounds import LEAST_START
 from irtd_jax.methods.state import State
+from irtd_jax.updates.growth import SPARSE
 
 TRUSTED = 3  # observations for each free number
 
@@ -56,7 +57,9 @@ def _too_few(runner: Runner, state: State, fit: Fit, trial: Trial | None) -> lis
     per_number = total / (np.prod(rank) + np.sum(rank * (lengths - rank)))
     # The fit's squared error, as a share of the data's, is about σ² / (per_number − 1).
     precise = per_number > 1.5 and state.variance < 0.03 * (per_number - 1)
-    if per_number >= TRUSTED or precise or runner.sampling.fraction > 0.5:
+    # A very sparse list can hold enough to fit a model, and still too little to find one.
+    lost = runner.sampling.fraction < SPARSE and state.variance > 0.8
+    if (per_number >= TRUSTED or precise or runner.sampling.fraction > 0.5) and not lost:
         return []
     return [
         f"too few observations to trust the fit: {total:,.0f} for a model of rank {fit.rank}. "

@@ -17,6 +17,8 @@ from irtd_jax.methods.state import State
 from irtd_jax.observations import Observations
 from irtd_jax.tucker import Tucker, full_rank
 
+LARGE = 2e7  # dense entries from which the driver looks at every iteration
+
 
 class Runner:
     """Drives one job, and keeps its history across the stages of validation."""
@@ -65,6 +67,8 @@ class Runner:
                 state = programs.grow(data, state)
                 continue
             first = int(state.iteration)
+            if isinstance(self.method, Auto) and job.work > LARGE:
+                state = self._resized(state, capacity.for_iterating(state, job.work))
             state = self._iterate(data, state, tol, last)
             if not isinstance(self.method, Auto):
                 state, wasted = self._shrunk(state, wasted, int(state.iteration) - first)
@@ -79,7 +83,7 @@ class Runner:
         first, method = int(state.iteration), state.method
         # Stretches end at the same iterations with and without a callback.
         stride = 1 if self.callback else programs.LONGEST_RUN - first % programs.LONGEST_RUN
-        if self.job.work > 5e7:  # slow iterations: keep the bar moving and Ctrl-C prompt
+        if self.job.work > LARGE:  # keep the bar moving and Ctrl-C prompt
             stride = 1
         if isinstance(method, Auto):  # compile the smoothing only for the modes that need it
             smooth = np.flatnonzero(state.ordered).tolist()
@@ -107,7 +111,7 @@ class Runner:
             for size in (state.core.shape, smaller)
         )
         wasted += iterations * (now - then) * (then < 0.6 * now)
-        if state.iteration % programs.LONGEST_RUN or wasted < capacity.COMPILE_FLOPS / 4:
+        if state.iteration % programs.LONGEST_RUN or wasted < capacity.COMPILE_FLOPS / 40:
             return state, wasted
         return capacity.resized(state, smaller), 0.0
 

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from irtd_jax.fit import Status
-from irtd_jax.methods.state import Round, State, status_after
+from irtd_jax.methods.state import State, status_after
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import Sampling
 from irtd_jax.tucker import Tucker, inner
@@ -17,7 +17,8 @@ from irtd_jax.updates.pruning import truncate
 from irtd_jax.updates.surrogate import slice_energies
 
 LEAST_START, MOST_START = 4, 16  # slices proposed in each mode at the start
-AMPLE = 8  # observations for each free number, above which no slice needs protection
+AMPLE = 8  # observations for each free number that the start keeps
+SCARCE = 6  # the same ratio, below which new slices need protection
 RAMP = 4  # iterations over which a protected slice meets the full penalty
 PATIENCE = 16  # iterations after which a round that gained is followed by another
 CALM = 0.15  # the change, in standard errors, below which the next round may begin
@@ -39,17 +40,18 @@ def mean_model(data: Observations, capacity: tuple[int, ...]) -> tuple[Tucker, A
     return Tucker(core, factors), jnp.full(len(capacity), used, np.int32)
 
 
-def is_scarce(rank: Array, sampling: Sampling) -> Array:
+def is_scarce(state: State, sampling: Sampling) -> Array:
     """Whether the data is near the sampling limit, where what is not yet modelled counts as noise
-    and would kill true slices at birth."""
-    rank = jnp.minimum(jnp.maximum(rank, LEAST_START), sampling.lengths.astype(rank.dtype))
-    return sampling.total < AMPLE * noise.degrees_of_freedom(rank, sampling.lengths)
+    and would kill true slices at birth. The more is unexplained, the sooner that happens."""
+    rank = jnp.minimum(jnp.maximum(state.rank, LEAST_START), sampling.lengths.astype(np.int32))
+    unexplained = jnp.where(state.round.best > 0, jnp.maximum(1, 5 * state.round.variance), 1)
+    return sampling.total < SCARCE * unexplained * noise.degrees_of_freedom(rank, sampling.lengths)
 
 
 def ramp(state: State, sampling: Sampling) -> Array:
     """The share of the penalty in force: from a fifth to all of it after growth on scarce data."""
     share = jnp.minimum(0.2 + 0.8 / RAMP * state.round.age.astype(state.core.dtype), 1)
-    return jnp.where(is_scarce(state.rank, sampling), share, 1)
+    return jnp.where(is_scarce(state, sampling), share, 1)
 
 
 def _proposed_rank(state: State, sampling: Sampling) -> Array:
@@ -65,6 +67,11 @@ def _proposed_rank(state: State, sampling: Sampling) -> Array:
 def grow(data: Observations, state: State, strength: ArrayLike) -> State:
     """Begin a round: add the residual's promising directions, and step the core along it."""
     sampling, starting = data.sampling, state.iteration == 0
+    best = jnp.maximum(state.round.best, jnp.sum(state.rank, dtype=np.int32))
+    begun = state.round._replace(
+        due=jnp.zeros((), bool), best=jnp.where(starting, 0, best), variance=state.variance
+    )
+    state = state._replace(round=begun)
     residual = data.residual(state.core, state.factors)
     proposed = _proposed_rank(state, sampling)
     key = jax.random.fold_in(state.round.key, state.iteration)
@@ -78,7 +85,7 @@ def grow(data: Observations, state: State, strength: ArrayLike) -> State:
         for mode, energy in enumerate(slice_energies(direction))
     ]
     rank = jnp.maximum(state.rank, jnp.stack(last_promising).astype(np.int32))
-    rank = jnp.where(is_scarce(state.rank, sampling), proposed, rank)
+    rank = jnp.where(is_scarce(state, sampling), proposed, rank)
 
     added = starting | jnp.any(rank > state.rank)
     step = jnp.where(added, length, 0) * direction
@@ -89,13 +96,7 @@ def grow(data: Observations, state: State, strength: ArrayLike) -> State:
         rank=rank,
         curvature=jnp.where(starting, 2 / length, state.curvature),
         settled=state.settled & ~added,
-        round=Round(
-            due=jnp.zeros((), bool),
-            age=jnp.where(added, 0, state.round.age),
-            best=jnp.maximum(state.round.best, jnp.sum(state.rank, dtype=np.int32)),
-            variance=state.variance,
-            key=state.round.key,
-        ),
+        round=begun._replace(age=jnp.where(added, 0, begun.age)),
     )
 
 

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,14 +53,6 @@ def working_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def pair_indices(rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The column pairs r ≤ s of a symmetric matrix, and the (R, R) table of each pair's place."""
-    first, second = np.triu_indices(rank)
-    place = np.zeros((rank, rank), np.int32)
-    place[first, second] = place[second, first] = np.arange(len(first))
-    return first.astype(np.int32), second.astype(np.int32), place
-
-
 def take(array: Array, indices: Array | np.ndarray, axis: int = 0) -> Array:
     """``array`` at indices known to be in range, which spares the compiler the guards."""
     where = (*[slice(None)] * axis, indices)
@@ -70,6 +62,8 @@ def take(array: Array, indices: Array | np.ndarray, axis: int = 0) -> Array:
 @dataclasses.dataclass(frozen=True)
 class Observations(abc.ABC):
     """The paper's Y and O. A "residual" below is any array laid out like ``values``."""
+
+    listed: ClassVar[bool] = False
 
     values: Array  # divided by scale, and zero where missing
     mask: Array  # 1.0 where observed

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec as P
 
-from irtd_jax.observations.base import Observations, pair_indices, sampling_from, take, unit_rms
+from irtd_jax.observations.base import Observations, sampling_from, take, unit_rms
 from irtd_jax.observations.mesh import Split, on_parts, sum_parts
 from irtd_jax.tucker import (
     PRECISION,
@@ -32,6 +32,9 @@ PAIR_BUDGET = 2**23  # numbers in one chunk of Φ's pairwise column products
 @dataclasses.dataclass(frozen=True)
 class Dense(Observations):
     """Each kernel sees one device's block of the data and the factor rows that go with it."""
+
+    # The mask unfolded along each mode, a byte an entry, so that no iteration transposes it.
+    unfolded: tuple[Array, ...] | None
 
     def residual(self, core: Array, factors: Factors) -> Array:
         def kernel(blocks: Any, core: Array, factors: Factors) -> Array:
@@ -58,7 +61,9 @@ class Dense(Observations):
 
     def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Array, Array]:
         def kernel(mask: Array, core: Array, factors: Factors) -> Array:
-            return masked_grams(unfold(mask, mode), unfold(expand(core, factors, mode), mode).T)
+            rows = self.unfolded[mode] if self.unfolded and mode else unfold(mask, mode)
+            design = unfold(expand(core, factors, mode), mode).T
+            return masked_grams(rows.astype(self.dtype), design)
 
         grams = self._summed(kernel, self.mask, core, factors, mode)
         return grams, self.row_products(self.values, core, factors, mode)
@@ -110,7 +115,12 @@ def masked_grams(mask: Array, design: Array) -> Array:
 
     All rows share one matrix product, of the mask with the products of Φ's column pairs.
     """
-    first, second, place = pair_indices(design.shape[1])
+    rank = design.shape[1]
+    if 8 * len(mask) <= rank:  # too few rows to pay for the pairs
+        return jax.lax.map(lambda row: matmul(design.T, row[:, None] * design), mask)
+    first, second = (indices.astype(np.int32) for indices in np.triu_indices(rank))
+    place = np.zeros((rank, rank), np.int32)
+    place[first, second] = place[second, first] = np.arange(len(first))
 
     def sums(pairs: Any) -> Array:
         return matmul(mask, (take(design.T, pairs[0]) * take(design.T, pairs[1])).T)
@@ -127,4 +137,5 @@ def observe_dense(data: Array, mask: Array | None, split: Split | None) -> Dense
     """NaN in ``data`` and zero in ``mask`` both mean missing."""
     values, mask, scale = unit_rms(data, mask)
     counts = [jnp.sum(mask, axis=other_modes(mask.ndim, mode)) for mode in range(mask.ndim)]
-    return Dense(values, mask, scale, sampling_from(counts), split)
+    unfolded = None if split else tuple(unfold(mask > 0, mode) for mode in range(mask.ndim))
+    return Dense(values, mask, scale, sampling_from(counts), split, unfolded)

@@ -65,7 +65,7 @@ def fibre_products(pairs: FibrePairs, vectors: Array) -> Array:
 
     Pairs that straddle two chunks are left out. The product only proposes directions.
     """
-    chunks = jax.tree.map(lambda column: column.reshape(-1, LARGEST_CHUNK), pairs)
+    chunks = jax.tree.map(lambda column: column.reshape(-1, min(len(column), LARGEST_CHUNK)), pairs)
 
     def add_chunk(number: Array, total: Array) -> Array:
         rows, values, fibres = (column[number] for column in chunks)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,25 @@ from jax import Array
 from jax.sharding import PartitionSpec as P
 
 from irtd_jax.entries import Entries
-from irtd_jax.observations.base import Observations, pair_indices, sampling_from, take, unit_rms
+from irtd_jax.observations.base import Observations, sampling_from, take, unit_rms
 from irtd_jax.observations.fibres import add_rows, fibre_pairs, fibre_products
 from irtd_jax.observations.mesh import Split, on_parts, sum_parts
-from irtd_jax.tucker import LARGEST_CHUNK, Factors, design_rows, entries_at, entry_chunk, matmul
+from irtd_jax.tucker import (
+    LARGEST_CHUNK,
+    Factors,
+    design_rows,
+    entries_at,
+    entry_chunk,
+    sum_of_outer_products,
+)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Listed(Observations):
     """Each device scans its own entries in chunks, so memory follows the list and the factors."""
+
+    listed: ClassVar[bool] = True
 
     indices: tuple[Array, ...]  # one (M,) array for each mode
 
@@ -37,14 +46,14 @@ class Listed(Observations):
 
     def adjoint(self, residual: Array, factors: Factors) -> Array:
         def add(total: Array, _: Any, rows: Factors, __: Any, weights: Array) -> Array:
-            return total + _outer_sum(weights, rows)
+            return total + sum_of_outer_products(weights, rows)
 
         rank = tuple(factor.shape[1] for factor in factors)
         return self._accumulate(add, rank, None, factors, residual)
 
     def normal(self, core: Array, factors: Factors) -> Array:
         def add(total: Array, core: Array, rows: Factors, _: Any, mask: Array) -> Array:
-            return total + _outer_sum(mask * entries_at(core, rows), rows)
+            return total + sum_of_outer_products(mask * entries_at(core, rows), rows)
 
         return self._accumulate(add, core.shape, core, factors, self.mask)
 
@@ -55,17 +64,18 @@ class Listed(Observations):
         return self._accumulate(add, factors[mode].shape, core, factors, residual)
 
     def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Array, Array]:
-        # With y as one more column of Φ, the pairs' sums hold both sides of the equations.
-        length, rank = factors[mode].shape
-        first, second, place = pair_indices(rank + 1)
-
+        # With y as one more column of Φ, one sum holds both sides of the equations. Whole outer
+        # products are faster here than gathering their halves.
         def add(total: Array, core: Array, rows: Factors, indices: Any, data: Any) -> Array:
             values, mask = data
-            design = jnp.column_stack([mask[:, None] * design_rows(core, rows, mode), values])
-            return add_rows(total, indices[mode], take(design, first, 1) * take(design, second, 1))
+            design = mask[:, None] * design_rows(core, rows, mode)
+            extended = jnp.column_stack([design, values])
+            return add_rows(total, indices[mode], extended[:, :, None] * design[:, None, :])
 
-        sums = self._accumulate(add, (length, len(first)), core, factors, (self.values, self.mask))
-        return take(sums, place[:rank, :rank], 1), take(sums, place[rank, :rank], 1)
+        length, rank = factors[mode].shape
+        lists = (self.values, self.mask)
+        sums = self._accumulate(add, (length, rank + 1, rank), core, factors, lists)
+        return sums[:, :rank], sums[:, rank]
 
     def row_covariance(self, residual: Array, mode: int) -> Callable[[Array | None], Array]:
         length = self.shape[mode]
@@ -110,7 +120,9 @@ def _on_lists(kernel: Callable, split: Split | None, summed: bool) -> Callable:
 
 
 def _chunks(lists: Any, rank: Sequence[int]) -> Any:
-    return jax.tree.map(lambda column: column.reshape(-1, entry_chunk(rank)), lists)
+    return jax.tree.map(
+        lambda column: column.reshape(-1, min(len(column), entry_chunk(rank))), lists
+    )
 
 
 def _rows(factors: Factors, indices: Sequence[Array]) -> list[Array]:
@@ -121,24 +133,13 @@ def _slice_sums(index: Array, values: Array, length: int) -> Array:
     return add_rows(jnp.zeros(length, values.dtype), index, values)
 
 
-def _outer_sum(weights: Array, rows: Factors) -> Array:
-    """Σ_m weights[m] · rows[0][m] ∘ ... ∘ rows[N-1][m]."""
-    widest = max(range(len(rows)), key=lambda mode: rows[mode].shape[1])
-    rest = [row for mode, row in enumerate(rows) if mode != widest]
-    product = weights[:, None]
-    for row in rest:
-        product = (product[:, :, None] * row[:, None, :]).reshape(len(row), -1)
-    total = matmul(rows[widest].T, product).reshape(-1, *(row.shape[1] for row in rest))
-    return jnp.moveaxis(total, 0, widest)
-
-
 def observe_listed(entries: Entries, mask: Array | None, split: Split | None) -> Listed:
     """Pad each device's list to whole chunks, with entries that count as missing."""
 
     def padded(lists: Any, _: None) -> Any:
         indices, *rest = lists
         columns = tuple(indices[:, mode].astype(np.int32) for mode in range(len(entries.shape)))
-        extra = (0, -len(indices) % LARGEST_CHUNK)
+        extra = (0, -len(indices) % min(LARGEST_CHUNK, 2 ** (len(indices) - 1).bit_length()))
         return jax.tree.map(lambda column: jnp.pad(column, extra), (columns, *rest))
 
     def slice_counts(lists: Any, _: None) -> list[Array]:

@@ -11,6 +11,8 @@ from irtd_jax.observations.base import take
 from irtd_jax.tucker import Factors, inner, matmul
 from irtd_jax.updates.pruning import live_slices
 
+SPARSE = 0.01  # the share observed
+SPARSE_SWEEPS = 8
 LONGEST_EXACT_MODE = 256  # above this, no I_n × I_n matrix is built
 
 
@@ -49,25 +51,49 @@ def propose(
     """Widen orthonormal ``factors`` from ``rank`` to ``grown`` columns, within their capacity."""
     capacity = tuple(factor.shape[1] for factor in factors)
     old, wanted = live_slices(rank, capacity), live_slices(grown, capacity)
+    sweeps: Any = 2 if data.split is None else 5  # a split mode starts from random directions
+    guide, sparse = residual, data.sampling.fraction < SPARSE
+    if data.listed:
+        # On very sparse data a power iteration collapses onto a few large entries and heavy rows.
+        limit = jnp.sqrt(inner(residual, residual) / data.sampling.total)
+        guide = jnp.where(sparse, jnp.clip(residual, -limit, limit), residual)
+        sweeps = jnp.where(sparse, SPARSE_SWEEPS, sweeps)
 
     def widened(mode: int, columns: Array) -> Array:
-        kept, seen = old[mode][None], data.sampling.seen[mode][:, None]
-        basis = jnp.linalg.qr(jnp.where(kept, factors[mode], columns) * seen)[0]
-        return jnp.where(kept, factors[mode], jnp.where(wanted[mode][None], basis * seen, 0))
+        factor, kept, seen = factors[mode], old[mode][None], data.sampling.seen[mode][:, None]
+        if data.listed:
+            new = jnp.where(wanted[mode][None] & ~kept, columns, 0)
+            columns = jnp.where(sparse, _evened(new, factor), columns)
+        basis = jnp.linalg.qr(jnp.where(kept, factor, columns) * seen)[0]
+        return jnp.where(kept, factor, jnp.where(wanted[mode][None], basis * seen, 0))
 
-    def sharpen(_: Array, carry: Any) -> Any:
+    def sharpen(sweep: Array, carry: Any) -> Any:
         # A power step of each mode against the others. It finds what one unfolding alone cannot.
         bases = tuple(widened(mode, columns) for mode, columns in enumerate(carry[0]))
-        core = data.adjoint(residual, bases)
-        images = [data.row_products(residual, core, bases, mode) for mode in range(core.ndim)]
-        return images, bases, core
+        core = data.adjoint(
+            jnp.where(sweep < sweeps, guide, residual) if data.listed else guide, bases
+        )
+
+        def images() -> list[Array]:
+            return [data.row_products(guide, core, bases, mode) for mode in range(core.ndim)]
+
+        return jax.lax.cond(sweep < sweeps, images, lambda: carry[0]), bases, core
 
     guesses = []
     for mode, size in enumerate(capacity):
-        directions = leading_directions(data, residual, mode, size, jax.random.fold_in(key, mode))
+        directions = leading_directions(data, guide, mode, size, jax.random.fold_in(key, mode))
         guesses.append(take(directions, jnp.maximum(jnp.arange(size) - rank[mode], 0), axis=1))
     start = (guesses, tuple(factors), jnp.zeros(capacity, data.dtype))
-    _, bases, direction = jax.lax.fori_loop(0, 3 if data.split is None else 6, sharpen, start)
+    _, bases, direction = jax.lax.fori_loop(0, sweeps + 1, sharpen, start)
     bend = inner(direction, data.normal(direction, bases))
     length = jnp.where(bend > 0, inner(direction, direction) / bend, 1 / data.sampling.fraction)
     return Proposal(bases, direction, length)
+
+
+def _evened(columns: Array, factor: Array) -> Array:
+    """What ``columns`` add to ``factor``, with the heaviest rows scaled down."""
+    columns = columns - matmul(factor, matmul(factor.T, columns))
+    columns = columns / (jnp.max(jnp.abs(columns), axis=0, keepdims=True) + 1e-30)
+    columns = columns * jax.lax.rsqrt(jnp.sum(columns**2, axis=0, keepdims=True) + 1e-30)
+    sizes = jnp.sum(columns**2, axis=1, keepdims=True)
+    return columns * jax.lax.rsqrt(sizes + jnp.mean(sizes) + 1e-30)
