@@ -74,7 +74,9 @@ def real_array(values: Any, name: str) -> Any:
             raise ValueError(f"{name} is ragged: give every row the same length") from None
     if isinstance(values, np.ma.MaskedArray):
         hidden = np.ma.getmaskarray(values)
-        return np.where(hidden, np.nan, real_array(np.where(hidden, 0, values.data), name))
+        # Only an array of objects can hide something that is not a number.
+        shown = np.where(hidden, 0, values.data) if values.dtype == object else values.data
+        return np.where(hidden, np.nan, real_array(shown, name))
     if values.dtype == object and values.ndim and not any(isinstance(v, str) for v in values.flat):
         try:
             values = values.astype(float)

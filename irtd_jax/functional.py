@@ -13,7 +13,14 @@ from irtd_jax import loop
 from irtd_jax.entries import Entries
 from irtd_jax.fit import Fit
 from irtd_jax.implicit import differentiable
-from irtd_jax.inputs import checked_data, checked_key, checked_method, checked_rank, checked_stop
+from irtd_jax.inputs import (
+    checked_data,
+    checked_key,
+    checked_method,
+    checked_rank,
+    checked_stop,
+    in_working_dtype,
+)
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.state import Method, State, with_dtype
 from irtd_jax.observations import Split, observe, split_of
@@ -108,6 +115,7 @@ def _default_tol(tol: Any, data: Any) -> Any:
 
 def _across_devices(function: Callable, data: Any, *arguments: Any) -> Any:
     """Call ``function`` with the data's split, leaving the rest of the layout to the compiler."""
+    data = in_working_dtype(data)
     values = _values(data)
     function = functools.partial(function, split=split_of(values))
     if isinstance(values, jax.Array):

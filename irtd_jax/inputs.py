@@ -113,6 +113,14 @@ def _check_values(values: Any, mask: Any) -> None:
         )
 
 
+def in_working_dtype(data: Any) -> Any:
+    """NumPy data cast on the host: jit's cast wraps large integers and trips on a hidden 1e300."""
+    if isinstance(data, Entries):
+        return Entries.tree_unflatten(data.shape, (data.indices, in_working_dtype(data.values)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return data if isinstance(data, jax.Array) else np.asarray(data, working_dtype(data.dtype))
+
+
 def checked_rank(rank: Any, shape: Sequence[int], name: str = "max_rank") -> tuple[int, ...]:
     """One rank for each mode, none above what the shape allows. None gives the largest."""
     largest = full_rank(shape)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from irtd_jax.entries import Entries, is_traced
-from irtd_jax.inputs import checked_data
+from irtd_jax.inputs import checked_data, in_working_dtype
 from irtd_jax.methods.state import check_count, check_number
 
 
@@ -20,7 +20,7 @@ def checked_dense(data: Any, mask: Any) -> tuple[Any, Any]:
         )
     if is_traced((data, mask)):
         raise TypeError("the baselines compile themselves: inside jit, vmap or grad, use solve")
-    return data, mask
+    return in_working_dtype(data), mask
 
 
 def checked_real(name: str, value: Any, least: float = 0, *, strict: bool = False) -> float:

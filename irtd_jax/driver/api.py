@@ -100,7 +100,7 @@ def fill(
     progress: bool | None = None,
     callback: Callback = None,
 ) -> tuple[Any, Fit]:
-    """`complete`, and the fit behind it, whose ``validation_error`` is that of the filled values."""
+    """`complete`, and its fit, whose ``validation_error`` is that of the filled values."""
     job = checked_job(data, mask, method, max_rank, max_iter, tol, init, key)
     values, fit = _fill(job, progress, callback)
     return filling.like(data, values), fit

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from irtd_jax.methods.rounds import AMPLE
 from irtd_jax.methods.state import State
 
 LADDER = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
@@ -27,9 +28,11 @@ def _rung(rank: int) -> int:
     return next((size for size in LADDER if size >= rank), -(-rank // 128) * 128)
 
 
-def first_capacity(entries: float, ceiling: Sequence[int]) -> tuple[int, ...]:
-    """Room for `Auto`'s start: more where iterations, not compiles, will take the time."""
-    size = 16 if entries >= 150_000 else 8
+def first_capacity(
+    shape: Sequence[int], values: int, entries: float, ceiling: Sequence[int]
+) -> tuple[int, ...]:
+    """Room for `Auto`'s start: more where there are ``values`` enough for it to use more."""
+    size = 16 if entries >= 150_000 and values > AMPLE * 9 * sum(shape) else 8
     while size > 2 and math.prod(min(size, most) for most in ceiling) > 2**15:
         size -= 1
     return tuple(min(size, most) for most in ceiling)
@@ -46,16 +49,13 @@ def for_growth(state: State, entries: float, ceiling: Sequence[int]) -> tuple[in
     modes = list(zip(rank, capacity, ceiling, strict=True))
     if all(r + SPARE <= size or size == most for r, size, most in modes):
         return capacity
+    if len(rank) > 4:  # the core's size is a high power of the rank, so pad little
+        return tuple(min(max(size, r + max(SPARE, r // 2)), most) for r, size, most in modes)
     # A cheap iteration can afford the padding that saves a further compile.
     shape = [len(factor) for factor in state.factors]
     cheap = 200 * iteration_flops(shape, entries, capacity) < COMPILE_FLOPS
-    wanted = [max(size, 2 * r if cheap else r + max(SPARE, r // 3)) for r, size, _ in modes]
-    if len(shape) > 4:  # the core's size is a high power of the rank
-        return tuple(min(max(size, r + max(SPARE, r // 2)), most) for r, size, most in modes)
-    return tuple(
-        size if size == need else min(_rung(need), most)
-        for (_, size, most), need in zip(modes, wanted, strict=True)
-    )
+    wanted = fitting([2 * r if cheap else r + max(SPARE, r // 4) for r in rank], ceiling)
+    return tuple(map(max, wanted, capacity))
 
 
 def for_iterating(state: State, entries: float) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """Putting a fit's predictions into the holes, and giving the result back as the data came."""
 
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -58,7 +59,22 @@ class Filler:
             recipe = self.recipe(trial.state)
             guess = remainder.apply(recipe, self.scaled, self.seen, guess, fit.ordered)
             error = recipe.error * self.unit
+            self._warn_of_extrapolation(fit, trial, recipe)
         return np.where(self.seen, self.values, guess.astype(self.values.dtype) * self.unit), error
+
+    def _warn_of_extrapolation(self, fit: Fit, trial: Trial, recipe: remainder.Recipe) -> None:
+        """Two models that agree where they were tested should also agree in the holes."""
+        apart = recipe.keep * (self._expanded(fit.tucker) - self._expanded(trial.first.tucker))
+        tested, filled = (
+            np.sqrt(np.mean(apart[at] ** 2)) for at in (self.chooser.held, ~self.seen)
+        )
+        if filled > 3 * max(tested, recipe.error, 1e-4):
+            warnings.warn(
+                f"the holes lie where the data says little: models that fit it about equally well "
+                f"differ there by {filled * self.unit:.3g}, far above the held-out error of "
+                f"{recipe.error * self.unit:.3g}. Treat the filled values as an extrapolation",
+                stacklevel=5,
+            )
 
     def _expanded(self, model: Tucker) -> np.ndarray:
         tensor = np.asarray(model.core) / self.unit
@@ -82,7 +98,8 @@ def _dense(job: Job, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def filled_on_devices(job: Job, fit: Fit, trial: Trial | None) -> jax.Array:
     """Sharded data with its holes filled by the low-rank model, each device filling its own."""
-    split, useless = split_of(job.data), trial is not None and not trial.beats_mean
+    split: Any = split_of(job.data)
+    useless = trial is not None and not trial.beats_mean
 
     def fill(data: jax.Array, seen: jax.Array, model: Tucker) -> jax.Array:
         guess = jnp.mean(data, where=seen) if useless else expand_on_parts(*model, split)

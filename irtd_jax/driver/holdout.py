@@ -112,7 +112,7 @@ def _thinned(
     cells: np.ndarray, sizes: np.ndarray, blocks: list[int], wanted: float, rng: np.random.Generator
 ) -> np.ndarray:
     """About ``wanted`` of the true cells, kept or dropped a block at a time."""
-    share = min(wanted / max(np.count_nonzero(cells), 1), 1)
+    share = min(wanted / max(int(np.count_nonzero(cells)), 1), 1)
     if max(blocks) == 1:
         return cells & (rng.random(cells.shape, np.float32) < share)
     # Blocks are few and the large ones make most of the error, so sample evenly by size.

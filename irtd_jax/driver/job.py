@@ -58,6 +58,13 @@ class Job:
         """The size of the data, counted in dense entries."""
         return self.values.size * (capacity.LISTED_COST if isinstance(self.data, Entries) else 1)
 
+    @property
+    def first_capacity(self) -> tuple[int, ...]:
+        """The padded rank of a cold start."""
+        if not isinstance(self.method, Auto):
+            return self.ceiling
+        return capacity.first_capacity(self.shape, self.values.size, self.work, self.ceiling)
+
     def observed(self) -> Any:
         """True for each value that is an observation."""
         values = self.values if self.sharded else np.asarray(self.values)
@@ -69,7 +76,9 @@ class Job:
     def observe(self, mask: Any = None) -> Observations:
         """The observations on the devices, or only those under ``mask``."""
         mask = self.mask if mask is None else mask
-        return programs.observe(self.data, mask, split=split_of(self.values))
+        return programs.observe(
+            inputs.in_working_dtype(self.data), mask, split=split_of(self.values)
+        )
 
     def require_room(self, rank: tuple[int, ...]) -> None:
         """Refuse a job that this machine cannot hold at the padded ``rank``."""
@@ -106,8 +115,7 @@ def checked_job(
     data, mask = jax.tree.map(_on_automatic_mesh, (data, mask))
     key = np.asarray(inputs.checked_key(key))
     job = Job(data, mask, method, ceiling, max_iter, tol, _checked_init(init, data.shape), key)
-    auto = isinstance(method, Auto)
-    job.require_room(capacity.first_capacity(job.work, ceiling) if auto else ceiling)
+    job.require_room(job.first_capacity)
     if job.dtype == np.float32 and math.prod(job.shape) > 1e30:
         raise ValueError(
             f"the shape {job.shape} has over 1e30 cells, too many for float32: "

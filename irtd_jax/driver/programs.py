@@ -19,6 +19,31 @@ from irtd_jax.tucker import Tucker, inner
 LONGEST_RUN = 16  # iterations between two looks from the driver
 
 
+# On a CPU these halve the compile time, and the code runs no slower.
+QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any] | None:
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda: None, compiler_options=QUICK_COMPILE).lower().compile()
+    except jax.errors.JaxRuntimeError:  # this version of XLA has dropped one of them
+        return None
+    return QUICK_COMPILE
+
+
+def quick_jit(function: Callable, static: tuple[str, ...] = ()) -> Callable:
+    """``jax.jit`` for the driver's own calls. It looks for a device at the first call only."""
+
+    @functools.cache
+    def compiled() -> Callable:
+        return jax.jit(function, static_argnames=static, compiler_options=_compiler_options())
+
+    return lambda *arguments, **named: compiled()(*arguments, **named)
+
+
 def _program(function: Callable, static: tuple[str, ...] = ()) -> Callable:
     @functools.wraps(function)
     def replicated(data: Observations, *arguments: Any, **named: Any) -> Any:
@@ -28,11 +53,11 @@ def _program(function: Callable, static: tuple[str, ...] = ()) -> Callable:
         # Every process must be able to read the result.
         return jax.lax.with_sharding_constraint(result, NamedSharding(data.split.mesh, P()))
 
-    compiled = jax.jit(replicated, static_argnames=static)
+    compiled = quick_jit(replicated, static)
     return lambda *arguments, **named: jax.device_get(compiled(*arguments, **named))
 
 
-observe = jax.jit(observations.observe, static_argnames="split")
+observe = quick_jit(observations.observe, ("split",))
 
 
 @functools.partial(_program, static=("capacity",))

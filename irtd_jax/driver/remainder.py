@@ -9,7 +9,6 @@ low-rank part to keep.
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -158,7 +157,7 @@ def _path(
         yield np.asarray(fitted).transpose(np.argsort(order))
 
 
-@jax.jit
+@programs.quick_jit
 def _descend(data: Dense, core: Array, factors: list[Array], weights: Array) -> tuple[Array, Array]:
     residual = data.residual(core, factors)
     core = mfista_core(

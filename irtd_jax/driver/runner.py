@@ -34,10 +34,7 @@ class Runner:
 
     def start(self, data: Observations, init: Fit | None) -> State:
         """The state to begin from."""
-        job = self.job
-        shape = job.ceiling
-        if isinstance(self.method, Auto):
-            shape = capacity.first_capacity(job.work, job.ceiling)
+        job, shape = self.job, self.job.first_capacity
         if init is None or not np.any(init.core):
             state, self.sampling = programs.start(data, self.method, job.key, capacity=shape)
             return state
@@ -91,7 +88,7 @@ class Runner:
         stop = np.int32(min(first + stride, last))
         state, ring = programs.iterate(data, state, self.job.dtype.type(tol), stop)
         state = state._replace(method=method)
-        rows = np.arange(first, state.iteration) % programs.LONGEST_RUN
+        rows = np.arange(first, int(state.iteration)) % programs.LONGEST_RUN
         self.records.append(History(*(column[rows] for column in ring)))
         if self.bar is not None:
             self.bar.set_postfix_str(f"rank {tuple(state.rank.tolist())}", refresh=False)
@@ -129,11 +126,11 @@ class Runner:
         ).tolist()
 
     def result(self, state: State, status: Status | None = None) -> Fit:
-        """The fit that ``state`` stands for, without padding. Cutting on the host needs no compile."""
+        """The fit in ``state``, its padding cut on the host to save a compile."""
         if status is None:
             status = Status(int(loop.final_status(state, bool(self.capped_modes(state)))))
         self.records = [History(*map(np.concatenate, zip(*self.records, strict=True)))]
-        fit = loop.as_fit(capacity.resized(state, state.rank), status, self.records[0])
+        fit = loop.as_fit(capacity.resized(state, state.rank.tolist()), status, self.records[0])
         core, factors = jax.device_put((fit.core, fit.factors))
         return dataclasses.replace(
             fit,

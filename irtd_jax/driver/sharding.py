@@ -40,5 +40,5 @@ def shard(part: Any, mesh: Mesh) -> Any:
             NamedSharding(mesh, P(mesh.axis_names)), padded
         )
 
-    values = spread(values.astype(working_dtype(values.dtype), copy=False), np.nan)
-    return Entries(spread(np.asarray(part.indices), 0), values, part.shape) if listed else values
+    whole = spread(values.astype(working_dtype(values.dtype), copy=False), np.nan)
+    return Entries(spread(np.asarray(part.indices), 0), whole, part.shape) if listed else whole

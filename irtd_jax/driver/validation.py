@@ -29,6 +29,7 @@ class Trial(NamedTuple):
     state: State
     error: float
     beats_mean: bool
+    first: State  # the fit under the strongest penalty
 
 
 class _Scores:
@@ -65,12 +66,13 @@ def search(runner: Runner, held: Any, judge: Judge) -> Trial:
     runner.stage = Status.VALIDATING
     state = runner.start(train, checkpoint)
     scores = _Scores(test, state, float(programs.error_of_mean(train, test)))
-    judged = None
+    judged = first = None
     for strength in strengths:
         before = scores.error
         method = dataclasses.replace(state.method, strength=np.asarray(strength, job.dtype))
         state = rounds.reopened(state._replace(method=method), may_grow=True)
         state = runner.converge(train, state, _tolerance(runner), scores.worth_growing)
+        first = state if first is None else first
         if not scores.worth_growing(state):
             break
         if strength > runner.method.strength:
@@ -82,8 +84,8 @@ def search(runner: Runner, held: Any, judge: Judge) -> Trial:
             if recipe.error > GAIN * (judged or recipe.error_alone):
                 break
             judged = recipe.error
-    exact = scores.error <= 1e-5 * state.scale  # constant data, which its mean fills as well
-    return Trial(scores.best, scores.error, scores.found_something or exact)
+    exact = scores.error <= 1e-5 * float(state.scale)  # constant data, which its mean fills as well
+    return Trial(scores.best, scores.error, scores.found_something or exact, first or state)
 
 
 def _tolerance(runner: Runner) -> float:

@@ -1,7 +1,6 @@
 """IRTD with no tuning: the penalty follows the noise, and the core grows from a small start."""
 
 import dataclasses
-import operator
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from irtd_jax.methods.state import (
     Method,
     State,
     blank_state,
+    check_flag,
     check_number,
     register_method,
     status_after,
@@ -27,6 +27,7 @@ from irtd_jax.updates.pruning import live_slices, truncate
 from irtd_jax.updates.smoothness import SHORTEST_ORDERED_MODE, looks_ordered, smooth_rows
 
 CORE_STEPS = 2
+LONG_LIST = 500_000  # so many entries make the core's Hessian nearly scalar: one step is enough
 PRUNE_BELOW = 0.05  # of w_n, in observed energy
 
 
@@ -58,17 +59,16 @@ class Auto(Method):
 
     def __post_init__(self) -> None:
         check_number("strength", self.strength)
-        if not isinstance(self.validate, bool | np.bool_):
-            raise TypeError(f"validate must be True or False, not {self.validate!r}")
+        check_flag("validate", self.validate)
         wanted = f'smooth must be "auto" or a tuple of modes, () for none, not {self.smooth!r}'
         if isinstance(self.smooth, str):
             if self.smooth != "auto":
                 raise ValueError(wanted)
             return
-        try:
-            vars(self)["smooth"] = tuple(operator.index(mode) for mode in self.smooth)
-        except TypeError:
-            raise TypeError(wanted) from None
+        modes = tuple(self.smooth) if np.iterable(self.smooth) else (None,)
+        if any(np.asarray(mode).dtype.kind not in "iu" or np.ndim(mode) for mode in modes):
+            raise TypeError(wanted)
+        vars(self)["smooth"] = tuple(map(int, modes))
 
     def _start(self, data: Observations, capacity: tuple[int, ...], key: Array) -> State:
         state = blank_state(self, data, *rounds.mean_model(data, capacity), key)
@@ -138,7 +138,7 @@ class Auto(Method):
             lambda1=1.0,
             lipschitz=state.curvature,
             delta=1.0,
-            steps=CORE_STEPS,
+            steps=1 if data.listed and data.values.size > LONG_LIST else CORE_STEPS,
         )
         for mode in range(len(factors)):
             midway = state._replace(core=descent.x, factors=tuple(factors), variance=variance)
@@ -166,9 +166,13 @@ class Auto(Method):
         if len(seen) < SHORTEST_ORDERED_MODE or not (self.smooth == "auto" or mode in self.smooth):
             return rows
 
-        def smoothed() -> Array:
+        def smoothed(rows: Array) -> Array:
             return smooth_rows(grams, targets, prior, rows, factor, seen, state.variance, exact)
 
         if self.smooth != "auto":
-            return smoothed()
-        return jax.lax.cond(state.ordered[mode], smoothed, lambda: rows)
+            return smoothed(rows)
+        if exact:
+            return jax.lax.cond(state.ordered[mode], smoothed, lambda rows: rows, rows)
+        # Under vmap a cond runs both branches, and this loop runs only if some member needs it.
+        pending = (state.ordered[mode], rows)
+        return jax.lax.while_loop(lambda c: c[0], lambda c: (~c[0], smoothed(c[1])), pending)[1]

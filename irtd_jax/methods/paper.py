@@ -13,6 +13,7 @@ from irtd_jax.methods.state import (
     State,
     blank_state,
     check_count,
+    check_flag,
     check_number,
     register_method,
     status_after,
@@ -68,6 +69,7 @@ class Paper(Method):
         check_count("t_max", self.t_max)
         check_number("prune_ratio", self.prune_ratio, "above 1", lambda x: x > 1)
         check_number("prune_below", self.prune_below, "of at least 0", lambda x: x >= 0)
+        check_flag("unit_columns", self.unit_columns)
         if self.core_update not in ("mfista", "closed_form"):
             raise ValueError(
                 f'core_update must be "mfista" or "closed_form", not {self.core_update!r}'
@@ -95,7 +97,7 @@ class Paper(Method):
         settled = jnp.mean(change**2) < tol**2
         return state._replace(
             core=model.core,
-            factors=model.factors,
+            factors=tuple(model.factors),
             rank=rank,
             iteration=state.iteration + 1,
             status=status_after(settled, squared_error),

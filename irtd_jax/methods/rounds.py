@@ -1,5 +1,7 @@
 """`Auto`'s search for the rank: propose slices, let them prove themselves, stop when none does."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,10 +91,10 @@ def grow(data: Observations, state: State, strength: ArrayLike) -> State:
 
     added = starting | jnp.any(rank > state.rank)
     step = jnp.where(added, length, 0) * direction
-    core, factors = truncate(state.core + step, factors, rank)
+    model = truncate(state.core + step, factors, rank)
     return state._replace(
-        core=core,
-        factors=tuple(factors),
+        core=model.core,
+        factors=tuple(model.factors),
         rank=rank,
         curvature=jnp.where(starting, 2 / length, state.curvature),
         settled=state.settled & ~added,
@@ -112,9 +114,10 @@ def resumed(state: State) -> State:
 
 def reopened(state: State, may_grow: bool) -> State:
     """A state on the host, ready to run again under another strength or on more data."""
-    best = np.int32(0 if may_grow else 2**30)
-    fresh = state.round._replace(best=best, variance=np.zeros_like(state.variance))
-    return state._replace(status=np.int32(Status.RUNNING), settled=np.False_, round=fresh)
+    numbers = (np.int32(0 if may_grow else 2**30), np.int32(Status.RUNNING), np.False_)
+    best, running, no = cast(tuple[Array, ...], numbers)
+    fresh = state.round._replace(best=best, variance=state.variance * 0)
+    return state._replace(status=running, settled=no, round=fresh)
 
 
 def review(

@@ -158,6 +158,12 @@ def check_count(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be an integer from 1 to 2³¹ − 1, not {value!r}")
 
 
+def check_flag(name: str, value: Any) -> None:
+    """Refuse a setting that is not a boolean."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+
+
 def with_dtype(method: Any, dtype: np.dtype) -> Any:
     """``method`` with every number of one type, so that 1 and 1.0 share compiled code."""
     return jax.tree.map(

@@ -53,6 +53,14 @@ def working_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def pair_indices(rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The column pairs r ≤ s of a symmetric matrix, and the (R, R) table of each pair's place."""
+    first, second = np.triu_indices(rank)
+    place = np.zeros((rank, rank), np.int32)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return first.astype(np.int32), second.astype(np.int32), place
+
+
 def take(array: Array, indices: Array | np.ndarray, axis: int = 0) -> Array:
     """``array`` at indices known to be in range, which spares the compiler the guards."""
     where = (*[slice(None)] * axis, indices)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec as P
 
-from irtd_jax.observations.base import Observations, sampling_from, take, unit_rms
+from irtd_jax.observations.base import Observations, pair_indices, sampling_from, take, unit_rms
 from irtd_jax.observations.mesh import Split, on_parts, sum_parts
 from irtd_jax.tucker import (
     PRECISION,
@@ -118,9 +118,7 @@ def masked_grams(mask: Array, design: Array) -> Array:
     rank = design.shape[1]
     if 8 * len(mask) <= rank:  # too few rows to pay for the pairs
         return jax.lax.map(lambda row: matmul(design.T, row[:, None] * design), mask)
-    first, second = (indices.astype(np.int32) for indices in np.triu_indices(rank))
-    place = np.zeros((rank, rank), np.int32)
-    place[first, second] = place[second, first] = np.arange(len(first))
+    first, second, place = pair_indices(rank)
 
     def sums(pairs: Any) -> Array:
         return matmul(mask, (take(design.T, pairs[0]) * take(design.T, pairs[1])).T)

@@ -39,7 +39,7 @@ def scramble(columns: Sequence[Array]) -> Array:
     return mixed
 
 
-def fibre_pairs(indices: Sequence[Array], values: Array, mask: Array, mode: int) -> FibrePairs:
+def fibre_pairs(mode: int, indices: Sequence[Array], values: Array, mask: Array) -> FibrePairs:
     """Group the observed entries by their fibre along ``mode``."""
     others = [column for k, column in enumerate(indices) if k != mode]
     places = jnp.arange(len(values), dtype=np.int32)

@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import PartitionSpec as P
 
 from irtd_jax.entries import Entries
-from irtd_jax.observations.base import Observations, sampling_from, take, unit_rms
+from irtd_jax.observations.base import Observations, pair_indices, sampling_from, take, unit_rms
 from irtd_jax.observations.fibres import add_rows, fibre_pairs, fibre_products
 from irtd_jax.observations.mesh import Split, on_parts, sum_parts
 from irtd_jax.tucker import (
@@ -20,6 +20,7 @@ from irtd_jax.tucker import (
     design_rows,
     entries_at,
     entry_chunk,
+    matmul,
     sum_of_outer_products,
 )
 
@@ -64,27 +65,26 @@ class Listed(Observations):
         return self._accumulate(add, factors[mode].shape, core, factors, residual)
 
     def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Array, Array]:
-        # With y as one more column of Φ, one sum holds both sides of the equations. Whole outer
-        # products are faster here than gathering their halves.
+        # With y as one more column of Φ, the pairs' sums hold both sides of the equations.
+        length, rank = factors[mode].shape
+        first, second, place = pair_indices(rank + 1)
+
         def add(total: Array, core: Array, rows: Factors, indices: Any, data: Any) -> Array:
             values, mask = data
-            design = mask[:, None] * design_rows(core, rows, mode)
-            extended = jnp.column_stack([design, values])
-            return add_rows(total, indices[mode], extended[:, :, None] * design[:, None, :])
+            design = jnp.column_stack([mask[:, None] * design_rows(core, rows, mode), values])
+            return add_rows(
+                total, indices[mode], _columns(design, first) * _columns(design, second)
+            )
 
-        length, rank = factors[mode].shape
-        lists = (self.values, self.mask)
-        sums = self._accumulate(add, (length, rank + 1, rank), core, factors, lists)
-        return sums[:, :rank], sums[:, rank]
+        sums = self._accumulate(add, (length, len(first)), core, factors, (self.values, self.mask))
+        return take(sums, place[:rank, :rank], 1), take(sums, place[rank, :rank], 1)
 
     def row_covariance(self, residual: Array, mode: int) -> Callable[[Array | None], Array]:
         length = self.shape[mode]
-        pairs = self._on_lists(lambda lists, _: fibre_pairs(*lists, mode), summed=False)(
-            (self.indices, residual, self.mask), None
-        )
-        energies = self._on_lists(lambda lists, _: _slice_sums(*lists, length))(
-            (self.indices[mode], residual**2), None
-        )
+        sort = self._on_lists(lambda lists, _: fibre_pairs(mode, *lists), summed=False)
+        pairs = sort((self.indices, residual, self.mask), None)
+        add_up = self._on_lists(lambda lists, _: _slice_sums(lists[0], lists[1], length))
+        energies = add_up((self.indices[mode], residual**2), None)
         diagonal = jnp.minimum(self.sampling.fraction, 1) * energies[:, None]
 
         def apply(vectors: Array | None) -> Array:
@@ -127,6 +127,14 @@ def _chunks(lists: Any, rank: Sequence[int]) -> Any:
 
 def _rows(factors: Factors, indices: Sequence[Array]) -> list[Array]:
     return [take(factor, index) for factor, index in zip(factors, indices, strict=True)]
+
+
+def _columns(matrix: Array, chosen: np.ndarray) -> Array:
+    width = matrix.shape[1]
+    if width > 33:
+        return take(matrix, chosen, axis=1)
+    # While it is narrow, a product with a selection matrix is faster than a gather.
+    return matmul(matrix, jnp.asarray(np.eye(width, dtype=matrix.dtype)[:, chosen]))
 
 
 def _slice_sums(index: Array, values: Array, length: int) -> Array:

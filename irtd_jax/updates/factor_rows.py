@@ -1,5 +1,6 @@
 """The factor update: an independent ridge regression for each row (section IV)."""
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -36,7 +37,9 @@ def ridge_rows(values: Array, mask: Array, design: Array, mode: int, ridge: Arra
     [[3.0], [3.0]]
     """
     length, rank = values.shape[mode], design.shape[1]
-    precision = ridge * jnp.eye(rank, dtype=design.dtype)
+    chex.assert_equal_shape([values, mask])
+    chex.assert_shape(design, (values.size // length, rank))
+    precision = jnp.eye(rank, dtype=design.dtype) * ridge
 
     def solve_chunk(chunk: tuple[Array, Array]) -> Array:
         return solve_rows(masked_grams(chunk[0], design), chunk[1], precision)

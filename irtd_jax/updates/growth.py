@@ -57,7 +57,7 @@ def propose(
         # On very sparse data a power iteration collapses onto a few large entries and heavy rows.
         limit = jnp.sqrt(inner(residual, residual) / data.sampling.total)
         guide = jnp.where(sparse, jnp.clip(residual, -limit, limit), residual)
-        sweeps = jnp.where(sparse, SPARSE_SWEEPS, sweeps)
+        sweeps = jnp.where(sparse & (limit > 0.3), SPARSE_SWEEPS, sweeps)  # much left to find
 
     def widened(mode: int, columns: Array) -> Array:
         factor, kept, seen = factors[mode], old[mode][None], data.sampling.seen[mode][:, None]
@@ -70,9 +70,8 @@ def propose(
     def sharpen(sweep: Array, carry: Any) -> Any:
         # A power step of each mode against the others. It finds what one unfolding alone cannot.
         bases = tuple(widened(mode, columns) for mode, columns in enumerate(carry[0]))
-        core = data.adjoint(
-            jnp.where(sweep < sweeps, guide, residual) if data.listed else guide, bases
-        )
+        source = jnp.where(sweep < sweeps, guide, residual) if data.listed else residual
+        core = data.adjoint(source, bases)
 
         def images() -> list[Array]:
             return [data.row_products(guide, core, bases, mode) for mode in range(core.ndim)]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -42,6 +43,7 @@ def mfista(
     >>> round(float(mfista(x, x - 4, lambda d: 2 * d, x + 1, 2.0, 0.1, 50).x[0]), 3)
     1.0
     """
+    chex.assert_equal_shape([start, gradient, diagonal])
     beta = (2 - delta) / lipschitz
     slope = gradient + 2 * diagonal * start
 

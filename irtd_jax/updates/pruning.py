@@ -1,4 +1,4 @@
-"""Removing slices. Shapes are fixed inside ``jit``, so live slices go first and the rest is zero."""
+"""Removing slices. Shapes are fixed inside ``jit``, so live slices go first, then zeros."""
 
 import jax.numpy as jnp
 from jax import Array

@@ -56,14 +56,16 @@ def looks_ordered(factor: Array, seen: Array) -> Array:
     """
     count, rows = jnp.sum(seen), seen[:, None]
 
-    def centred(columns: Array) -> Array:
-        return (columns - jnp.sum(columns * rows, axis=0, keepdims=True) / count) * rows
+    def centred(columns: Array, weights: Array) -> Array:
+        middle = jnp.sum(columns * weights, 0, keepdims=True) / jnp.sum(weights, 0, keepdims=True)
+        return (columns - middle) * rows
 
-    # Squashing keeps two spikes that happen to be neighbours from passing for order. The floor
-    # does the same for the rounding errors in a constant column.
-    columns = centred(factor)
-    typical = jnp.sum(jnp.abs(columns), axis=0, keepdims=True) / count
-    columns = centred(columns / (jnp.abs(columns) + typical + 1e-12))
+    # A robust centre and squashing keep two spikes that happen to be neighbours from passing for
+    # order. The floor below does the same for the rounding errors in a constant column.
+    columns = centred(factor, rows)
+    typical = jnp.sum(jnp.abs(columns), axis=0, keepdims=True) / count + 1e-12
+    columns = centred(columns, rows / (jnp.abs(columns) + typical))
+    columns = centred(columns / (jnp.abs(columns) + typical / 2), rows)
     previous = jnp.concatenate([jnp.full(1, -1, np.int32), _nearest_seen(seen)[0][:-1]])
     steps = (columns - take(columns, jnp.maximum(previous, 0))) * rows * (previous >= 0)[:, None]
     correlation = 1 - jnp.sum(steps**2, axis=0) / (2 * jnp.sum(columns**2, axis=0) + 1e-12)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -40,7 +41,9 @@ def weights(core: Array, multipliers: Multipliers = None, epsilon: ArrayLike = E
     [[2.0, 2.0], [2.0, 2.0]]
     """
     terms = enumerate(zip(multipliers or [1] * core.ndim, slice_energies(core), strict=True))
-    first, *rest = (along(w / (energy + epsilon), n, core.ndim) for n, (w, energy) in terms)
+    first, *rest = (
+        along(jnp.divide(w, energy + epsilon), n, core.ndim) for n, (w, energy) in terms
+    )
     return sum(rest, first)
 
 
@@ -52,6 +55,7 @@ def log_sum_surrogate(core: Array, anchor: Array) -> Array:
     >>> float(log_sum_surrogate(jnp.eye(2), jnp.eye(2)))
     0.0
     """
+    chex.assert_equal_shape([core, anchor])
     return inner(core**2 - anchor**2, weights(anchor)) + log_sum(anchor)
 
 

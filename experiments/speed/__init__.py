@@ -1,0 +1,1 @@
+"""Speed and memory, against TensorLy in the same run."""

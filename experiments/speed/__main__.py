@@ -1,0 +1,177 @@
+"""Run the benchmarks. Nothing else should be running on the machine."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+
+from experiments import cases, data
+from experiments.report import DOCS, environment, markdown_table, update_page
+from experiments.speed import peer, probes
+from experiments.speed.probes import in_new_process
+
+PEER_RANK = {**cases.TRUE_RANK, "amino": (3, 3, 3), "flow": (4, 6, 4), "large": probes.LARGE_RANK}
+NAMES = {"large": "200³", "cp": "CP 32³", "tucker": "Tucker 32³", "amino": "Amino", "flow": "Flow"}
+DENSE_CASES = [("large", 0.8), ("large", 0.95), *((name, 0.8) for name in cases.TABLE1_TENSORS)]
+
+
+def _against(ours: float, theirs: float) -> str:
+    return f"{theirs / ours:.1f}× faster" if ours < theirs else f"{ours / theirs:.1f}× slower"
+
+
+def dense() -> str:
+    """Warm against TensorLy at its best, and cold against its defaults."""
+    warm_rows, cold_rows = [], []
+    for name, missing in DENSE_CASES:
+        try:
+            first, rank = probes.problem(name, missing, 0), PEER_RANK[name]
+        except data.UnavailableData as reason:
+            print(f"Skipped {name}: {reason}", file=sys.stderr)
+            continue
+        ours = in_new_process(probes.dense, name, missing, 1 if name == "large" else 5)
+        theirs, errors, reached = [], [], True
+        for seed, run in enumerate(ours["warm"], 1):
+            problem = probes.problem(name, missing, seed)
+            best = peer.best(problem, rank, run["error"])
+            model, seconds = peer.run(problem, rank, **best.options)
+            theirs.append(seconds)
+            errors.append(peer.error(model, problem))
+            reached &= best.reached
+        label, cold = f"{NAMES[name]}, {missing:.0%} missing", ours["cold"]
+        warm = median(run["seconds"] for run in ours["warm"])
+        warm_rows.append([
+            label,
+            f"{warm:.3f}",
+            f"{median(theirs):.3f}",
+            _against(warm, median(theirs)),
+            f"{peer.five_ranks(problem, rank, best.options):.2f}",
+            f"{median(run['error'] for run in ours['warm']):.4f}",
+            f"{median(errors):.4f}" + ("" if reached else " (its least)"),
+        ])  # fmt: skip
+        model, seconds = peer.run(first, rank)
+        cold_rows.append([
+            label,
+            f"{cold['seconds']:.1f} ({cold['compile']:.1f})",
+            f"{seconds:.2f}",
+            _against(cold["seconds"], seconds),
+            tuple(cold["rank"]),
+            f"{cold['error']:.4f}",
+            f"{peer.error(model, first):.4f}",
+        ])  # fmt: skip
+    errors_header = ["Our error", "Its error"]
+    warm_header = ["Warm", "Ours, s", "TensorLy at its best, s", "We are", "Five ranks, s"]
+    cold_header = ["Cold", "Ours (compile), s", "TensorLy's defaults, s", "We are", "Rank found"]
+    tables = (warm_header, warm_rows), (cold_header, cold_rows)
+    return "\n\n".join(markdown_table(header + errors_header, rows) for header, rows in tables)
+
+
+def batch() -> str:
+    """A hundred small tensors at once."""
+    ours, theirs = in_new_process(probes.batch), 0.0
+    cold, warm = ours["cold"], ours["warm"]
+    for seed, error in enumerate(warm["errors"]):
+        problem = probes.problem("tucker", 0.8, seed)
+        best = peer.best(problem, PEER_RANK["tucker"], error)
+        theirs += peer.run(problem, PEER_RANK["tucker"], **best.options)[1]
+    header = ["Warm, s", "TensorLy's loop, s", "We are", "Cold (compile), s", "True rank"]
+    row = [
+        f"{warm['seconds']:.2f}",
+        f"{theirs:.2f}",
+        _against(warm["seconds"], theirs),
+        f"{cold['seconds']:.1f} ({cold['compile']:.1f})",
+        f"{warm['right']} of {probes.BATCH}",
+    ]
+    return markdown_table(header, [row])
+
+
+def scale() -> str:
+    """Time and memory as a dense cube grows, and the kernels against the matmul peak."""
+    rows = []
+    for side in (200, 400):
+        run = in_new_process(probes.cube, side)
+        memory = f"{run['bytes'] / 1e9:.2f} ({run['bytes'] / run['data_bytes']:.1f}× the data)"
+        pace = f"{run['iteration'] / side**3 * 1e9:.1f}"
+        rows.append([f"{side}³", tuple(run["rank"]), f"{run['seconds']:.1f}", pace, memory])
+    header = ["Shape", "Rank found", "Cold, s", "ns per entry and iteration", "Peak memory, GB"]
+    rates = in_new_process(probes.contractions)
+    labels = {
+        "matmul": "2048² matrix product",
+        "rows": "Row equations",
+        "core": "Core's Hessian product",
+    }
+    kernels = [
+        [labels[k], f"{rate:.0f}", f"{rate / rates['matmul']:.0%}"] for k, rate in rates.items()
+    ]
+    tables = (header, rows), (["Kernel", "GFLOP/s", "Of the peak"], kernels)
+    return "\n\n".join(markdown_table(*table) for table in tables)
+
+
+def listed() -> str:
+    """Lists of one and ten million entries, with as many in each slice."""
+    rows = []
+    for count, shape in ((10**6, (10_000, 5_000, 1_000)), (10**7, (100_000, 50_000, 1_000))):
+        run = in_new_process(probes.listed, count, shape, 0.5)
+        rows.append([
+            f"{count:,}",
+            " × ".join(f"{length:,}" for length in shape),
+            tuple(run["rank"]),
+            f"{run['error']:.3f}",
+            f"{run['iteration']:.2f}",
+            f"{run['seconds']:.0f} ({run['iterations']})",
+            f"{run['bytes'] / 1e9:.2f}",
+        ])  # fmt: skip
+    header = ["Entries", "Shape", "Rank found", "Error on unseen", "Median iteration, s"]
+    return markdown_table([*header, "Whole fit, s (iterations)", "Peak memory, GB"], rows)
+
+
+def command() -> str:
+    """The command line on a 32³ file, with an empty and then a filled compile cache."""
+    rows = []
+    for name in ("decompose", "complete"):
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(Path(folder, "in.npy"), probes.problem("tucker", 0.8, 0).data)
+            settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+            row = [f"`irtd {name}`"]
+            for output in ("first.npz", "second.npz"):
+                call = [sys.executable, "-m", "irtd_jax", name, f"{folder}/in.npy"]
+                start = time.perf_counter()
+                subprocess.run(
+                    [*call, "-o", f"{folder}/{output}"],
+                    env=settings,
+                    check=True,
+                    capture_output=True,
+                )
+                row.append(f"{time.perf_counter() - start:.1f}")
+        rows.append(row)
+    return markdown_table(["Command", "First run, s", "Second run, s"], rows)
+
+
+BENCHMARKS: dict[str, Callable[[], str]] = {
+    run.__name__: run for run in (dense, batch, scale, listed, command)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
+    parser.add_argument("--docs", action="store_true", help="also rewrite docs/speed.md's tables")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {min(unknown)!r}: choose from {', '.join(BENCHMARKS)}")
+    for name in options.names or BENCHMARKS:
+        text = BENCHMARKS[name]()
+        print(f"## {name}\n\n{text}\n", flush=True)
+        if options.docs:
+            update_page(DOCS / "speed.md", {name: text, "environment": environment()})
+    print(environment())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,156 @@
+"""Measurements of our solver. Each runs in a new process, with an empty compile cache."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import irtd_jax as irtd
+from experiments import cases
+from experiments.timing import timed
+
+LARGE_RANK, BATCH = (8, 10, 12), 100
+LISTED_RANK = 10
+
+
+def in_new_process(probe: Callable, *arguments: Any) -> dict[str, Any]:
+    """What ``probe(*arguments)`` returns there."""
+    command = [sys.executable, "-m", __spec__.name, probe.__name__, json.dumps(arguments)]
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    done = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE)
+    return json.loads(done.stdout)
+
+
+def problem(name: str, missing: float, seed: int) -> cases.Problem:
+    """One of Table I's tensors, or "large": 200³ at 20 dB."""
+    if name == "large":
+        return cases.corrupt(cases.tucker_tensor((200,) * 3, LARGE_RANK, seed), missing, 20, seed)
+    return cases.table1_problem(name, missing, seed)
+
+
+def dense(name: str, missing: float, draws: int) -> dict[str, Any]:
+    """A cold call, then warm calls on other draws."""
+    runs = []
+    for seed in range(draws + 1):
+        drawn = problem(name, missing, seed)
+        data = drawn.data.astype(np.float32)
+        fit, running, compiling = timed(lambda data=data: irtd.decompose(data))  # type: ignore[misc]
+        error = cases.relative_error(fit.reconstruct(), drawn.truth)
+        runs.append(
+            {"seconds": running + compiling, "compile": compiling, "error": error, "rank": fit.rank}
+        )
+    return {"cold": runs[0], "warm": runs[1:]}
+
+
+def batch() -> dict[str, Any]:
+    """`vmap(solve)` over a hundred of Table I's Tucker tensors, cold and then warm."""
+    solve = jax.jit(jax.vmap(lambda data: irtd.solve(data, max_rank=8)))
+    result = {}
+    for label, first in (("cold", BATCH), ("warm", 0)):
+        drawn = [problem("tucker", 0.8, first + member) for member in range(BATCH)]
+        data = jnp.asarray(np.stack([each.data for each in drawn]), np.float32)
+        fit, running, compiling = timed(lambda data=data: solve(data))  # type: ignore[misc]
+        errors = map(cases.relative_error, np.asarray(fit.reconstruct()), (d.truth for d in drawn))
+        right = int(np.all(np.asarray(fit.rank) == cases.TRUE_RANK["tucker"], axis=1).sum())
+        result[label] = {
+            "seconds": running + compiling,
+            "compile": compiling,
+            "errors": list(errors),
+            "right": right,
+        }
+    return result
+
+
+def _paced(data: Any, **options: Any) -> tuple[irtd.Fit, dict[str, Any]]:
+    """A fit, its time, its median iteration (which leaves out growth and compiles) and memory."""
+    stamps = [time.perf_counter()]
+    fit = irtd.decompose(data, callback=lambda _: stamps.append(time.perf_counter()), **options)
+    seconds = time.perf_counter() - stamps[0]
+    # getrusage would count the memory of the parent process too.
+    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    return fit, {
+        "seconds": seconds,
+        "iterations": fit.iterations,
+        "iteration": float(np.median(np.diff(stamps)[1:])),
+        "bytes": int(peak) * 1024,
+        "rank": fit.rank,
+    }
+
+
+def cube(side: int) -> dict[str, Any]:
+    """A cube with 80% missing, made slice by slice so that the peak memory is the fit's."""
+    rng = np.random.default_rng(0)
+    first, *rest = (rng.standard_normal((side, r)) for r in LARGE_RANK)
+    core = rng.standard_normal(LARGE_RANK) / np.sqrt(np.prod(LARGE_RANK))
+    data = np.empty((side,) * 3, np.float32)
+    for row, plane in zip(first, data, strict=True):
+        plane[:] = rest[0] @ np.tensordot(row, core, 1) @ rest[1].T + rng.normal(
+            0, 0.1, plane.shape
+        )
+        plane[rng.random(plane.shape) < 0.8] = np.nan
+    return _paced(data)[1] | {"data_bytes": data.nbytes}
+
+
+def listed(count: int, shape: list[int], offset: float) -> dict[str, Any]:
+    """Entries of a rank-10 tensor at 20 dB, whose factors are normal with mean ``offset``."""
+    rng = np.random.default_rng(0)
+    core = rng.standard_normal((LISTED_RANK,) * 3).astype(np.float32)
+    factors = [rng.normal(offset, 1, (n, LISTED_RANK)).astype(np.float32) for n in shape]
+
+    def values_at(indices: np.ndarray) -> np.ndarray:
+        a, b, c = (factor[column] for factor, column in zip(factors, indices.T, strict=True))
+        return np.einsum("mbc,mb,mc->m", np.tensordot(a, core, 1), b, c)
+
+    indices, unseen = (rng.integers(shape, size=(m, 3), dtype=np.int32) for m in (count, 10**5))
+    values = np.concatenate([values_at(part) for part in np.array_split(indices, 100)])
+    values += rng.normal(0, 0.1 * cases.rms(values), count).astype(np.float32)
+    fit, measured = _paced(irtd.Entries(indices, values, shape))
+    predicted = np.asarray(fit.predict(unseen))
+    return measured | {"error": cases.relative_error(predicted, values_at(unseen))}
+
+
+def contractions() -> dict[str, Any]:
+    """GFLOP/s of the main kernels at 200³ and rank 16, and of one large matrix product."""
+    from irtd_jax.observations import observe
+
+    side, rank, repeats = 200, 16, 10
+    data = jax.jit(observe)(problem("large", 0.8, 0).data.astype(np.float32))
+    core, factors = jnp.ones((rank,) * 3), [jnp.ones((side, rank))] * 3
+    square = jnp.ones((2048, 2048))
+
+    def rate(flops: float, kernel: Callable, operand: Any, start: Any) -> float:
+        # In a loop, as in a fit: a single call would mostly time the fresh memory.
+        def again(operand: Any, start: Any) -> Any:
+            return jax.lax.fori_loop(
+                0, repeats, lambda _, x: x + 1e-30 * kernel(operand, x).sum(), start
+            )
+
+        compiled = jax.jit(again)
+        return (
+            flops
+            * repeats
+            / min(timed(lambda: compiled(operand, start)).seconds for _ in range(3))
+            / 1e9
+        )
+
+    def rows(data: Any, core: Any) -> Any:
+        return sum(jnp.abs(data.row_equations(core, factors, mode)[0]) for mode in range(3))
+
+    return {
+        "matmul": rate(2 * 2048**3, lambda a, b: jnp.abs(a @ b), square, square),
+        "rows": rate(3 * side**3 * rank * (rank + 1), rows, data, core),
+        "core": rate(4 * side**3 * rank, lambda data, x: data.normal(x, factors), data, core),
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))
