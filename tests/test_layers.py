@@ -1,0 +1,72 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import irtd_jax
+
+PACKAGE = Path(irtd_jax.__file__).parent
+LOWEST_FIRST = [
+    {"tucker", "limits"},
+    {"entries"},
+    {"observations", "fit"},
+    {"updates"},
+    {"methods"},
+    {"loop", "implicit", "inputs"},
+    {"functional", "baselines"},
+    {"driver"},
+    {"files", "plotting"},
+    {"__init__"},
+    {"cli"},
+    {"__main__"},
+]
+LEVELS = {part: level for level, parts in enumerate(LOWEST_FIRST) for part in parts}
+
+
+def parts_imported_by(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        names = []
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        for package, part, *_ in (f"{name}.".split(".") for name in names):
+            if package == "irtd_jax":
+                yield part if part in LEVELS else "__init__"
+
+
+def test_imports_run_downward_only():
+    wrong = []
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        others = set(parts_imported_by(path)) - {own}
+        wrong += [(path.name, part) for part in others if LEVELS[part] >= LEVELS[own]]
+    assert not wrong
+
+
+def test_mfista_knows_nothing_of_tensors():
+    assert not list(parts_imported_by(PACKAGE / "updates" / "mfista.py"))
+
+
+def test_importing_loads_no_heavy_library_and_leaves_jax_alone():
+    script = """
+import sys
+import jax
+settings = dict(jax.config.values)
+import irtd_jax
+assert {name: jax.config.values[name] for name in settings} == settings
+jax.config.update("jax_num_cpu_devices", 2)  # refused once a backend has started
+print(*sys.modules)
+"""
+    command = [sys.executable, "-c", script]
+    run = subprocess.run(command, capture_output=True, text=True, cwd=PACKAGE.parent)
+    assert run.returncode == 0, run.stderr
+    heavy = {"matplotlib", "pandas", "h5py", "PIL", "optax", "tqdm", "psutil", "scipy.io"}
+    neighbours = {"tensorly", "pyttb", "xarray"}
+    assert not (heavy | neighbours) & set(run.stdout.split())
+
+
+def test_every_public_name_resolves_and_no_other():
+    assert all(hasattr(irtd_jax, name) for name in irtd_jax.__all__)
+    assert not hasattr(irtd_jax, "factorise")
