@@ -1,0 +1,50 @@
+import jax
+import numpy as np
+import pytest
+
+import irtd_jax as irtd
+from experiments.cases import table1_problem
+from irtd_jax.driver import programs
+
+
+@pytest.fixture
+def signatures(monkeypatch):
+    """What the iteration is compiled for, whether or not another test has paid for it."""
+    seen, iterate = set(), programs.iterate
+
+    def spy(*arguments):
+        leaves, structure = jax.tree.flatten(arguments)
+        seen.add((structure, *map(jax.typeof, leaves)))
+        return iterate(*arguments)
+
+    monkeypatch.setattr(programs, "iterate", spy)
+    return seen
+
+
+def test_a_compile_is_noticed(compiles):
+    jax.jit(lambda x: x + 1)(np.ones(2))
+    assert len(compiles) == 1
+
+
+@pytest.mark.parametrize("name", ["cp", "tucker"])
+@pytest.mark.parametrize(("method", "most"), [(irtd.Auto(), 3), (irtd.Paper(), 6)])
+def test_a_fit_compiles_the_iteration_a_few_times(signatures, name, method, most):
+    irtd.decompose(table1_problem(name, 0.8).data, method=method)
+    assert 1 <= len(signatures) <= most
+
+
+def test_another_lambda1_compiles_only_for_new_shapes(signatures, compiles):
+    data = table1_problem("tucker", 0.5).data
+    irtd.decompose(data, method=irtd.Paper(0.1))
+    known, before = len(signatures), len(compiles)
+    irtd.decompose(data, method=irtd.Paper(0.12, lambda2=1))
+    assert len(compiles) - before <= len(signatures) - known < known
+
+
+def test_other_data_settings_and_rank_compile_nothing(compiles):
+    data = table1_problem("tucker", 0.5).data
+    first = irtd.decompose(data)
+    compiles.clear()
+    second = irtd.decompose(data + 9, method=irtd.Auto(3), tol=0.1, key=4)
+    assert second.rank != first.rank
+    assert compiles == []
