@@ -1,5 +1,9 @@
 """The warnings that a finished fit may deserve."""
 
+import inspect
+import itertools
+import os
+import traceback
 import warnings
 
 import numpy as np
@@ -26,7 +30,14 @@ def warn(runner: Runner, state: State, fit: Fit, trial: Trial | None) -> None:
             "raise max_rank to see whether the data holds more"
         )
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=4)
+        raise_warning(doubt)
+
+
+def raise_warning(message: str) -> None:
+    """Warn at the user's own line: Python shows a warning once for each place."""
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    ours = itertools.takewhile(lambda file: file.startswith(os.path.dirname(__file__)), files)
+    warnings.warn(message, stacklevel=len(list(ours)) + 1)
 
 
 def _empty_slices(runner: Runner, fit: Fit) -> list[str]:
@@ -43,13 +54,12 @@ def _empty_slices(runner: Runner, fit: Fit) -> list[str]:
 
 
 def _too_few(runner: Runner, state: State, fit: Fit, trial: Trial | None) -> list[str]:
-    if trial is not None:
-        useless = (
+    if trial is not None and not trial.beats_mean:
+        return [
             "on held-out entries the fit is no better than the mean of the data: "
             "there are too few observations, or no low-rank structure to find"
-        )
-        return [] if trial.beats_mean else [useless]
-    if getattr(runner.job.method, "validate", False):
+        ]
+    if trial is None and getattr(runner.job.method, "validate", False):
         return ["there are too few observations to hold any out, so the fit is not validated"]
     total, lengths = float(runner.sampling.total), runner.sampling.lengths.astype(float)
     # Scarce data hides components, so a very low rank is no comfort.
@@ -57,11 +67,11 @@ def _too_few(runner: Runner, state: State, fit: Fit, trial: Trial | None) -> lis
     per_number = total / (np.prod(rank) + np.sum(rank * (lengths - rank)))
     # The fit's squared error, as a share of the data's, is about σ² / (per_number − 1).
     precise = per_number > 1.5 and state.variance < 0.03 * (per_number - 1)
+    if trial is not None:
+        precise = trial.error < 0.3 * state.scale
     # A very sparse list can hold enough to fit a model, and still too little to find one.
     lost = runner.sampling.fraction < SPARSE and state.variance > 0.8
     if (per_number >= TRUSTED or precise or runner.sampling.fraction > 0.5) and not lost:
         return []
-    return [
-        f"too few observations to trust the fit: {total:,.0f} for a model of rank {fit.rank}. "
-        "Measure its error with Auto(validate=True), or observe more"
-    ]
+    remedy = "Observe more" + ("" if trial else ", or measure the error with Auto(validate=True)")
+    return [f"too few observations to trust the fit: {total:,.0f} for rank {fit.rank}. {remedy}"]

@@ -1,14 +1,13 @@
 """Putting a fit's predictions into the holes, and giving the result back as the data came."""
 
 import math
-import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irtd_jax.driver import remainder
+from irtd_jax.driver import doubts, remainder
 from irtd_jax.driver.job import Job
 from irtd_jax.driver.validation import Trial
 from irtd_jax.entries import Entries
@@ -64,16 +63,15 @@ class Filler:
 
     def _warn_of_extrapolation(self, fit: Fit, trial: Trial, recipe: remainder.Recipe) -> None:
         """Two models that agree where they were tested should also agree in the holes."""
-        apart = recipe.keep * (self._expanded(fit.tucker) - self._expanded(trial.first.tucker))
+        apart = recipe.keep * (self._expanded(fit.tucker) - self._expanded(trial.rival.tucker))
         tested, filled = (
             np.sqrt(np.mean(apart[at] ** 2)) for at in (self.chooser.held, ~self.seen)
         )
         if filled > 3 * max(tested, recipe.error, 1e-4):
-            warnings.warn(
+            doubts.raise_warning(
                 f"the holes lie where the data says little: models that fit it about equally well "
                 f"differ there by {filled * self.unit:.3g}, far above the held-out error of "
                 f"{recipe.error * self.unit:.3g}. Treat the filled values as an extrapolation",
-                stacklevel=5,
             )
 
     def _expanded(self, model: Tucker) -> np.ndarray:

@@ -19,7 +19,7 @@ from irtd_jax.updates.core import mfista_core
 from irtd_jax.updates.smoothness import dct_matrix, laplacian_eigenvalues
 
 LAMBDAS = (100.0, 10.0, 1.0, 0.1, 0.01, 0.001)  # each solve starts from the one before
-STEPS = 30
+TRIAL_STEPS, FINAL_STEPS = 30, 90  # of MFISTA, for each λ
 LONGEST_MODE = 4096  # a longer mode's square factor would cost more than the whole fit
 LONGEST_CORRELATED_MODE = 256
 WORTHWHILE = 0.99  # a remainder must bring the held-out error below this share
@@ -81,7 +81,9 @@ class Chooser:
     ) -> Iterator[np.ndarray]:
         """For each λ, what the smooth fit to ``target`` leaves at the held entries."""
         basis = _basis(self.values, self.kept, ordered, kernel)
-        return ((target - fitted)[self.held] for fitted in _path(target, self.kept, *basis))
+        return (
+            (target - fitted)[self.held] for fitted in _path(target, self.kept, *basis, TRIAL_STEPS)
+        )
 
 
 def apply(
@@ -92,7 +94,8 @@ def apply(
     prediction = model if recipe.keep == 1 else mean + recipe.keep * (model - mean)
     if recipe.kernel is None:
         return prediction
-    path = _path(values - prediction, seen, *_basis(values, seen, ordered, recipe.kernel))
+    basis = _basis(values, seen, ordered, recipe.kernel)
+    path = _path(values - prediction, seen, *basis, FINAL_STEPS)
     for _ in range(recipe.depth):
         remainder = next(path)
     return prediction + remainder
@@ -145,7 +148,7 @@ def _covariance(values: np.ndarray, seen: np.ndarray, mode: int) -> np.ndarray:
 
 
 def _path(
-    target: np.ndarray, seen: np.ndarray, factors: list[np.ndarray], weights: np.ndarray
+    target: np.ndarray, seen: np.ndarray, factors: list[np.ndarray], weights: np.ndarray, steps: int
 ) -> Iterator[np.ndarray]:
     """The smooth fit to ``target`` on the ``seen`` entries, for each λ in turn."""
     order = np.argsort(target.shape, kind="stable")  # a short last axis makes products slow
@@ -153,14 +156,16 @@ def _path(
     data = programs.observe(target, seen, split=None)
     core = np.zeros_like(weights)
     for lam in LAMBDAS:
-        core, fitted = _descend(data, core, [factors[mode] for mode in order], lam * weights)
+        core, fitted = _descend(data, core, [factors[mode] for mode in order], lam * weights, steps)
         yield np.asarray(fitted).transpose(np.argsort(order))
 
 
 @programs.quick_jit
-def _descend(data: Dense, core: Array, factors: list[Array], weights: Array) -> tuple[Array, Array]:
+def _descend(
+    data: Dense, core: Array, factors: list[Array], weights: Array, steps: int
+) -> tuple[Array, Array]:
     residual = data.residual(core, factors)
     core = mfista_core(
-        data, residual, core, factors, weights, lambda1=1.0, lipschitz=2.0, delta=1.0, steps=STEPS
+        data, residual, core, factors, weights, lambda1=1.0, lipschitz=2.0, delta=1.0, steps=steps
     ).x
     return core, data.scale * expand(core, factors)

@@ -29,7 +29,7 @@ class Trial(NamedTuple):
     state: State
     error: float
     beats_mean: bool
-    first: State  # the fit under the strongest penalty
+    rival: State  # the earliest fit that predicted nearly as well
 
 
 class _Scores:
@@ -37,12 +37,14 @@ class _Scores:
 
     def __init__(self, test: Observations, state: State, mean_error: float) -> None:
         self.test, self.best, self.error, self.mean_error = test, state, np.inf, mean_error
+        self.seen: list[tuple[float, State]] = []
 
     def worth_growing(self, state: State) -> bool:
         """Score ``state``. False once more rank has made the prediction worse."""
         if state.iteration == 0:
             return True
         error = float(programs.error(self.test, Tucker(state.core * state.scale, state.factors)))
+        self.seen.append((error, state))
         if error < self.error:
             self.best, self.error = state, error
         overfits = error > WORSE * self.error and state.rank.sum() > self.best.rank.sum()
@@ -66,13 +68,14 @@ def search(runner: Runner, held: Any, judge: Judge) -> Trial:
     runner.stage = Status.VALIDATING
     state = runner.start(train, checkpoint)
     scores = _Scores(test, state, float(programs.error_of_mean(train, test)))
-    judged = first = None
+    judged = None
     for strength in strengths:
+        if strength > runner.method.strength and 0 < state.iteration == state.round.age:
+            continue  # nothing has been added since the start, so small steps would show nothing
         before = scores.error
         method = dataclasses.replace(state.method, strength=np.asarray(strength, job.dtype))
         state = rounds.reopened(state._replace(method=method), may_grow=True)
         state = runner.converge(train, state, _tolerance(runner), scores.worth_growing)
-        first = state if first is None else first
         if not scores.worth_growing(state):
             break
         if strength > runner.method.strength:
@@ -85,7 +88,8 @@ def search(runner: Runner, held: Any, judge: Judge) -> Trial:
                 break
             judged = recipe.error
     exact = scores.error <= 1e-5 * float(state.scale)  # constant data, which its mean fills as well
-    return Trial(scores.best, scores.error, scores.found_something or exact, first or state)
+    rival = next(state for error, state in scores.seen if error <= 1.5 * scores.error)
+    return Trial(scores.best, scores.error, scores.found_something or exact, rival)
 
 
 def _tolerance(runner: Runner) -> float:
