@@ -175,7 +175,7 @@ def checked_key(key: Any) -> Any:
 
 def checked_stop(method: Method, max_iter: Any, tol: Any) -> tuple[int, Any]:
     """``max_iter`` and ``tol``, with the method's own defaults for None."""
-    max_iter = method.MAX_ITER if max_iter is None else max_iter
+    max_iter = method._max_iter if max_iter is None else max_iter
     tol = method.TOL if tol is None else tol
     check_count("max_iter", max_iter)
     check_number("tol", tol, "of at least 0", lambda x: (x >= 0) & (x < np.inf) & (x.ndim == 0))

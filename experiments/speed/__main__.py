@@ -15,21 +15,31 @@ import numpy as np
 from experiments import cases, data
 from experiments.report import DOCS, environment, markdown_table, update_page
 from experiments.speed import peer, probes
+from experiments.speed.gradient import gradient
 from experiments.speed.probes import in_new_process
 
 PEER_RANK = {**cases.TRUE_RANK, "amino": (3, 3, 3), "flow": (4, 6, 4), "large": probes.LARGE_RANK}
 NAMES = {"large": "200³", "cp": "CP 32³", "tucker": "Tucker 32³", "amino": "Amino", "flow": "Flow"}
-DENSE_CASES = [("large", 0.8), ("large", 0.95), *((name, 0.8) for name in cases.TABLE1_TENSORS)]
 
 
 def _against(ours: float, theirs: float) -> str:
     return f"{theirs / ours:.1f}× faster" if ours < theirs else f"{ours / theirs:.1f}× slower"
 
 
-def dense() -> str:
+def large() -> str:
+    """200³ against TensorLy."""
+    return _dense([("large", 0.8), ("large", 0.95)])
+
+
+def small() -> str:
+    """Table I's tensors against TensorLy."""
+    return _dense([(name, 0.8) for name in cases.TABLE1_TENSORS])
+
+
+def _dense(chosen: list[tuple[str, float]]) -> str:
     """Warm against TensorLy at its best, and cold against its defaults."""
     warm_rows, cold_rows = [], []
-    for name, missing in DENSE_CASES:
+    for name, missing in chosen:
         try:
             first, rank = probes.problem(name, missing, 0), PEER_RANK[name]
         except data.UnavailableData as reason:
@@ -154,14 +164,14 @@ def command() -> str:
 
 
 BENCHMARKS: dict[str, Callable[[], str]] = {
-    run.__name__: run for run in (dense, batch, scale, listed, command)
+    run.__name__: run for run in (large, small, batch, scale, listed, command, gradient)
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
-    parser.add_argument("--docs", action="store_true", help="also rewrite docs/speed.md's tables")
+    parser.add_argument("--docs", action="store_true", help="also rewrite the docs' tables")
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {min(unknown)!r}: choose from {', '.join(BENCHMARKS)}")
@@ -169,7 +179,8 @@ def main() -> None:
         text = BENCHMARKS[name]()
         print(f"## {name}\n\n{text}\n", flush=True)
         if options.docs:
-            update_page(DOCS / "speed.md", {name: text, "environment": environment()})
+            update_page(DOCS / ("jax.md" if name == "gradient" else "speed.md"), {name: text})
+            update_page(DOCS / "speed.md", {"environment": environment()})
     print(environment())
 
 

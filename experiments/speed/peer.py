@@ -13,7 +13,9 @@ from experiments.cases import Problem, relative_error
 MARGIN = 1.02  # it may stop this far above our error
 MOST_ITERATIONS = 400
 STARTS = [{"init": "random"}, {"svd": "randomized_svd"}]
-EXACT_STARTS = [{"svd": "truncated_svd"}, {"svd": "symeig_svd"}]  # far slower on a large tensor
+# The exact SVD takes far longer than the whole fit on a large tensor. TensorLy's third routine,
+# symeig_svd, builds a square matrix on an unfolding's long side, which takes minutes on amino.
+EXACT_STARTS = [{"svd": "truncated_svd"}]
 
 
 class Best(NamedTuple):
@@ -44,7 +46,7 @@ def best(problem: Problem, rank: Sequence[int], our_error: float) -> Best:
     for start in STARTS + EXACT_STARTS * small:
         model, seconds = run(problem, rank, n_iter_max=stride, tol=0, **start)
         trace = [(error(model, problem), seconds, stride)]
-        while trace[-1][0] > target and trace[-1][2] < MOST_ITERATIONS:
+        while trace[-1][0] > target and trace[-1][2] < MOST_ITERATIONS and _improving(trace):
             model, seconds = run(problem, rank, n_iter_max=stride, tol=0, init=model)
             trace.append((error(model, problem), trace[-1][1] + seconds, trace[-1][2] + stride))
         traces += [(*point, start) for point in trace]
@@ -54,6 +56,11 @@ def best(problem: Problem, rank: Sequence[int], our_error: float) -> Best:
     ]
     _, _, iterations, start = min(good, key=lambda point: point[1])
     return Best({**start, "n_iter_max": iterations, "tol": 0}, least <= target)
+
+
+def _improving(trace: list[tuple[float, float, int]]) -> bool:
+    # An early plateau, while the error is still large, is not the end.
+    return len(trace) < 30 or trace[-1][0] > 0.3 or trace[-1][0] < 0.999 * trace[-30][0]
 
 
 def five_ranks(problem: Problem, rank: Sequence[int], options: dict[str, Any]) -> float:

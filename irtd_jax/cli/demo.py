@@ -2,7 +2,6 @@
 
 import argparse
 import time
-import warnings
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,7 @@ from irtd_jax.driver import fill
 from irtd_jax.plotting import draw_image, draw_ranks
 
 SHAPE, RANK, NOISE = (32, 32, 32), (3, 4, 5), 0.3
-# Compiling takes most of the time, and a rank of up to 8 needs only one compile.
-PHOTOGRAPH_WIDTH, PHOTOGRAPH_RANK = 160, 8
+PHOTOGRAPH_WIDTH = 160
 HIDDEN = 0.6
 
 
@@ -79,16 +77,13 @@ def _photograph(random: np.random.Generator, band: Any) -> tuple[dict[str, Any],
         truth = np.asarray(picture.resize(size, Image.Resampling.LANCZOS), np.float32)
     hidden = np.broadcast_to(random.random((*truth.shape[:2], 1)) < HIDDEN, truth.shape)
     data = np.where(hidden, np.nan, truth)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the rank .* is held at max_rank")
-        filled, fit = fill(data, max_rank=PHOTOGRAPH_RANK)
+    filled, fit = fill(data)
     error = _rms((filled - truth)[hidden])
 
     band.suptitle(f"A photograph with {HIDDEN:.0%} of its pixels missing", weight="bold")
     _draw(band.subplots(1, 3), {"Observed": data, "Filled": filled, "Original": truth}, 0, 255)
     facts = output.fit_facts(fit, int((~hidden).sum()))
-    about = f"Grace Hopper, levels from 0 to 255, rank capped at {PHOTOGRAPH_RANK} for speed"
-    lines = {"photograph": about} | output.fit_lines(facts)
+    lines = {"photograph": "Grace Hopper, levels from 0 to 255"} | output.fit_lines(facts)
     lines["true error"] = f"{error:.3g} (RMSE on the hidden pixels)"
     return facts | {"true_error": error}, lines
 

@@ -54,7 +54,6 @@ class Auto(Method):
     smooth: Any = "auto"
 
     TRACED = ("strength",)
-    MAX_ITER = 500
     TOL = 0.03
 
     def __post_init__(self) -> None:

@@ -59,7 +59,6 @@ class Paper(Method):
     unit_columns: bool = False
 
     TRACED = ("lambda1", "lambda2", "delta", "prune_ratio", "prune_below")
-    MAX_ITER = 5000
     TOL = 1e-5
 
     def __post_init__(self) -> None:
@@ -74,6 +73,10 @@ class Paper(Method):
             raise ValueError(
                 f'core_update must be "mfista" or "closed_form", not {self.core_update!r}'
             )
+
+    @property
+    def _max_iter(self) -> int:
+        return 400 if self.unit_columns else 5000  # the authors' limits for pictures and Table I
 
     @classmethod
     def for_pictures(cls, lambda1: Any) -> "Paper":

@@ -90,8 +90,11 @@ class Method:
     """A pytree of settings. Numbers are traced, so a sweep over them compiles once."""
 
     TRACED: ClassVar[tuple[str, ...]]
-    MAX_ITER: ClassVar[int]
     TOL: ClassVar[float]
+
+    @property
+    def _max_iter(self) -> int:
+        return 500
 
     def _start(self, data: Observations, capacity: tuple[int, ...], key: Array) -> State:
         """The cold start."""

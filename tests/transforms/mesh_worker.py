@@ -1,0 +1,78 @@
+"""Run in a process of its own, since the number of devices is fixed when JAX starts."""
+
+import json
+import re
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import irtd_jax as irtd
+from experiments.cases import corrupt, relative_error, tucker_tensor
+
+SHAPE, RANK = (48, 40, 36), (3, 4, 2)
+METHOD = irtd.Auto(smooth=())
+
+
+def problem():
+    truth, data, mask = corrupt(tucker_tensor(SHAPE, RANK, 0), 0.7, 20)
+    return truth, data.astype("f"), mask
+
+
+def summary(fit):
+    core, factors = jax.device_get(fit.tucker)
+    model = np.einsum("abc,ia,jb,kc->ijk", core, *factors, optimize=True)
+    error = relative_error(model[: SHAPE[0]], problem()[0])
+    return {"rank": np.asarray(fit.rank).tolist(), "error": error}
+
+
+def largest_transfer(compiled):
+    """The most numbers in any result of a collective operation."""
+    operations = r"all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
+    results = re.findall(rf"= (.*?) (?:{operations})(?:-start)?\(", compiled.as_text())
+    shapes = re.findall(r"\[([\d,]*)\]", " ".join(results))
+    return max(int(np.prod([int(n) for n in shape.split(",") if n])) for shape in shapes)
+
+
+def through_solve(data):
+    compiled = jax.jit(lambda d: irtd.solve(d, method=METHOD, max_rank=6)).lower(data).compile()
+    return summary(compiled(data)) | {"transfer": largest_transfer(compiled)}
+
+
+def four_devices():
+    jax.config.update("jax_num_cpu_devices", 4)
+    _, data, mask = problem()
+    line = jax.make_mesh((4,), ("x",), (AxisType.Auto,))
+    grid = jax.make_mesh((2, 2), ("x", "y"), (AxisType.Explicit,) * 2)
+    blocks = jax.device_put(data, NamedSharding(grid, P(None, "x", "y")))
+    listed = irtd.shard(irtd.Entries(np.argwhere(mask)[1:], data[mask][1:], SHAPE), line)
+    filled = irtd.complete(blocks, method=irtd.Auto(validate=True, smooth=()))
+    assert filled.sharding.shard_shape(SHAPE) == (48, 20, 18)
+    assert np.array_equal(np.asarray(filled)[mask], data[mask])
+    return {
+        "complete": {"error": relative_error(np.where(mask, problem()[0], filled), problem()[0])},
+        "decompose blocks": summary(irtd.decompose(blocks, method=METHOD)),
+        "solve blocks": through_solve(blocks),
+        "solve rows": through_solve(jax.device_put(data, NamedSharding(line, P("x")))),
+        "solve listed": through_solve(listed),
+    }
+
+
+def two_processes(port, process):
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
+    _, data, mask = problem()
+    mesh = jax.make_mesh((2,), ("x",))
+    rows, entries = [(slice(29), slice(7001)), (slice(29, None), slice(7001, None))][process]
+    listed = irtd.Entries(np.argwhere(mask)[entries], data[mask][entries], SHAPE)
+    return {
+        "dense": summary(irtd.decompose(irtd.shard(data[rows], mesh), method=METHOD)),
+        "listed": summary(irtd.decompose(irtd.shard(listed, mesh), method=METHOD)),
+    }
+
+
+if __name__ == "__main__":
+    results = two_processes(*map(int, sys.argv[1:])) if sys.argv[1:] else four_devices()
+    print(json.dumps(results))

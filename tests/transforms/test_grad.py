@@ -1,0 +1,64 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import irtd_jax as irtd
+from experiments.cases import corrupt, tucker_tensor
+
+SHAPE = (14, 12, 10)
+WEIGHTS = np.random.default_rng(1).normal(size=SHAPE)
+DIRECTION = np.random.default_rng(2).normal(size=SHAPE)
+
+
+def problem(smooth=False):
+    truth = tucker_tensor(SHAPE, (2, 3, 2), 3)
+    if smooth:
+        truth = np.cumsum(np.cumsum(truth, axis=0), axis=0)
+    return corrupt(truth, 0.4, 20)
+
+
+def loss(data, strength, mask, smooth=()):
+    fit = irtd.solve(data, mask, irtd.Auto(strength, smooth=smooth), max_rank=5)
+    model = fit.reconstruct()
+    return jnp.sum(model * WEIGHTS.astype(model.dtype)) + jnp.sum(model**2) + fit.noise_std
+
+
+gradient = jax.jit(jax.grad(loss, (0, 1)), static_argnames="smooth")
+
+
+@pytest.mark.parametrize("smooth", [(), (0,)])
+def test_gradient_meets_finite_differences_with_spare_rank(smooth):
+    _, data, mask = problem(smooth=bool(smooth))
+    step = 1e-4
+    with jax.enable_x64():
+        by_data, by_strength = gradient(data, 2.25, mask, smooth=smooth)
+
+        def slope(change, more):
+            up = loss(data + step * change, 2.25 + step * more, mask, smooth)
+            down = loss(data - step * change, 2.25 - step * more, mask, smooth)
+            return float(up - down) / (2 * step)
+
+        assert np.sum(np.asarray(by_data) * DIRECTION) == pytest.approx(slope(DIRECTION, 0), 0.005)
+        assert float(by_strength) == pytest.approx(slope(0, 1), rel=0.005)
+
+
+@pytest.mark.parametrize("kind", ["noisy", "exact", "zero", "constant", "repeated"])
+def test_gradient_is_finite_in_float32_and_zero_at_hidden_entries(kind):
+    truth, data, mask = problem()
+    diagonal = np.zeros(SHAPE)
+    diagonal[[0, 1], [0, 1], [0, 1]] = 1
+    data = {"exact": truth, "zero": 0 * truth, "constant": 0 * truth + 3}.get(kind, data)
+    if kind == "repeated":
+        data, mask = diagonal, mask | (diagonal > 0)
+    by_data, by_strength = gradient(np.where(mask, data, np.inf).astype("f"), 2.25, mask)
+    assert np.isfinite(by_data).all() and np.isfinite(by_strength)
+    assert not np.asarray(by_data)[~mask].any()
+    assert kind == "zero" or np.asarray(by_data)[mask].any()
+
+
+def test_gradient_through_listed_entries_equals_the_dense_one():
+    _, data, mask = problem()
+    dense = np.asarray(gradient(data.astype("f"), 2.25, mask)[0])[mask]
+    listed = jax.grad(lambda v: loss(irtd.Entries(np.argwhere(mask), v, SHAPE), 2.25, None))
+    assert np.linalg.norm(listed(data[mask].astype("f")) - dense) < 0.01 * np.linalg.norm(dense)
