@@ -2,6 +2,7 @@
 
 import dataclasses
 import operator
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -110,6 +111,12 @@ def _check_values(values: Any, mask: Any) -> None:
         raise ValueError(
             f"the largest value, {peak:.3g}, is too close to the limits of {limits.dtype}: "
             "rescale the data, or enable float64 (JAX_ENABLE_X64=1) and pass float64"
+        )
+    if 0 < ends[1] - ends[0] < 3000 * float(limits.eps) * peak:
+        warnings.warn(
+            f"the values vary by only {ends[1] - ends[0]:.3g} about {peak:.3g}, too little for "
+            f"{limits.dtype} to fit: subtract their mean first, or use float64 (JAX_ENABLE_X64=1)",
+            stacklevel=5,
         )
 
 

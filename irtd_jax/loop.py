@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from irtd_jax.fit import Fit, History, Status
@@ -57,9 +58,11 @@ def run(data: Observations, state: State, tol: Array, max_iter: int) -> tuple[St
 
 def final_status(state: State, held: Any) -> Any:
     """The status of a fit that has stopped; ``held`` says whether it stands at ``max_rank``."""
-    cut_short = (state.status == Status.RUNNING.value) * (Status.MAX_ITER - Status.RUNNING)
-    capped = (state.status == Status.CONVERGED.value) & held
-    return state.status + cut_short + capped * (Status.MAX_RANK - Status.CONVERGED)
+    where = jnp.where if isinstance(state.status, jax.Array) else np.where
+    capped = where(
+        (state.status == Status.CONVERGED.value) & held, Status.MAX_RANK.value, state.status
+    )
+    return where(state.done, capped, Status.MAX_ITER.value)
 
 
 def as_fit(state: State, status: Any, history: History) -> Fit:
@@ -70,9 +73,7 @@ def as_fit(state: State, status: Any, history: History) -> Fit:
         rank=state.rank,
         status=status,
         iterations=state.iteration,
-        noise_std=state.scale
-        * (state.variance + (state.variance == 0)) ** 0.5
-        * (state.variance > 0),
+        noise_std=state.scale * (state.variance + 1e-36) ** 0.5,  # a root has no slope at zero
         history=history,
         ordered=state.ordered,
         strength=getattr(state.method, "strength", None),

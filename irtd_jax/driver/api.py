@@ -38,7 +38,8 @@ def decompose(
         mask: True where observed. What lies under a false cell has no effect.
         method: `Auto` or `Paper`.
         max_rank: A ceiling on the rank: one integer, or one for each mode.
-        max_iter: The most iterations; by default 500 for `Auto` and 5,000 for `Paper`.
+        max_iter: The most iterations, for each stage of validation if there is any. By default
+            500 for `Auto` and 5,000 for `Paper`.
         tol: Stop when an iteration changes the tensor by less than this. For `Auto` it counts in
             the fit's own standard errors (0.03), and for `Paper` in the data's RMS (1e-5).
         init: An earlier fit to start from.

@@ -51,10 +51,12 @@ def for_growth(state: State, entries: float, ceiling: Sequence[int]) -> tuple[in
         return capacity
     if len(rank) > 4:  # the core's size is a high power of the rank, so pad little
         return tuple(min(max(size, r + max(SPARE, r // 2)), most) for r, size, most in modes)
-    # A cheap iteration can afford the padding that saves a further compile.
     shape = [len(factor) for factor in state.factors]
-    cheap = 200 * iteration_flops(shape, entries, capacity) < COMPILE_FLOPS
-    wanted = fitting([2 * r if cheap else r + max(SPARE, r // 4) for r in rank], ceiling)
+    if 200 * iteration_flops(shape, entries, capacity) < COMPILE_FLOPS:
+        # A cheap iteration can afford the padding that saves further compiles.
+        wanted = fitting([2 ** (r + r // 2 + 1).bit_length() for r in rank], ceiling)
+    else:
+        wanted = fitting([r + max(SPARE, r // 4) for r in rank], ceiling)
     return tuple(map(max, wanted, capacity))
 
 

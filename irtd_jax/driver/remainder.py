@@ -33,7 +33,7 @@ class Kernel(NamedTuple):
     correlated: bool
 
 
-KERNELS = (Kernel(1.5, 5e-3, True), Kernel(2.0, 5e-4, True), Kernel(1.0, 5e-2, False))
+KERNELS = (Kernel(2.0, 5e-4, True), Kernel(1.5, 5e-3, True), Kernel(1.0, 5e-2, False))
 
 
 class Recipe(NamedTuple):
@@ -53,28 +53,38 @@ class Chooser:
         self.mean = values.dtype.type(values[kept].mean(dtype=float))
         self.values, self.kept, self.held = values - self.mean, kept, held
         self.alone: dict[tuple[bool, ...], tuple[Kernel, list[np.ndarray]]] = {}
+        # Few held-out entries choose by luck. Within this margin of the best, take the safe way:
+        # the first kernel, the least λ and no low-rank part, which is biharmonic interpolation.
+        self.margin = max(1.0, 0.97 + 4 / np.sqrt(np.count_nonzero(held)))
 
     def recipe(self, model: np.ndarray, ordered: tuple[bool, ...]) -> Recipe:
         model = model - self.mean
-        best = plain = _blend(self.values[self.held], model[self.held])
+        plain = _blend(self.values[self.held], model[self.held])
         if not any(ordered) or max(model.shape) > LONGEST_MODE:
             return plain
         if ordered not in self.alone:
-            tried = [
-                (kernel, list(self._misses(self.values, ordered, kernel))) for kernel in KERNELS
-            ]
-            self.alone[ordered] = min(tried, key=lambda pair: min(map(np.linalg.norm, pair[1])))
+            self.alone[ordered] = self._best_kernel(ordered)
         kernel, of_data = self.alone[ordered]
         # The remainder is linear in what it fits, so two solves serve every value of keep.
-        pairs, previous = zip(of_data, self._misses(model, ordered, kernel), strict=True), np.inf
+        pairs = zip(of_data, self._misses(model, ordered, kernel), strict=True)
+        best, least = plain, np.inf
         for depth, pair in enumerate(pairs, 1):
-            recipe = _blend(*pair)
-            if recipe.error < min(best.error, WORTHWHILE * plain.error):
-                best = recipe._replace(kernel=kernel, depth=depth)
-            if recipe.error > previous:
+            recipe = _blend(*pair)._replace(kernel=kernel, depth=depth)
+            if recipe.error > self.margin * least:
                 break
-            previous = recipe.error
-        return best
+            best, least = recipe, min(least, recipe.error)
+        if best.error_alone <= self.margin * best.error:
+            best = best._replace(keep=0.0, error=best.error_alone)
+        return best if best.error < WORTHWHILE * plain.error else plain
+
+    def _best_kernel(self, ordered: tuple[bool, ...]) -> tuple[Kernel, list[np.ndarray]]:
+        """The kernel that predicts best with no low-rank part, and its misses."""
+        misses = {kernel: list(self._misses(self.values, ordered, kernel)) for kernel in KERNELS}
+        errors = {
+            k: min(float(np.linalg.norm(miss)) for miss in path) for k, path in misses.items()
+        }
+        kernel = next(k for k in KERNELS if errors[k] <= self.margin * min(errors.values()))
+        return kernel, misses[kernel]
 
     def _misses(
         self, target: np.ndarray, ordered: Sequence[bool], kernel: Kernel

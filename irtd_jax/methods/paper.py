@@ -55,7 +55,7 @@ class Paper(Method):
     prune_ratio: Any = 100
     _: dataclasses.KW_ONLY
     core_update: str = "mfista"
-    prune_below: Any = 0.0
+    prune_below: Any = 1e-14
     unit_columns: bool = False
 
     TRACED = ("lambda1", "lambda2", "delta", "prune_ratio", "prune_below")

@@ -57,7 +57,9 @@ def fibre_pairs(mode: int, indices: Sequence[Array], values: Array, mask: Array)
     fibres = jnp.cumsum(shared & ~follows, dtype=np.int32)
     order = packed(order)
     fibres = packed(fibres)
-    return FibrePairs(take(indices[mode], order), take(values, order) * (fibres > 0), fibres)
+    return FibrePairs(
+        take(indices[mode], order), jnp.where(fibres > 0, take(values, order), 0), fibres
+    )
 
 
 def fibre_products(pairs: FibrePairs, vectors: Array) -> Array:

@@ -67,7 +67,10 @@ def looks_ordered(factor: Array, seen: Array) -> Array:
     columns = centred(columns, rows / (jnp.abs(columns) + typical))
     columns = centred(columns / (jnp.abs(columns) + typical / 2), rows)
     previous = jnp.concatenate([jnp.full(1, -1, np.int32), _nearest_seen(seen)[0][:-1]])
-    steps = (columns - take(columns, jnp.maximum(previous, 0))) * rows * (previous >= 0)[:, None]
+    steps = (
+        jnp.where(previous[:, None] < 0, 0, columns - take(columns, jnp.maximum(previous, 0)))
+        * rows
+    )
     correlation = 1 - jnp.sum(steps**2, axis=0) / (2 * jnp.sum(columns**2, axis=0) + 1e-12)
     correlation = jnp.where(typical[0] * jnp.sqrt(count) > 1e-4, jnp.clip(correlation, 0, 0.99), 0)
     nats = -jnp.maximum(count - 3, 0) / 2 * jnp.log1p(-(correlation**2))
