@@ -95,11 +95,11 @@ def test_what_solve_cannot_do_is_refused_with_the_remedy():
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_every_product_is_pinned_with_no_rank_promotion_or_host_callback(name):
+def test_every_product_is_pinned_with_no_silent_promotion_or_host_callback(name):
     def fit(data, method):
         return irtd.solve(data, method=method, max_rank=3).reconstruct()
 
-    with jax.numpy_rank_promotion("raise"):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         program = list(equations(jax.make_jaxpr(fit)(*PROGRAMS[name]).jaxpr))
     precisions = {e.params["precision"] for e in program if e.primitive.name == "dot_general"}
     assert precisions == {(jax.lax.Precision.HIGHEST,) * 2}
