@@ -53,7 +53,8 @@ def propose(
     old, wanted = live_slices(rank, capacity), live_slices(grown, capacity)
     sweeps: Any = 2 if data.split is None else 5  # a split mode starts from random directions
     guide, sparse = residual, data.sampling.fraction < SPARSE
-    if data.listed:
+    long_list = data.listed and max(data.shape) > LONGEST_EXACT_MODE
+    if long_list:
         # On very sparse data a power iteration collapses onto a few large entries and heavy rows.
         limit = jnp.sqrt(inner(residual, residual) / data.sampling.total)
         guide = jnp.where(sparse, jnp.clip(residual, -limit, limit), residual)
@@ -61,7 +62,7 @@ def propose(
 
     def widened(mode: int, columns: Array) -> Array:
         factor, kept, seen = factors[mode], old[mode][None], data.sampling.seen[mode][:, None]
-        if data.listed:
+        if long_list:
             new = jnp.where(wanted[mode][None] & ~kept, columns, 0)
             columns = jnp.where(sparse, _evened(new, factor), columns)
         basis = jnp.linalg.qr(jnp.where(kept, factor, columns) * seen)[0]
@@ -70,7 +71,7 @@ def propose(
     def sharpen(sweep: Array, carry: Any) -> Any:
         # A power step of each mode against the others. It finds what one unfolding alone cannot.
         bases = tuple(widened(mode, columns) for mode, columns in enumerate(carry[0]))
-        source = jnp.where(sweep < sweeps, guide, residual) if data.listed else residual
+        source = jnp.where(sweep < sweeps, guide, residual) if long_list else residual
         core = data.adjoint(source, bases)
 
         def images() -> list[Array]:
