@@ -33,8 +33,8 @@ def ridge_rows(values: Array, mask: Array, design: Array, mode: int, ridge: Arra
     ``unfold(values, mode)``. Rows are solved in chunks, so memory stays bounded at full rank.
 
     >>> ones = jnp.ones((2, 3))
-    >>> ridge_rows(4 * ones, ones, jnp.ones((3, 1)), 0, 1.0).round(3).tolist()
-    [[3.0], [3.0]]
+    >>> [round(a, 3) for [a] in ridge_rows(4 * ones, ones, jnp.ones((3, 1)), 0, 1.0).tolist()]
+    [3.0, 3.0]
     """
     length, rank = values.shape[mode], design.shape[1]
     chex.assert_equal_shape([values, mask])
