@@ -18,7 +18,7 @@ from irtd_jax.methods.state import with_dtype
 from irtd_jax.observations import Observations, split_of
 from irtd_jax.observations.base import working_dtype
 
-DENSE_COPIES = 7  # working arrays of the data's size
+DENSE_COPIES = 8  # working arrays of the data's size
 SHORTEST_LISTED_DENSE = (
     10**6
 )  # below this, the listed path's longer compile costs more than it saves
