@@ -165,7 +165,8 @@ def full_rank(shape: Sequence[int]) -> tuple[int, ...]:
 
 def row_kronecker(rows: Factors, skip: int) -> Array:
     """Rows of ⊗_{n≠skip} A_n at m listed entries, from their factor rows (m, R_n)."""
-    product, *rest = (row for mode, row in enumerate(rows) if mode != skip)
+    others = [row for mode, row in enumerate(rows) if mode != skip]
+    product, *rest = others or [jnp.ones_like(rows[skip][:, :1])]
     for row in rest:
         product = (product[:, :, None] * row[:, None, :]).reshape(len(row), -1)
     return product

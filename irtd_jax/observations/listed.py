@@ -1,8 +1,10 @@
 """Observations held as a list. Nothing of the tensor's full shape is ever built."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +13,57 @@ from jax import Array
 from jax.sharding import PartitionSpec as P
 
 from irtd_jax.entries import Entries
-from irtd_jax.observations.base import Observations, pair_indices, sampling_from, take, unit_rms
+from irtd_jax.observations.base import Observations, sampling_from, take, unit_rms
+from irtd_jax.observations.column_pairs import add_pairs, as_matrices, no_pairs
 from irtd_jax.observations.fibres import add_rows, fibre_pairs, fibre_products
 from irtd_jax.observations.mesh import Split, on_parts, sum_parts
+from irtd_jax.observations.tiles import Tiling, plan_tiles, tiled
 from irtd_jax.tucker import (
-    LARGEST_CHUNK,
     Factors,
     design_rows,
     entries_at,
     entry_chunk,
+    fold,
     matmul,
     sum_of_outer_products,
+    unfold,
 )
+
+
+class _Chunk(NamedTuple):
+    """The factor rows at some whole tiles, and the Tucker algebra on them."""
+
+    mode: int  # the one that is constant in a tile
+    indices: tuple[Array, ...]  # (m,) for each mode
+    slices: Array  # (tiles,)
+    shared: Array  # (tiles, R), the rows of that mode
+    rows: list[Array]  # (tiles, size, R_n), the rows of the others
+
+    def _cores(self, core: Array) -> Array:
+        rank = [size for n, size in enumerate(core.shape) if n != self.mode]
+        return matmul(self.shared, unfold(core, self.mode)).reshape(-1, *rank)
+
+    def by_tile(self, column: Array) -> Array:
+        return column.reshape(len(self.slices), -1, *column.shape[1:])
+
+    def entries(self, core: Array) -> Array:
+        return jax.vmap(entries_at)(self._cores(core), self.rows).ravel()
+
+    def design(self, core: Array, mode: int) -> Array:
+        """Rows of the paper's Φ, (m, R_mode)."""
+        if mode == self.mode:
+            rows = [rows.reshape(-1, rows.shape[2]) for rows in self.rows]
+            return design_rows(core, [*rows[:mode], self.shared, *rows[mode:]], mode)
+        each = functools.partial(design_rows, mode=mode - (mode > self.mode))
+        return jax.vmap(each)(self._cores(core), self.rows).reshape(-1, core.shape[mode])
+
+    def outer_sums(self, weights: Array) -> Array:
+        """For each tile, its weighted sum of outer products over the other modes, flattened."""
+        sums = jax.vmap(sum_of_outer_products)(self.by_tile(weights), self.rows)
+        return sums.reshape(len(sums), -1)
+
+    def adjoint(self, weights: Array, rank: Sequence[int]) -> Array:
+        return fold(matmul(self.shared.T, self.outer_sums(weights)), self.mode, rank)
 
 
 @jax.tree_util.register_dataclass
@@ -33,12 +74,13 @@ class Listed(Observations):
     listed: ClassVar[bool] = True
 
     indices: tuple[Array, ...]  # one (M,) array for each mode
+    tiling: Tiling = dataclasses.field(metadata={"static": True})
 
     def residual(self, core: Array, factors: Factors) -> Array:
         def kernel(lists: Any, model: Any) -> Array:
             def one_chunk(chunk: Any) -> Array:
                 indices, values, mask = chunk
-                return values - mask * entries_at(model[0], _rows(model[1], indices))
+                return values - mask * self._gathered(model[1], indices).entries(model[0])
 
             return jax.lax.map(one_chunk, _chunks(lists, core.shape)).reshape(-1)
 
@@ -46,38 +88,51 @@ class Listed(Observations):
         return self._on_lists(kernel, summed=False)(lists, (core, factors))
 
     def adjoint(self, residual: Array, factors: Factors) -> Array:
-        def add(total: Array, _: Any, rows: Factors, __: Any, weights: Array) -> Array:
-            return total + sum_of_outer_products(weights, rows)
+        def add(total: Array, _: None, chunk: _Chunk, weights: Array) -> Array:
+            return total + chunk.adjoint(weights, total.shape)
 
-        rank = tuple(factor.shape[1] for factor in factors)
-        return self._accumulate(add, rank, None, factors, residual)
+        zeros = jnp.zeros([factor.shape[1] for factor in factors], self.dtype)
+        return self._accumulate(add, zeros, None, factors, residual)
 
     def normal(self, core: Array, factors: Factors) -> Array:
-        def add(total: Array, core: Array, rows: Factors, _: Any, mask: Array) -> Array:
-            return total + sum_of_outer_products(mask * entries_at(core, rows), rows)
+        def add(total: Array, core: Array, chunk: _Chunk, mask: Array) -> Array:
+            return total + chunk.adjoint(mask * chunk.entries(core), core.shape)
 
-        return self._accumulate(add, core.shape, core, factors, self.mask)
+        return self._accumulate(add, jnp.zeros_like(core), core, factors, self.mask)
 
     def row_products(self, residual: Array, core: Array, factors: Factors, mode: int) -> Array:
-        def add(total: Array, core: Array, rows: Factors, indices: Any, weights: Array) -> Array:
-            return add_rows(total, indices[mode], weights[:, None] * design_rows(core, rows, mode))
+        def add(total: Array, core: Array, chunk: _Chunk, weights: Array) -> Array:
+            if mode == chunk.mode:
+                products = matmul(chunk.outer_sums(weights), unfold(core, mode).T)
+                return add_rows(total, chunk.slices, products)
+            return add_rows(total, chunk.indices[mode], weights[:, None] * chunk.design(core, mode))
 
-        return self._accumulate(add, factors[mode].shape, core, factors, residual)
+        return self._accumulate(add, jnp.zeros_like(factors[mode]), core, factors, residual)
 
     def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Array, Array]:
-        # With y as one more column of Φ, the pairs' sums hold both sides of the equations.
         length, rank = factors[mode].shape
-        first, second, place = pair_indices(rank + 1)
 
-        def add(total: Array, core: Array, rows: Factors, indices: Any, data: Any) -> Array:
-            values, mask = data
-            design = jnp.column_stack([mask[:, None] * design_rows(core, rows, mode), values])
-            return add_rows(
-                total, indices[mode], _columns(design, first) * _columns(design, second)
-            )
+        def add_entries(totals: Any, core: Array, chunk: _Chunk, data: Any) -> Any:
+            # A doubled core gives each row of Φ twice, for less than a copy of it would cost.
+            twice = chunk.design(jnp.concatenate([core, core], mode), mode)
+            weighted, masked = (column[:, None] * twice[:, :rank] for column in data)
+            index = chunk.indices[mode]
+            return add_pairs(totals[0], index, masked, twice), add_rows(totals[1], index, weighted)
 
-        sums = self._accumulate(add, (length, len(first)), core, factors, (self.values, self.mask))
-        return take(sums, place[:rank, :rank], 1), take(sums, place[rank, :rank], 1)
+        def add_tiles(totals: Any, core: Array, chunk: _Chunk, data: Any) -> Any:
+            design, values, mask = map(chunk.by_tile, (chunk.design(core, mode), *data))
+            sums = matmul(design.mT, mask[:, :, None] * design), matmul(values[:, None], design)
+            pairs = zip(totals, sums, strict=True)
+            return tuple(add_rows(t, chunk.slices, s.reshape(len(s), -1)) for t, s in pairs)
+
+        data, targets = (self.values, self.mask), jnp.zeros_like(factors[mode])
+        if mode == self.tiling.mode:
+            zeros = jnp.zeros((length, rank**2), self.dtype), targets
+            grams, targets = self._accumulate(add_tiles, zeros, core, factors, data)
+            return grams.reshape(length, rank, rank), targets
+        zeros = no_pairs(length, rank, self.dtype), targets
+        sums, targets = self._accumulate(add_entries, zeros, core, factors, data)
+        return as_matrices(sums, rank), targets
 
     def row_covariance(self, residual: Array, mode: int) -> Callable[[Array | None], Array]:
         length = self.shape[mode]
@@ -96,19 +151,29 @@ class Listed(Observations):
     def _on_lists(self, kernel: Callable, summed: bool = True) -> Callable:
         return _on_lists(kernel, self.split, summed)
 
-    def _accumulate(
-        self, add: Callable, shape: Sequence[int], core: Any, factors: Factors, data: Any
-    ) -> Array:
-        """Fold ``add(total, core, factor rows, indices, data)`` over the chunks."""
+    def _gathered(self, factors: Factors, indices: tuple[Array, ...]) -> _Chunk:
+        mode, size, _ = self.tiling
+        slices = jax.lax.slice_in_dim(indices[mode], 0, None, size)
+        rows = [
+            take(factor, index).reshape(len(slices), size, -1)
+            for n, (factor, index) in enumerate(zip(factors, indices, strict=True))
+            if n != mode
+        ]
+        return _Chunk(mode, indices, slices, take(factors[mode], slices), rows)
 
-        def kernel(lists: Any, model: Any) -> Array:
-            def one_chunk(total: Array, chunk: Any) -> tuple[Array, None]:
-                return add(total, model[0], _rows(model[1], chunk[0]), *chunk), None
+    def _accumulate(self, add: Callable, zeros: Any, core: Any, factors: Factors, data: Any) -> Any:
+        """Fold ``add(total, core, chunk, data)`` over the chunks."""
+
+        def kernel(lists: Any, shared: Any) -> Any:
+            zeros, core, factors = shared
+
+            def one_chunk(total: Any, chunk: Any) -> tuple[Any, None]:
+                return add(total, core, self._gathered(factors, chunk[0]), chunk[1]), None
 
             chunks = _chunks(lists, [factor.shape[1] for factor in factors])
-            return jax.lax.scan(jax.checkpoint(one_chunk), jnp.zeros(shape, self.dtype), chunks)[0]
+            return jax.lax.scan(jax.checkpoint(one_chunk), zeros, chunks)[0]
 
-        return self._on_lists(kernel)((self.indices, data), (core, factors))
+        return self._on_lists(kernel)((self.indices, data), (zeros, core, factors))
 
 
 def _on_lists(kernel: Callable, split: Split | None, summed: bool) -> Callable:
@@ -125,30 +190,19 @@ def _chunks(lists: Any, rank: Sequence[int]) -> Any:
     )
 
 
-def _rows(factors: Factors, indices: Sequence[Array]) -> list[Array]:
-    return [take(factor, index) for factor, index in zip(factors, indices, strict=True)]
-
-
-def _columns(matrix: Array, chosen: np.ndarray) -> Array:
-    width = matrix.shape[1]
-    if width > 33:
-        return take(matrix, chosen, axis=1)
-    # While it is narrow, a product with a selection matrix is faster than a gather.
-    return matmul(matrix, jnp.asarray(np.eye(width, dtype=matrix.dtype)[:, chosen]))
-
-
 def _slice_sums(index: Array, values: Array, length: int) -> Array:
     return add_rows(jnp.zeros(length, values.dtype), index, values)
 
 
 def observe_listed(entries: Entries, mask: Array | None, split: Split | None) -> Listed:
-    """Pad each device's list to whole chunks, with entries that count as missing."""
+    """Lay each device's list out in tiles, padded with entries that count as missing."""
+    parts = math.prod(split.mesh.shape[name] for name in split.names()) if split else 1
+    tiling = plan_tiles(entries.shape, len(entries.values) // parts)
 
     def padded(lists: Any, _: None) -> Any:
         indices, *rest = lists
         columns = tuple(indices[:, mode].astype(np.int32) for mode in range(len(entries.shape)))
-        extra = (0, -len(indices) % min(LARGEST_CHUNK, 2 ** (len(indices) - 1).bit_length()))
-        return jax.tree.map(lambda column: jnp.pad(column, extra), (columns, *rest))
+        return tiled(tiling, entries.shape, columns, *rest)
 
     def slice_counts(lists: Any, _: None) -> list[Array]:
         return [_slice_sums(i, lists[1], n) for i, n in zip(lists[0], entries.shape, strict=True)]
@@ -160,4 +214,4 @@ def observe_listed(entries: Entries, mask: Array | None, split: Split | None) ->
     values = jnp.where(jnp.all(indices == entries.indices), values, jnp.nan)
     columns, values, mask = _on_lists(padded, split, False)((indices, values, mask), None)
     counts = _on_lists(slice_counts, split, True)((columns, mask), None)
-    return Listed(values, mask, scale, sampling_from(counts), split, columns)
+    return Listed(values, mask, scale, sampling_from(counts), split, columns, tiling)

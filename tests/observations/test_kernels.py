@@ -1,10 +1,12 @@
 import jax
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from irtd_jax import Entries
-from irtd_jax.observations import dense, observe
+from irtd_jax.observations import dense, observe, tiles
 from irtd_jax.tucker import LARGEST_CHUNK
 from tests.updates import naive
 
@@ -12,6 +14,7 @@ CASES = {
     "order 2": naive.random_case(0, (7, 5), (2, 3)),
     "order 3": naive.random_case(),
     "order 4": naive.random_case(2, (3, 1, 4, 5), (2, 1, 3, 2)),
+    "shortest first, wide rank": naive.random_case(4, (3, 14, 13), (2, 12, 13)),
     "two chunks": naive.random_case(3, (24, 22, 20), (2, 3, 2), missing=0.1),
 }
 
@@ -25,6 +28,7 @@ def as_listed(case):
     return Entries(indices, case.values[tuple(indices.T)], case.mask.shape)
 
 
+tiled = jax.jit(tiles.tiled, static_argnums=(0, 1))
 both_layouts = pytest.mark.parametrize("layout", [as_dense, as_listed])
 
 
@@ -60,6 +64,29 @@ def test_kernels_equal_the_kronecker_forms(name, layout):
         assert_close(found["row products"][mode], products)
         for side in zip(found["row equations"][mode], naive.row_equations(case, mode), strict=True):
             assert_close(*side)
+
+
+def test_a_list_tiled_in_bands_gives_the_same_sums(monkeypatch):
+    case = naive.random_case(5, (50, 3, 31), (2, 2, 3), missing=0.2)
+    monkeypatch.setattr(tiles, "BAND", 8)
+    listed = as_listed(case)
+    assert tiles.plan_tiles(listed.shape, len(listed.values)) == (1, 64, (25, 1, 16))
+    found, wanted = (kernels(data, case.core, case.factors) for data in (listed, as_dense(case)))
+    jax.tree.map(assert_close, found, wanted)
+
+
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(seed=st.integers(0, 2**16), crowding=st.sampled_from([1, 4, 30]))
+def test_tiling_keeps_every_entry_and_one_slice_to_a_tile(seed, crowding):
+    rng, shape, count = np.random.default_rng(seed), (40, 9, 30), 600
+    indices = [(rng.random(count) ** crowding * length).astype(np.int32) for length in shape]
+    tiling, labels = tiles.plan_tiles(shape, count), np.arange(1, count + 1)
+    found, placed = jax.device_get(tiled(tiling, shape, indices, labels))
+    real = placed > 0
+    assert sorted(placed[real]) == labels.tolist()
+    assert (np.array(found)[:, real] == np.array(indices)[:, placed[real] - 1]).all()
+    slices = found[tiling.mode].reshape(-1, tiling.size)
+    assert (slices == slices[:, :1]).ravel()[real].all()
 
 
 @both_layouts
