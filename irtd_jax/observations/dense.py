@@ -26,6 +26,7 @@ from irtd_jax.tucker import (
 )
 
 PAIR_BUDGET = 2**23  # numbers in one chunk of Φ's pairwise column products
+LARGE_MASK = 2**24  # entries from which copies cost more in memory than they save in time
 
 
 @jax.tree_util.register_dataclass
@@ -33,7 +34,7 @@ PAIR_BUDGET = 2**23  # numbers in one chunk of Φ's pairwise column products
 class Dense(Observations):
     """Each kernel sees one device's block of the data and the factor rows that go with it."""
 
-    # The mask unfolded along each mode, a byte an entry, so that no iteration transposes it.
+    # The mask unfolded along each later mode, a byte an entry, so that no iteration transposes it.
     unfolded: tuple[Array, ...] | None
 
     def residual(self, core: Array, factors: Factors) -> Array:
@@ -61,9 +62,12 @@ class Dense(Observations):
 
     def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Array, Array]:
         def kernel(mask: Array, core: Array, factors: Factors) -> Array:
-            rows = self.unfolded[mode] if self.unfolded and mode else unfold(mask, mode)
             design = unfold(expand(core, factors, mode), mode).T
-            return masked_grams(rows.astype(self.dtype), design)
+            if not self.unfolded or mode == 0:
+                return masked_grams(unfold(mask, mode), design)
+            # XLA lifts a plain cast out of the loop, and so keeps a float mask for every mode.
+            one = 1 + 0 * jax.lax.stop_gradient(design[0, 0]) if mask.size > LARGE_MASK else 1
+            return masked_grams(self.unfolded[mode - 1].astype(self.dtype) * one, design)
 
         grams = self._summed(kernel, self.mask, core, factors, mode)
         return grams, self.row_products(self.values, core, factors, mode)
@@ -135,5 +139,5 @@ def observe_dense(data: Array, mask: Array | None, split: Split | None) -> Dense
     """NaN in ``data`` and zero in ``mask`` both mean missing."""
     values, mask, scale = unit_rms(data, mask)
     counts = [jnp.sum(mask, axis=other_modes(mask.ndim, mode)) for mode in range(mask.ndim)]
-    unfolded = None if split else tuple(unfold(mask > 0, mode) for mode in range(mask.ndim))
+    unfolded = None if split else tuple(unfold(mask > 0, mode) for mode in range(1, mask.ndim))
     return Dense(values, mask, scale, sampling_from(counts), split, unfolded)
