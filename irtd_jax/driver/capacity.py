@@ -64,7 +64,7 @@ def for_iterating(state: State, entries: float) -> tuple[int, ...]:
     """The capacity to iterate at: the rank itself, where ten iterations would pay for a compile."""
     shape, rank = [len(factor) for factor in state.factors], tuple(state.rank.tolist())
     now, then = (iteration_flops(shape, entries, size) for size in (state.core.shape, rank))
-    return rank if 10 * (now - then) > COMPILE_FLOPS and then < 0.7 * now else state.core.shape
+    return rank if 10 * (now - then) > COMPILE_FLOPS and then < 0.8 * now else state.core.shape
 
 
 def resized(state: Any, capacity: Sequence[int]) -> Any:

@@ -22,7 +22,7 @@ from irtd_jax.observations import Observations
 from irtd_jax.tucker import Tucker, inner, matmul
 from irtd_jax.updates import gauge, noise, surrogate
 from irtd_jax.updates.core import mfista_core
-from irtd_jax.updates.factor_rows import mean_row_prior, solve_rows
+from irtd_jax.updates.factor_rows import borrowed_ridges, mean_row_prior, solve_rows
 from irtd_jax.updates.pruning import live_slices, truncate
 from irtd_jax.updates.smoothness import SHORTEST_ORDERED_MODE, looks_ordered, smooth_rows
 
@@ -139,9 +139,10 @@ class Auto(Method):
             delta=1.0,
             steps=1 if data.listed and data.values.size > LONG_LIST else CORE_STEPS,
         )
-        for mode in range(len(factors)):
+        ridges = borrowed_ridges(descent.x, penalty, epsilon)
+        for mode, ridge in enumerate(ridges):
             midway = state._replace(core=descent.x, factors=tuple(factors), variance=variance)
-            factors[mode] = self._factor(data, midway, mode, penalty[mode], exact)
+            factors[mode] = self._factor(data, midway, mode, penalty[mode], ridge, exact)
         core, normalised = gauge.normalise(descent.x, factors, state.rank, sampling.seen)
         moved = state._replace(
             core=core,
@@ -155,11 +156,12 @@ class Auto(Method):
         return moved, penalty
 
     def _factor(
-        self, data: Observations, state: State, mode: int, weight: Array, exact: bool
+        self, data: Observations, state: State, mode: int, weight: Array, ridge: Array, exact: bool
     ) -> Array:
         """One factor from its row equations, smoothed if its mode is ordered."""
         grams, targets = data.row_equations(state.core, state.factors, mode)
         factor, seen = state.factors[mode], data.sampling.seen[mode]
+        grams += seen[:, None, None] * ridge[None]
         mean, precision = prior = mean_row_prior(factor, seen, weight)
         rows = solve_rows(grams, targets + matmul(precision, mean)[None], precision)
         if len(seen) < SHORTEST_ORDERED_MODE or not (self.smooth == "auto" or mode in self.smooth):

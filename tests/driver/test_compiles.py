@@ -4,7 +4,9 @@ import pytest
 
 import irtd_jax as irtd
 from experiments.cases import table1_problem
+from irtd_jax import loop
 from irtd_jax.driver import programs
+from irtd_jax.observations import observe
 
 
 @pytest.fixture
@@ -48,3 +50,15 @@ def test_other_data_settings_and_rank_compile_nothing(compiles):
     second = irtd.decompose(data + 9, method=irtd.Auto(3), tol=0.1, key=4)
     assert second.rank != first.rank
     assert compiles == []
+
+
+def test_iterating_on_a_large_array_needs_two_working_copies_of_it():
+    def run(data, state):
+        return loop.iterate(data, state, loop.empty_history(state, 4), np.float32(0), 4)
+
+    array = jax.ShapeDtypeStruct((300,) * 3, np.float32)
+    state = jax.eval_shape(
+        lambda data: irtd.init(data, None, irtd.Auto(smooth=()), max_rank=8), array
+    )
+    memory = jax.jit(run).lower(jax.eval_shape(observe, array), state).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 2.5 * 4 * array.size

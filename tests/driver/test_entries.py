@@ -76,3 +76,14 @@ def test_a_shape_of_more_than_2_to_the_63_cells_overflows_nothing():
     assert relative_error(fit.predict(places[np.argwhere(~mask)]), truth[~mask]) < 0.02
     with pytest.raises(ValueError, match=r"fit\.predict"):
         fit.reconstruct()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_short_last_mode_does_not_keep_slices_of_noise_alive(seed):
+    rng, shape, count = np.random.default_rng(seed), (4000, 2000, 20), 120_000
+    core, factors = rng.normal(size=(3, 3, 3)), [rng.normal(0.5, 1, (n, 3)) for n in shape]
+    indices = rng.integers(shape, size=(count, 3))
+    rows = (factor[column] for factor, column in zip(factors, indices.T, strict=True))
+    values = np.einsum("abc,ma,mb,mc->m", core, *rows)
+    values += rng.normal(0, 0.1 * values.std(), count)
+    assert irtd.decompose(irtd.Entries(indices, values, shape)).rank == (3, 3, 3)

@@ -46,3 +46,12 @@ def test_the_row_prior_is_centred_on_the_mean_of_the_seen_rows():
     wanted = factor[seen > 0].mean(axis=0)
     assert_allclose(mean, wanted)
     assert_allclose(precision, 2 * np.linalg.inv(np.eye(3) - 0.9 * 5 * np.outer(wanted, wanted)))
+
+
+def test_a_borrowed_ridge_prices_a_factor_by_the_heavier_modes_slice_energies():
+    core, factors = naive.random_case()[2:]
+    ridges = jax.jit(factor_rows.borrowed_ridges)(core, np.array([9.0, 5.0, 1.0]), 0.0)
+    moved = np.einsum("abc,kc->abk", core, factors[2])
+    growth = [np.sum((moved**2).sum(axes) / (core**2).sum(axes)) for axes in ((1, 2), (0, 2))]
+    assert_allclose(np.trace(factors[2] @ ridges[2] @ factors[2].T), np.dot([7, 3], growth))
+    assert not np.any(ridges[0]) and not np.any(ridges[1])
