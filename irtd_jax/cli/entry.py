@@ -1,5 +1,7 @@
 """Running a command: the compile cache, warnings, errors and the exit status."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -24,6 +26,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     1
     """
     arguments = build_parser().parse_args(argv)
+    if argv is None:  # the process is ours: spare it the collector's walks over JAX's modules
+        gc.freeze()
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
