@@ -6,6 +6,8 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from irtd_jax.driver import doubts, filling, validation
 from irtd_jax.driver.holdout import held_out
 from irtd_jax.driver.job import Job, checked_job, listed_if_faster
@@ -56,7 +58,8 @@ def decompose(
     ((2, 2, 2), (20, 2))
     """
     job = listed_if_faster(checked_job(data, mask, method, max_rank, max_iter, tol, init, key))
-    return _fit(job, held_out(job), None, progress, callback)[0]
+    with jax.set_mesh(None):  # the job's mesh is automatic, and the caller's may be explicit
+        return _fit(job, held_out(job), None, progress, callback)[0]
 
 
 def complete(
@@ -110,12 +113,13 @@ def fill(
 def _fill(job: Job, progress: bool | None, callback: Callback) -> tuple[Any, Fit]:
     filling.require_dense_room(job)
     job = listed_if_faster(job)
-    held = held_out(job)
-    if job.sharded:
-        fit, trial = _fit(job, held, None, progress, callback)
-        return filling.filled_on_devices(job, fit, trial), fit
-    filler = filling.Filler(job, held)
-    fit, trial = _fit(job, held, filler.recipe, progress, callback)
+    with jax.set_mesh(None):
+        held = held_out(job)
+        if job.sharded:
+            fit, trial = _fit(job, held, None, progress, callback)
+            return filling.filled_on_devices(job, fit, trial), fit
+        filler = filling.Filler(job, held)
+        fit, trial = _fit(job, held, filler.recipe, progress, callback)
     values, error = filler.filled(fit, trial)
     return values, dataclasses.replace(fit, validation_error=error)
 

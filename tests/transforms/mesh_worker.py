@@ -48,12 +48,14 @@ def four_devices():
     grid = jax.make_mesh((2, 2), ("x", "y"), (AxisType.Explicit,) * 2)
     blocks = jax.device_put(data, NamedSharding(grid, P(None, "x", "y")))
     listed = irtd.shard(irtd.Entries(np.argwhere(mask)[1:], data[mask][1:], SHAPE), line)
-    filled = irtd.complete(blocks, method=irtd.Auto(validate=True, smooth=()))
+    with jax.set_mesh(grid):
+        filled = irtd.complete(blocks, method=irtd.Auto(validate=True, smooth=()))
+        decomposed = irtd.decompose(blocks, method=METHOD)
     assert filled.sharding.shard_shape(SHAPE) == (48, 20, 18)
     assert np.array_equal(np.asarray(filled)[mask], data[mask])
     return {
         "complete": {"error": relative_error(np.where(mask, problem()[0], filled), problem()[0])},
-        "decompose blocks": summary(irtd.decompose(blocks, method=METHOD)),
+        "decompose blocks": summary(decomposed),
         "solve blocks": through_solve(blocks),
         "solve rows": through_solve(jax.device_put(data, NamedSharding(line, P("x")))),
         "solve listed": through_solve(listed),
