@@ -4,15 +4,12 @@ Half of a row's cyclic shifts meet every pair of its columns, and a row times a 
 vectorises where a gather of columns does not.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from irtd_jax.observations.base import take
-from irtd_jax.observations.fibres import add_rows
-
-WIDEST_SCATTER = 72  # XLA's CPU scatter is ten times slower on wider rows
+from irtd_jax.observations.fibres import WIDEST_SCATTER, add_rows
 
 
 def _shift_groups(width: int) -> list[np.ndarray]:
@@ -25,13 +22,14 @@ def no_pairs(length: int, width: int, dtype: np.dtype) -> list[Array]:
     return [jnp.zeros((length, width * len(shifts)), dtype) for shifts in _shift_groups(width)]
 
 
-def add_pairs(sums: list[Array], indices: Array, rows: Array, twice: Array) -> list[Array]:
-    """``sums`` with w φφᵀ added at each index, from ``rows`` w φ and ``twice`` [φ, φ]."""
-    width = rows.shape[1]
+def add_pairs(sums: list[Array], indices: Array, twice: Array) -> list[Array]:
+    """``sums`` with each row's outer product added at its index. ``twice`` is [rows, rows]."""
+    width = twice.shape[1] // 2
+    rows = twice[:, :width]
 
     def products(shifts: np.ndarray) -> Array:
         shifted = (twice[:, shift : shift + width] for shift in shifts)
-        return jnp.hstack([jax.lax.optimization_barrier(rows * other) for other in shifted])
+        return jnp.hstack([rows * other for other in shifted])
 
     parts = zip(sums, _shift_groups(width), strict=True)
     return [add_rows(total, indices, products(shifts)) for total, shifts in parts]
@@ -41,7 +39,7 @@ def as_matrices(sums: list[Array], width: int) -> Array:
     """The sums as symmetric matrices (length, width, width).
 
     >>> twice = jnp.array([[1.0, 3.0, 1.0, 3.0]])
-    >>> sums = add_pairs(no_pairs(1, 2, np.float32), jnp.array([0]), twice[:, :2], twice)
+    >>> sums = add_pairs(no_pairs(1, 2, np.float32), jnp.array([0]), twice)
     >>> as_matrices(sums, 2).tolist()
     [[[1.0, 3.0], [3.0, 9.0]]]
     """

@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array
 
 from irtd_jax.observations.base import take
-from irtd_jax.tucker import LARGEST_CHUNK
+from irtd_jax.tucker import LARGEST_CHUNK, unfold
+
+WIDEST_SCATTER = 72  # XLA's CPU scatter is ten times slower on wider rows
 
 
 class FibrePairs(NamedTuple):
@@ -67,6 +69,12 @@ def fibre_products(pairs: FibrePairs, vectors: Array) -> Array:
 
     Pairs that straddle two chunks are left out. The product only proposes directions.
     """
+    length, width = vectors.shape
+    if width > WIDEST_SCATTER:
+        count = -(-width // WIDEST_SCATTER)
+        blocks = jnp.pad(vectors, ((0, 0), (0, -width % count))).reshape(length, count, -1)
+        images = jax.lax.map(lambda block: fibre_products(pairs, block), blocks.swapaxes(0, 1))
+        return unfold(images, 1)[:, :width]
     chunks = jax.tree.map(lambda column: column.reshape(-1, min(len(column), LARGEST_CHUNK)), pairs)
 
     def add_chunk(number: Array, total: Array) -> Array:

@@ -115,24 +115,26 @@ class Listed(Observations):
         def add_entries(totals: Any, core: Array, chunk: _Chunk, data: Any) -> Any:
             # A doubled core gives each row of Φ twice, for less than a copy of it would cost.
             twice = chunk.design(jnp.concatenate([core, core], mode), mode)
-            weighted, masked = (column[:, None] * twice[:, :rank] for column in data)
-            index = chunk.indices[mode]
-            return add_pairs(totals[0], index, masked, twice), add_rows(totals[1], index, weighted)
+            index, (values, mask) = chunk.indices[mode], data
+            # Missing entries go to a spare row: a product with the mask would not vectorise.
+            sums = add_pairs(totals[0], jnp.where(mask > 0, index, length), twice)
+            return sums, add_rows(totals[1], index, values[:, None] * twice[:, :rank])
 
         def add_tiles(totals: Any, core: Array, chunk: _Chunk, data: Any) -> Any:
             design, values, mask = map(chunk.by_tile, (chunk.design(core, mode), *data))
-            sums = matmul(design.mT, mask[:, :, None] * design), matmul(values[:, None], design)
-            pairs = zip(totals, sums, strict=True)
-            return tuple(add_rows(t, chunk.slices, s.reshape(len(s), -1)) for t, s in pairs)
+            grams = matmul(design.mT, mask[:, :, None] * design).reshape(-1, rank)
+            lines = (chunk.slices[:, None] * rank + np.arange(rank, dtype=np.int32)[None]).ravel()
+            targets = matmul(values[:, None], design)[:, 0]
+            return add_rows(totals[0], lines, grams), add_rows(totals[1], chunk.slices, targets)
 
         data, targets = (self.values, self.mask), jnp.zeros_like(factors[mode])
         if mode == self.tiling.mode:
-            zeros = jnp.zeros((length, rank**2), self.dtype), targets
+            zeros = jnp.zeros((length * rank, rank), self.dtype), targets
             grams, targets = self._accumulate(add_tiles, zeros, core, factors, data)
             return grams.reshape(length, rank, rank), targets
-        zeros = no_pairs(length, rank, self.dtype), targets
-        sums, targets = self._accumulate(add_entries, zeros, core, factors, data)
-        return as_matrices(sums, rank), targets
+        empty = no_pairs(length + 1, rank, self.dtype), targets
+        sums, targets = self._accumulate(add_entries, empty, core, factors, data)
+        return as_matrices(sums, rank)[:length], targets
 
     def row_covariance(self, residual: Array, mode: int) -> Callable[[Array | None], Array]:
         length = self.shape[mode]

@@ -92,7 +92,7 @@ def test_tiling_keeps_every_entry_and_one_slice_to_a_tile(seed, crowding):
 @both_layouts
 @pytest.mark.parametrize("mode", [0, 2])
 def test_the_row_covariance_is_the_gram_matrix_with_its_diagonal_scaled(layout, mode):
-    case = CASES["order 3"]
+    case = naive.random_case(0, (75, 5, 4), (2, 3, 2))  # mode 0 takes two blocks of columns
 
     def covariance(data, vectors):
         data = observe(data)
