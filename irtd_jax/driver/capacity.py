@@ -15,6 +15,7 @@ from irtd_jax.methods.state import State
 LADDER = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 SPARE = 2  # free slices that a round of growth needs in each mode
 COMPILE_FLOPS = 2e11  # about what can be computed in the time of one compile
+PAPER_PATIENCE = COMPILE_FLOPS / 40  # the work wasted on padding after which `Paper` drops it
 LISTED_COST = 30  # of a listed entry, in dense ones
 
 
@@ -65,6 +66,19 @@ def for_iterating(state: State, entries: float) -> tuple[int, ...]:
     shape, rank = [len(factor) for factor in state.factors], tuple(state.rank.tolist())
     now, then = (iteration_flops(shape, entries, size) for size in (state.core.shape, rank))
     return rank if 10 * (now - then) > COMPILE_FLOPS and then < 0.8 * now else state.core.shape
+
+
+def paper_waste(state: State, entries: float) -> tuple[tuple[int, ...], float]:
+    """The capacity that `Paper` could shrink to, and the work that would save in an iteration."""
+    shape, method = [len(factor) for factor in state.factors], state.method
+    smaller = fitting(state.rank.tolist(), state.core.shape)
+    now, then = (
+        iteration_flops(shape, entries, size)
+        + 8 * method.t_max * entries * sum(size)
+        + (method.core_update == "closed_form") * math.prod(size) ** 3
+        for size in (state.core.shape, smaller)
+    )
+    return smaller, (now - then) * (then < 0.6 * now)
 
 
 def resized(state: Any, capacity: Sequence[int]) -> Any:

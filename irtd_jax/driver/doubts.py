@@ -14,6 +14,7 @@ from irtd_jax.fit import Fit, Status
 from irtd_jax.methods.rounds import LEAST_START
 from irtd_jax.methods.state import State
 from irtd_jax.updates.growth import SPARSE
+from irtd_jax.updates.noise import degrees_of_freedom
 
 TRUSTED = 3  # observations for each free number
 
@@ -64,7 +65,7 @@ def _too_few(runner: Runner, state: State, fit: Fit, trial: Trial | None) -> lis
     total, lengths = float(runner.sampling.total), runner.sampling.lengths.astype(float)
     # Scarce data hides components, so a very low rank is no comfort.
     rank = np.minimum(np.maximum(fit.rank, LEAST_START), lengths)
-    per_number = total / (np.prod(rank) + np.sum(rank * (lengths - rank)))
+    per_number = total / degrees_of_freedom(rank, lengths)
     # The fit's squared error, as a share of the data's, is about σ² / (per_number − 1).
     precise = per_number > 1.5 and state.variance < 0.03 * (per_number - 1)
     if trial is not None:

@@ -19,9 +19,7 @@ from irtd_jax.observations import Observations, split_of
 from irtd_jax.observations.base import working_dtype
 
 DENSE_COPIES = 8  # working arrays of the data's size
-SHORTEST_LISTED_DENSE = (
-    10**6
-)  # below this, the listed path's longer compile costs more than it saves
+SHORTEST_LISTED_DENSE = 10**6  # below this, a list's longer compile costs more than it saves
 
 
 @dataclasses.dataclass(frozen=True)

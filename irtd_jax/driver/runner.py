@@ -1,7 +1,6 @@
 """Running a fit: compiled stretches, with reshaping and reports between them."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -68,7 +67,13 @@ class Runner:
                 state = self._resized(state, capacity.for_iterating(state, job.work))
             state = self._iterate(data, state, tol, last)
             if not isinstance(self.method, Auto):
-                state, wasted = self._shrunk(state, wasted, int(state.iteration) - first)
+                smaller, waste = capacity.paper_waste(state, job.work)
+                wasted += waste * (int(state.iteration) - first)
+                if (
+                    wasted >= capacity.PAPER_PATIENCE
+                    and state.iteration % programs.LONGEST_RUN == 0
+                ):
+                    state, wasted = capacity.resized(state, smaller), 0.0
         if state.status == Status.NOT_FINITE:
             raise ValueError(
                 f"the fit left the range of {job.dtype} at iteration {state.iteration}: "
@@ -96,21 +101,6 @@ class Runner:
         if self.callback:
             self.callback(self.result(state, self.stage))
         return state
-
-    def _shrunk(self, state: State, wasted: float, iterations: int) -> tuple[State, float]:
-        """Drop the padding once the work wasted on it would have paid for a compile."""
-        job = self.job
-        smaller = capacity.fitting(state.rank.tolist(), state.core.shape)
-        now, then = (
-            capacity.iteration_flops(job.shape, job.work, size)
-            + 8 * job.method.t_max * job.work * sum(size)
-            + (job.method.core_update == "closed_form") * math.prod(size) ** 3
-            for size in (state.core.shape, smaller)
-        )
-        wasted += iterations * (now - then) * (then < 0.6 * now)
-        if state.iteration % programs.LONGEST_RUN or wasted < capacity.COMPILE_FLOPS / 40:
-            return state, wasted
-        return capacity.resized(state, smaller), 0.0
 
     def _resized(self, state: State, shape: tuple[int, ...]) -> State:
         if shape == state.core.shape:

@@ -15,8 +15,9 @@ def degrees_of_freedom(rank: Array, lengths: Array) -> Array:
     >>> float(degrees_of_freedom(jnp.array([3, 4, 5]), jnp.full(3, 32.0)))
     394.0
     """
-    rank, lengths = jnp.broadcast_arrays(rank.astype(lengths.dtype), lengths)
-    return jnp.prod(rank, axis=-1) + jnp.sum(rank * jnp.maximum(lengths - rank, 0), axis=-1)
+    # Methods and not functions, so that NumPy arrays stay on the host.
+    rank, lengths = rank.astype(lengths.dtype), lengths.reshape(*[1] * (rank.ndim - 1), -1)
+    return rank.prod(axis=-1) + (rank * (lengths - rank).clip(0)).sum(axis=-1)
 
 
 def noise_variance(squared_error: Array, rank: Array, sampling: Sampling) -> Array:
