@@ -20,6 +20,12 @@ from experiments.speed.probes import in_new_process
 
 PEER_RANK = {**cases.TRUE_RANK, "amino": (3, 3, 3), "flow": (4, 6, 4), "large": probes.LARGE_RANK}
 NAMES = {"large": "200³", "cp": "CP 32³", "tucker": "Tucker 32³", "amino": "Amino", "flow": "Flow"}
+LISTS = [
+    (10**6, (10_000, 5_000, 1_000), 0.5),
+    (10**7, (100_000, 50_000, 1_000), 0.5),
+    (10**7, (100_000, 50_000, 1_000), 0),
+    (10**7, (100_000, 50_000, 100), 0),
+]
 
 
 def _against(ours: float, theirs: float) -> str:
@@ -124,21 +130,23 @@ def scale() -> str:
 
 
 def listed() -> str:
-    """Lists of one and ten million entries, with as many in each slice."""
+    """Lists of one and ten million entries, with as many in each slice of the long modes."""
     rows = []
-    for count, shape in ((10**6, (10_000, 5_000, 1_000)), (10**7, (100_000, 50_000, 1_000))):
-        run = in_new_process(probes.listed, count, shape, 0.5)
+    for count, shape, mean in LISTS:
+        run = in_new_process(probes.listed, count, shape, mean)
         rows.append([
             f"{count:,}",
             " × ".join(f"{length:,}" for length in shape),
+            mean,
             tuple(run["rank"]),
             f"{run['error']:.3f}",
             f"{run['iteration']:.2f}",
             f"{run['seconds']:.0f} ({run['iterations']})",
             f"{run['bytes'] / 1e9:.2f}",
         ])  # fmt: skip
-    header = ["Entries", "Shape", "Rank found", "Error on unseen", "Median iteration, s"]
-    return markdown_table([*header, "Whole fit, s (iterations)", "Peak memory, GB"], rows)
+    header = ["Entries", "Shape", "Factors' mean", "Rank found", "Error on unseen"]
+    costs = ["Median iteration, s", "Whole fit, s (iterations)", "Peak memory, GB"]
+    return markdown_table(header + costs, rows)
 
 
 def command() -> str:
@@ -148,19 +156,15 @@ def command() -> str:
         with tempfile.TemporaryDirectory() as folder:
             np.save(Path(folder, "in.npy"), probes.problem("tucker", 0.8, 0).data)
             settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
-            row = [f"`irtd {name}`"]
-            for output in ("first.npz", "second.npz"):
-                call = [sys.executable, "-m", "irtd_jax", name, f"{folder}/in.npy"]
+            call = [sys.executable, "-m", "irtd_jax", name, f"{folder}/in.npy", "-o"]
+            seconds = []
+            for number in range(6):
                 start = time.perf_counter()
-                subprocess.run(
-                    [*call, "-o", f"{folder}/{output}"],
-                    env=settings,
-                    check=True,
-                    capture_output=True,
-                )
-                row.append(f"{time.perf_counter() - start:.1f}")
-        rows.append(row)
-    return markdown_table(["Command", "First run, s", "Second run, s"], rows)
+                output = f"{folder}/{number}.npz"
+                subprocess.run([*call, output], env=settings, check=True, capture_output=True)
+                seconds.append(time.perf_counter() - start)
+        rows.append([f"`irtd {name}`", f"{seconds[0]:.1f}", f"{median(seconds[1:]):.1f}"])
+    return markdown_table(["Command", "First run, s", "Later runs, s (median of five)"], rows)
 
 
 BENCHMARKS: dict[str, Callable[[], str]] = {
