@@ -73,17 +73,17 @@ def _require_numeric_sentinels(options: Options) -> None:
 def _reader(kind: str) -> Any:
     # Each format's libraries load only when a file needs them.
     if kind == kinds.MATLAB:
-        from irtd_jax.files.matlab import read_matlab
+        from irtd_jax.files.formats.matlab import read_matlab
 
         return read_matlab
     if kind == kinds.PICTURE:
-        from irtd_jax.files.pictures import read_picture
+        from irtd_jax.files.formats.pictures import read_picture
 
         return read_picture
     if kind == kinds.TEXT:
-        from irtd_jax.files.tensor_text import read_text
+        from irtd_jax.files.formats.tensor_text import read_text
 
         return read_text
-    from irtd_jax.files.numpy_files import read_npy, read_npz
+    from irtd_jax.files.formats.numpy_files import read_npy, read_npz
 
     return read_npy if kind == kinds.NPY else read_npz

@@ -10,7 +10,7 @@ import numpy as np
 
 from irtd_jax.files import kinds
 from irtd_jax.files.atomic import replacing
-from irtd_jax.files.numpy_files import FIT_MARK, Archive, write_npz
+from irtd_jax.files.formats.numpy_files import FIT_MARK, Archive, write_npz
 from irtd_jax.files.reading import naming
 from irtd_jax.files.source import Axis, label_arrays, reported_as_damage, unnamed_axes
 from irtd_jax.fit import Fit, History, Status
@@ -114,7 +114,7 @@ def read_saved(path: Path) -> Saved:
 
 
 def _write_for_matlab(path: Path, arrays: dict[str, np.ndarray], saved: Saved) -> None:
-    from irtd_jax.files.matlab import write_matlab
+    from irtd_jax.files.formats.matlab import write_matlab
 
     # MATLAB computes in double, and keeps arrays of unequal size, and lists of text, in cells.
     variables = {

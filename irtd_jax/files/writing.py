@@ -10,11 +10,11 @@ import numpy as np
 
 from irtd_jax.files import kinds
 from irtd_jax.files.atomic import replacing
-from irtd_jax.files.grid import output_separator, write_rows
-from irtd_jax.files.long_table import key_rows
-from irtd_jax.files.numpy_files import write_npy, write_npz
+from irtd_jax.files.formats.numpy_files import write_npy, write_npz
+from irtd_jax.files.formats.tensor_text import write_listed
 from irtd_jax.files.source import Source, label_arrays
-from irtd_jax.files.tensor_text import write_listed
+from irtd_jax.files.tables.grid import output_separator, write_rows
+from irtd_jax.files.tables.long_table import key_rows
 from irtd_jax.files.text import Text
 
 _MATLAB_5_BYTES = 2**31
@@ -57,7 +57,7 @@ def _writer(path: Path, source: Source, input_path: Path) -> Callable[[Path, np.
 def _write_converted(path: Path, filled: np.ndarray, source: Source) -> None:
     suffix = kinds.suffix_of(path)
     if suffix == ".mat":
-        from irtd_jax.files.matlab import write_matlab
+        from irtd_jax.files.formats.matlab import write_matlab
 
         write_matlab(path, {"X": filled, **label_arrays(source.axes, object)})
     elif suffix == ".npz":

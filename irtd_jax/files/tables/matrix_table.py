@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from irtd_jax.files.grid import Grid, output_separator, write_rows
-from irtd_jax.files.numbers import to_float
 from irtd_jax.files.source import Axis, Source
+from irtd_jax.files.tables.grid import Grid, output_separator, write_rows
+from irtd_jax.files.tables.numbers import to_float
 from irtd_jax.files.text import Text
 
 _AXIS_NAME = re.compile(

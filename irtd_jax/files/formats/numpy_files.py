@@ -9,8 +9,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from irtd_jax.files import kinds
+from irtd_jax.files.formats.variables import choose_variable, folded, target_shapes
 from irtd_jax.files.source import Options, Source, dense_data, reported_as_damage, require_room
-from irtd_jax.files.variables import choose_variable, folded, target_shapes
 
 FIT_MARK = "irtd_format"
 

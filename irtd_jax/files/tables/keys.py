@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from irtd_jax.files.numbers import decimal_mark, is_missing, is_number, python_spelling
 from irtd_jax.files.source import Options
+from irtd_jax.files.tables.numbers import decimal_mark, is_missing, is_number, python_spelling
 
 _CALENDARS = (
     "january february march april may june july august september october november december",

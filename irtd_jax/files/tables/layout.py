@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irtd_jax.files.grid import Grid, split_grid
-from irtd_jax.files.long_table import read_long
-from irtd_jax.files.matrix_table import is_monotone, read_matrix, rough_numbers
-from irtd_jax.files.numbers import is_number, is_whole
 from irtd_jax.files.source import Options, Source
+from irtd_jax.files.tables.grid import Grid, split_grid
+from irtd_jax.files.tables.long_table import read_long
+from irtd_jax.files.tables.matrix_table import is_monotone, read_matrix, rough_numbers
+from irtd_jax.files.tables.numbers import is_number, is_whole
 from irtd_jax.files.text import Text
 from irtd_jax.limits import MAX_ORDER
 

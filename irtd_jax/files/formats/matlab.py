@@ -9,10 +9,10 @@ import scipy.sparse
 
 from irtd_jax.entries import Entries
 from irtd_jax.files import kinds
+from irtd_jax.files.formats.matlab_storage import ClassicFile, Hdf5File, Struct
+from irtd_jax.files.formats.variables import choose_variable, folded, folded_shape, target_shapes
 from irtd_jax.files.listed import listed_entries
-from irtd_jax.files.matlab_storage import ClassicFile, Hdf5File, Struct
 from irtd_jax.files.source import Options, Source, dense_data, reported_as_damage, require_room
-from irtd_jax.files.variables import choose_variable, folded, folded_shape, target_shapes
 
 
 def read_matlab(path: Path, options: Options) -> Source:

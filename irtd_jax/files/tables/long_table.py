@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from irtd_jax.entries import Entries
-from irtd_jax.files.grid import Grid, output_separator, write_rows
-from irtd_jax.files.keys import ordered_labels
 from irtd_jax.files.listed import count_distinct, index_note, listed_entries
-from irtd_jax.files.numbers import is_whole
 from irtd_jax.files.source import Axis, Source
+from irtd_jax.files.tables.grid import Grid, output_separator, write_rows
+from irtd_jax.files.tables.keys import ordered_labels
+from irtd_jax.files.tables.numbers import is_whole
 from irtd_jax.files.text import Text
 
 

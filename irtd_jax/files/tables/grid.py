@@ -14,8 +14,8 @@ from typing import IO
 import numpy as np
 
 from irtd_jax.files.kinds import suffix_of
-from irtd_jax.files.numbers import decimal_mark, is_missing, is_number, to_float
 from irtd_jax.files.source import Options
+from irtd_jax.files.tables.numbers import decimal_mark, is_missing, is_number, to_float
 from irtd_jax.files.text import Text, require_room_for_text
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # the least likely to occur inside a cell first

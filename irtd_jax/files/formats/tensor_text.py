@@ -30,7 +30,7 @@ def read_text(path: Path, options: Options) -> Source:
     elif kinds.suffix_of(path) == ".tns":
         source = _frostt(text, options)
     else:
-        from irtd_jax.files.tables import read_table
+        from irtd_jax.files.tables.layout import read_table
 
         source = read_table(text, options)
     source.notes += text.notes

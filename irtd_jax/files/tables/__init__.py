@@ -1,0 +1,1 @@
+"""Understanding a rectangle of cells, whichever format held it."""
