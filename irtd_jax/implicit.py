@@ -47,7 +47,7 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
     def iteration(unknowns: tuple, data: Observations, method: Any) -> tuple:
         state = _with_unknowns(solution, unknowns)._replace(method=method)
-        return _unknowns(method._fixed_point_map(data, state, solution))
+        return _unknowns(method.fixed_point_map(data, state, solution))
 
     found = _unknowns(solution)
     _, push = jax.jvp(functools.partial(iteration, found), (data, method), tangents[:2])

@@ -12,12 +12,10 @@ import numpy as np
 
 from irtd_jax.entries import Entries, is_traced, on_one_device, real_array
 from irtd_jax.limits import check_shape
-from irtd_jax.methods.auto import Auto
-from irtd_jax.methods.paper import Paper
-from irtd_jax.methods.state import Method, check_count, check_number
+from irtd_jax.methods.state import Method, check_count, check_number, with_dtype
+from irtd_jax.observations import Given, as_given
 from irtd_jax.observations.base import working_dtype
 from irtd_jax.tucker import full_rank
-from irtd_jax.updates.core import check_closed_form
 
 
 def from_neighbour(data: Any) -> Any:
@@ -41,23 +39,66 @@ def from_neighbour(data: Any) -> Any:
     return data
 
 
-def checked_data(data: Any, mask: Any = None) -> tuple[Any, Any]:
-    """``data`` as an array or `Entries`, and ``mask`` as a boolean array or None."""
+def checked_data(data: Any, mask: Any = None, weights: Any = None) -> Given:
+    """The user's data, mask and weights, converted once."""
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
         raise TypeError("data is text or a path: to use a file, pass irtd.read(path)")
-    if hasattr(data, "dims") and hasattr(mask, "dims") and set(data.dims) == set(mask.dims):
-        mask = mask.transpose(*data.dims)  # xarray matches axes by name
+    mask, weights = (_by_name(array, data) for array in (mask, weights))
     data = from_neighbour(data)
-    if not isinstance(data, Entries):
-        data = real_array(data, "data")
-        check_shape(data.shape)
-    values = data.values if isinstance(data, Entries) else data
+    given = as_given(data if isinstance(data, Entries) else real_array(data, "data"))
+    check_shape(given.shape)
     if mask is not None:
-        mask = _checked_mask(mask, values.shape)
-    if not is_traced((values, mask)):
+        given = given.under(_checked_mask(mask, given.values.shape))
+    if weights is not None:
+        given = dataclasses.replace(given, weights=_checked_weights(weights, given))
+    if not is_traced((given.values, given.mask, given.weights)):
         with jax.ensure_compile_time_eval():
-            _check_values(values, mask)
-    return data, mask
+            on_host = on_one_device(given.values)
+            _check_values(
+                given.values, given.mask if weights is None else given.is_observed(on_host)
+            )
+    return given
+
+
+def _by_name(array: Any, data: Any) -> Any:
+    """xarray matches axes by name."""
+    if not (hasattr(data, "dims") and hasattr(array, "dims") and set(array.dims) <= set(data.dims)):
+        return array
+    lacking = [name for name in data.dims if name not in array.dims]
+    return array.expand_dims(lacking).transpose(*data.dims)
+
+
+def _checked_weights(weights: Any, given: Given) -> Any:
+    weights, shape = real_array(weights, "weights"), given.values.shape
+    axes = (1,) * (len(shape) - weights.ndim) + weights.shape
+    if len(axes) != len(shape) or any(a not in (1, b) for a, b in zip(axes, shape, strict=True)):
+        raise ValueError(
+            f"weights has shape {weights.shape}, which does not broadcast to the values' shape "
+            f"{shape}: give one weight for each value, or give its other axes the length 1"
+        )
+    if is_traced(weights):
+        return weights.reshape(axes)
+    with jax.ensure_compile_time_eval():
+        weights = _viewed(weights).reshape(axes)
+        if ((weights < 0) | (weights == np.inf)).any():
+            raise ValueError(
+                "a weight is negative or infinite: weights are 1 / variance up to a constant, "
+                "so give each a finite number, or 0 to leave its value out"
+            )
+        if not is_traced((given.values, given.mask)):
+            observed = given.is_observed(on_one_device(given.values))
+            if (observed & (weights != weights)).any():
+                raise ValueError("an observed value's weight is NaN: give 0 to leave the value out")
+            if observed.any() and not (observed & (weights > 0)).any():
+                raise ValueError(
+                    "every observed value has the weight 0: give some a weight above 0"
+                )
+            if isinstance(weights, np.ndarray) and isinstance(observed, np.ndarray):
+                # In any units, they must survive the cast. Those of hidden values have no say.
+                largest = np.broadcast_to(weights, shape).max(where=observed, initial=0) or 1
+                with np.errstate(over="ignore"):
+                    return np.minimum(weights / largest, 1).astype(given.dtype)
+    return weights
 
 
 def _viewed(array: Any) -> Any:
@@ -120,14 +161,6 @@ def _check_values(values: Any, mask: Any) -> None:
         )
 
 
-def in_working_dtype(data: Any) -> Any:
-    """NumPy data cast on the host: jit's cast wraps large integers and trips on a hidden 1e300."""
-    if isinstance(data, Entries):
-        return Entries.tree_unflatten(data.shape, (data.indices, in_working_dtype(data.values)))
-    with np.errstate(over="ignore", invalid="ignore"):
-        return data if isinstance(data, jax.Array) else np.asarray(data, working_dtype(data.dtype))
-
-
 def checked_rank(rank: Any, shape: Sequence[int], name: str = "max_rank") -> tuple[int, ...]:
     """One rank for each mode, none above what the shape allows. None gives the largest."""
     largest = full_rank(shape)
@@ -148,25 +181,13 @@ def checked_rank(rank: Any, shape: Sequence[int], name: str = "max_rank") -> tup
     return tuple(map(min, ranks, largest))
 
 
-def checked_method(method: Any, data: Any, capacity: Sequence[int]) -> Method:
-    """``method``, if it suits the data, with its modes counted from 0."""
+def checked_method(method: Any, given: Given, capacity: Sequence[int]) -> Method:
+    """``method``, if it suits the data, with its numbers in the data's working type."""
     if not isinstance(method, Method):
         raise TypeError(f"method must be irtd.Auto(...) or irtd.Paper(...), not {method!r}")
     if any(np.ndim(number) for number in jax.tree.leaves(method)):
         raise ValueError("each setting of the method must be one number: sweep with jax.vmap")
-    order = len(data.shape)
-    if isinstance(method, Paper):
-        if isinstance(data, Entries):
-            raise ValueError("Paper starts from a dense core and takes no Entries: use irtd.Auto()")
-        if method.core_update == "closed_form":
-            check_closed_form(capacity)
-    elif isinstance(method, Auto) and method.smooth != "auto":
-        if any(not -order <= mode < order for mode in method.smooth):
-            raise ValueError(
-                f"smooth={method.smooth} names a mode that the data lacks: use 0 to {order - 1}"
-            )
-        return dataclasses.replace(method, smooth=sorted({m % order for m in method.smooth}))
-    return method
+    return with_dtype(method.suited(given, capacity), given.dtype)
 
 
 def checked_key(key: Any) -> Any:
@@ -182,7 +203,7 @@ def checked_key(key: Any) -> Any:
 
 def checked_stop(method: Method, max_iter: Any, tol: Any) -> tuple[int, Any]:
     """``max_iter`` and ``tol``, with the method's own defaults for None."""
-    max_iter = method._max_iter if max_iter is None else max_iter
+    max_iter = method.iteration_limit if max_iter is None else max_iter
     tol = method.TOL if tol is None else tol
     check_count("max_iter", max_iter)
     check_number("tol", tol, "of at least 0", lambda x: (x >= 0) & (x < np.inf) & (x.ndim == 0))

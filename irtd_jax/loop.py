@@ -14,7 +14,7 @@ from irtd_jax.observations import Observations
 
 def grow_if_due(data: Observations, state: State) -> State:
     """Let the method add slices, if it has asked to."""
-    return jax.lax.cond(state.round.due, lambda: state.method._grow(data, state), lambda: state)
+    return jax.lax.cond(state.due, lambda: state.method.begin_round(data, state), lambda: state)
 
 
 def empty_history(state: State, length: int) -> History:
@@ -32,11 +32,11 @@ def iterate(
     """
 
     def unfinished(carry: tuple[State, History]) -> Array:
-        return ~carry[0].done & ~carry[0].round.due & (carry[0].iteration < stop)
+        return ~carry[0].done & ~carry[0].due & (carry[0].iteration < stop)
 
     def once(carry: tuple[State, History]) -> tuple[State, History]:
         row = jax.lax.rem(carry[0].iteration, jnp.int32(len(history.error)))
-        state = carry[0].method._iterate(data, carry[0], tol)
+        state = carry[0].method.iterate(data, carry[0], tol)
         error = state.scale * jnp.sqrt(state.squared_error / data.sampling.total)
         record = zip(carry[1], (state.objective, error, state.rank), strict=True)
         return state, History(*(jax.lax.dynamic_update_index_in_dim(*r, row, 0) for r in record))
@@ -76,5 +76,5 @@ def as_fit(state: State, status: Any, history: History) -> Fit:
         noise_std=state.scale * (state.variance + 1e-36) ** 0.5,  # a root has no slope at zero
         history=history,
         ordered=state.ordered,
-        strength=getattr(state.method, "strength", None),
+        strength=state.method.reported_strength,
     )

@@ -27,11 +27,11 @@ def _unrolled(iterations: int) -> Callable[[Array], Array]:
     def loss(data: Array) -> Array:
         seen = observe(data)
         fixed = jax.lax.stop_gradient(seen)
-        state = loop.grow_if_due(
+        start = loop.grow_if_due(
             fixed, irtd.init(fixed.values, fixed.mask, METHOD, max_rank=CAPACITY)
         )
-        once = jax.checkpoint(lambda state, _: (METHOD._descend(seen, state, exact=True)[0], None))
-        state, _ = jax.lax.scan(once, state, length=iterations)
+        once = jax.checkpoint(lambda state, _: (METHOD.fixed_point_map(seen, state, start), None))
+        state, _ = jax.lax.scan(once, start, length=iterations)
         return jnp.sum((state.reconstruct() * seen.scale) ** 2)
 
     return loss

@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from irtd_jax.entries import Entries, is_traced
-from irtd_jax.inputs import checked_data, in_working_dtype
+from irtd_jax.entries import is_traced
+from irtd_jax.inputs import checked_data
 from irtd_jax.methods.state import check_count, check_number
 
 
 def checked_dense(data: Any, mask: Any) -> tuple[Any, Any]:
     """The checked data and mask, refused if they are listed entries or traced."""
-    data, mask = checked_data(data, mask)
-    if isinstance(data, Entries):
+    given = checked_data(data, mask)
+    if given.listed:
         raise TypeError(
             "the baselines need a dense array: put the entries in one, with NaN where missing, "
             "or use decompose"
         )
-    if is_traced((data, mask)):
+    if is_traced(given):
         raise TypeError("the baselines compile themselves: inside jit, vmap or grad, use solve")
-    return in_working_dtype(data), mask
+    return given.in_working_dtype().values, given.mask
 
 
 def checked_real(name: str, value: Any, least: float = 0, *, strict: bool = False) -> float:

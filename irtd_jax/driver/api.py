@@ -1,22 +1,16 @@
 """`decompose` and `complete`."""
 
-import contextlib
 import dataclasses
-import sys
-from collections.abc import Callable
 from typing import Any
 
-import jax
-
-from irtd_jax.driver import doubts, filling, validation
+from irtd_jax.driver import filling
+from irtd_jax.driver.fitting import Callback, fitting
 from irtd_jax.driver.holdout import held_out
 from irtd_jax.driver.job import Job, checked_job, listed_if_faster
-from irtd_jax.driver.runner import Runner
 from irtd_jax.fit import Fit
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.state import Method
 
-Callback = Callable[[Fit], Any] | None
 AUTO, VALIDATED = Auto(), Auto(validate=True)
 
 
@@ -32,6 +26,7 @@ def decompose(
     key: Any = None,
     progress: bool | None = None,
     callback: Callback = None,
+    weights: Any = None,
 ) -> Fit:
     """Find the rank, a core X and factors A_n such that data ≈ X ×_1 A_1 ... ×_N A_N.
 
@@ -48,6 +43,8 @@ def decompose(
         key: A seed or a JAX key, for the held-out entries and for long modes' start.
         progress: Whether to show a bar; by default, only on a terminal.
         callback: Called after each iteration with the fit so far.
+        weights: 1 / variance of each value, up to a constant. It broadcasts to the values, and
+            0 means missing.
 
     >>> import numpy as np
     >>> rng = np.random.default_rng(0)
@@ -57,9 +54,11 @@ def decompose(
     >>> fit.rank, fit.factors[0].shape
     ((2, 2, 2), (20, 2))
     """
-    job = listed_if_faster(checked_job(data, mask, method, max_rank, max_iter, tol, init, key))
-    with jax.set_mesh(None):  # the job's mesh is automatic, and the caller's may be explicit
-        return _fit(job, held_out(job), None, progress, callback)[0]
+    job = checked_job(data, mask, method, max_rank, max_iter, tol, init, key, weights)
+    job = listed_if_faster(job)
+    with fitting(job, progress, callback) as run:
+        held = held_out(job)
+        return run.final(None if held is None else run.trial(held))
 
 
 def complete(
@@ -74,6 +73,7 @@ def complete(
     key: Any = None,
     progress: bool | None = None,
     callback: Callback = None,
+    weights: Any = None,
 ) -> Any:
     """The data (I_1, ..., I_N) with its holes filled and every observed value kept exactly.
 
@@ -87,7 +87,7 @@ def complete(
     >>> bool(np.abs(filled - truth).max() < 1e-2)
     True
     """
-    job = checked_job(data, mask, method, max_rank, max_iter, tol, init, key)
+    job = checked_job(data, mask, method, max_rank, max_iter, tol, init, key, weights)
     return filling.like(data, _fill(job, progress, callback)[0])
 
 
@@ -103,9 +103,10 @@ def fill(
     key: Any = None,
     progress: bool | None = None,
     callback: Callback = None,
+    weights: Any = None,
 ) -> tuple[Any, Fit]:
     """`complete`, and its fit, whose ``validation_error`` is that of the filled values."""
-    job = checked_job(data, mask, method, max_rank, max_iter, tol, init, key)
+    job = checked_job(data, mask, method, max_rank, max_iter, tol, init, key, weights)
     values, fit = _fill(job, progress, callback)
     return filling.like(data, values), fit
 
@@ -113,38 +114,14 @@ def fill(
 def _fill(job: Job, progress: bool | None, callback: Callback) -> tuple[Any, Fit]:
     filling.require_dense_room(job)
     job = listed_if_faster(job)
-    with jax.set_mesh(None):
+    with fitting(job, progress, callback) as run:
         held = held_out(job)
         if job.sharded:
-            fit, trial = _fit(job, held, None, progress, callback)
+            trial = None if held is None else run.trial(held)
+            fit = run.final(trial)
             return filling.filled_on_devices(job, fit, trial), fit
         filler = filling.Filler(job, held)
-        fit, trial = _fit(job, held, filler.recipe, progress, callback)
+        trial = None if held is None else run.trial(held, filler.recipe)
+        fit = run.final(trial)
     values, error = filler.filled(fit, trial)
     return values, dataclasses.replace(fit, validation_error=error)
-
-
-def _fit(
-    job: Job, held: Any, judge: validation.Judge, progress: bool | None, callback: Callback
-) -> tuple[Fit, validation.Trial | None]:
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function that takes a Fit, not {callback!r}")
-    with _progress_bar(progress) as bar:
-        runner = Runner(job, bar, callback)
-        trial = None if held is None else validation.search(runner, held, judge)
-        data = job.observe()
-        if trial is None:
-            state = runner.converge(data, runner.start(data, job.init), job.tol)
-        else:
-            state = validation.refit(runner, data, trial)
-    fit = runner.result(state)
-    doubts.warn(runner, state, fit, trial)
-    return fit, trial
-
-
-def _progress_bar(progress: bool | None) -> Any:
-    if not (sys.stderr is not None and sys.stderr.isatty() if progress is None else progress):
-        return contextlib.nullcontext()
-    from tqdm import tqdm
-
-    return tqdm(desc="fitting", unit=" iterations", leave=False)

@@ -15,8 +15,7 @@ from irtd_jax.methods.state import State
 LADDER = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 SPARE = 2  # free slices that a round of growth needs in each mode
 COMPILE_FLOPS = 2e11  # about what can be computed in the time of one compile
-PAPER_PATIENCE = COMPILE_FLOPS / 40  # the work wasted on padding after which `Paper` drops it
-LISTED_COST = 30  # of a listed entry, in dense ones
+PATIENCE = COMPILE_FLOPS / 40  # the work wasted on padding after which a shrinking core drops it
 
 
 def iteration_flops(shape: Sequence[int], entries: float, capacity: Sequence[int]) -> float:
@@ -68,14 +67,12 @@ def for_iterating(state: State, entries: float) -> tuple[int, ...]:
     return rank if 10 * (now - then) > COMPILE_FLOPS and then < 0.8 * now else state.core.shape
 
 
-def paper_waste(state: State, entries: float) -> tuple[tuple[int, ...], float]:
-    """The capacity that `Paper` could shrink to, and the work that would save in an iteration."""
+def waste(state: State, entries: float) -> tuple[tuple[int, ...], float]:
+    """The capacity that a pruned core could shrink to, and the work saved in an iteration."""
     shape, method = [len(factor) for factor in state.factors], state.method
     smaller = fitting(state.rank.tolist(), state.core.shape)
     now, then = (
-        iteration_flops(shape, entries, size)
-        + 8 * method.t_max * entries * sum(size)
-        + (method.core_update == "closed_form") * math.prod(size) ** 3
+        iteration_flops(shape, entries, size) + method.core_flops(entries, size)
         for size in (state.core.shape, smaller)
     )
     return smaller, (now - then) * (then < 0.6 * now)

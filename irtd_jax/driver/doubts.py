@@ -5,6 +5,7 @@ import itertools
 import os
 import traceback
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,28 +17,36 @@ from irtd_jax.methods.state import State
 from irtd_jax.updates.growth import SPARSE
 from irtd_jax.updates.noise import degrees_of_freedom
 
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 TRUSTED = 3  # observations for each free number
 
 
-def warn(runner: Runner, state: State, fit: Fit, trial: Trial | None) -> None:
-    """Say what the user should know before trusting ``fit``."""
-    job = runner.job
-    doubts = [*_empty_slices(runner, fit), *_too_few(runner, state, fit, trial)]
+class Doubts(NamedTuple):
+    """What the user should know before trusting a fit."""
+
+    empty_slices: list[str]
+    too_few: list[str]
+    cut_short: list[str]
+
+
+def about(runner: Runner, state: State, fit: Fit, trial: Trial | None) -> Doubts:
+    """The doubts that ``fit`` deserves."""
+    cut_short = []
     if fit.status == Status.MAX_ITER:
-        doubts.append(f"the fit had not settled after max_iter={job.max_iter}: raise max_iter")
+        limit = runner.job.max_iter
+        cut_short.append(f"the fit had not settled after max_iter={limit}: raise max_iter")
     if modes := runner.capped_modes(state):
-        doubts.append(
+        cut_short.append(
             f"the rank {fit.rank} is held at max_rank in mode {', '.join(map(str, modes))}: "
             "raise max_rank to see whether the data holds more"
         )
-    for doubt in doubts:
-        raise_warning(doubt)
+    return Doubts(_empty_slices(runner, fit), _too_few(runner, state, fit, trial), cut_short)
 
 
 def raise_warning(message: str) -> None:
     """Warn at the user's own line: Python shows a warning once for each place."""
     files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    ours = itertools.takewhile(lambda file: file.startswith(os.path.dirname(__file__)), files)
+    ours = itertools.takewhile(lambda file: file.startswith(_PACKAGE), files)
     warnings.warn(message, stacklevel=len(list(ours)) + 1)
 
 
@@ -60,7 +69,7 @@ def _too_few(runner: Runner, state: State, fit: Fit, trial: Trial | None) -> lis
             "on held-out entries the fit is no better than the mean of the data: "
             "there are too few observations, or no low-rank structure to find"
         ]
-    if trial is None and getattr(runner.job.method, "validate", False):
+    if trial is None and runner.job.validated:
         return ["there are too few observations to hold any out, so the fit is not validated"]
     total, lengths = float(runner.sampling.total), runner.sampling.lengths.astype(float)
     # Scarce data hides components, so a very low rank is no comfort.

@@ -10,7 +10,6 @@ import numpy as np
 from irtd_jax.driver import doubts, remainder
 from irtd_jax.driver.job import Job
 from irtd_jax.driver.validation import Trial
-from irtd_jax.entries import Entries
 from irtd_jax.fit import Fit
 from irtd_jax.limits import require_memory
 from irtd_jax.methods.state import State
@@ -24,7 +23,7 @@ BYTES_PER_CELL = 48  # the result, the model, the masks and the remainder's work
 def require_dense_room(job: Job) -> None:
     """Refuse to fill a shape that cannot be held."""
     remedy = "call decompose, and ask for the entries that you need with fit.predict(indices)"
-    if job.sharded and isinstance(job.data, Entries):
+    if job.sharded and job.given.listed:
         raise ValueError(f"complete would gather the sharded entries on one device: {remedy}")
     if not job.sharded:
         size = math.prod(job.shape) * BYTES_PER_CELL
@@ -35,7 +34,7 @@ class Filler:
     """Fills one job's holes on the host, where a new rank costs no compile."""
 
     def __init__(self, job: Job, held: np.ndarray | None) -> None:
-        self.values, self.seen = _dense(job, job.observed())
+        self.values, self.seen = _dense(job, job.observed)
         # The remainder is worked out near unit size, where its squares are safe.
         self.unit = float(np.max(np.abs(self.values))) or 1.0
         self.scaled = (self.values / self.unit).astype(job.dtype)
@@ -63,7 +62,7 @@ class Filler:
 
     def _warn_of_extrapolation(self, fit: Fit, trial: Trial, recipe: remainder.Recipe) -> None:
         """Two models that agree where they were tested should also agree in the holes."""
-        apart = recipe.keep * (self._expanded(fit.tucker) - self._expanded(trial.rival.tucker))
+        apart = recipe.keep * (self._expanded(fit.tucker) - self._expanded(trial.rival))
         tested, filled = (
             np.sqrt(np.mean(apart[at] ** 2)) for at in (self.chooser.held, ~self.seen)
         )
@@ -86,9 +85,9 @@ def _dense(job: Job, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values = np.asarray(job.values)
     exact = np.promote_types(values.dtype, np.float32) if values.dtype.kind == "f" else float
     values = np.where(chosen, values, 0).astype(exact, copy=False)
-    if not isinstance(job.data, Entries):
+    if not job.given.listed:
         return values, chosen
-    cells = np.ravel_multi_index(tuple(np.asarray(job.data.indices).T), job.shape)
+    cells = np.ravel_multi_index(tuple(np.asarray(job.indices).T), job.shape)
     sums, counts = (np.bincount(cells, w, math.prod(job.shape)) for w in (values, chosen))
     means = (sums / np.maximum(counts, 1)).astype(exact)  # of repeated observations
     return means.reshape(job.shape), (counts > 0).reshape(job.shape)
@@ -96,15 +95,15 @@ def _dense(job: Job, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def filled_on_devices(job: Job, fit: Fit, trial: Trial | None) -> jax.Array:
     """Sharded data with its holes filled by the low-rank model, each device filling its own."""
-    split: Any = split_of(job.data)
+    split: Any = split_of(job.values)
     useless = trial is not None and not trial.beats_mean
 
     def fill(data: jax.Array, seen: jax.Array, model: Tucker) -> jax.Array:
         guess = jnp.mean(data, where=seen) if useless else expand_on_parts(*model, split)
         return jnp.where(seen, data, guess)
 
-    fill_in_place = jax.jit(fill, out_shardings=job.data.sharding)
-    return fill_in_place(job.data, job.observed(), jax.device_get(fit.tucker))
+    fill_in_place = jax.jit(fill, out_shardings=job.values.sharding)
+    return fill_in_place(job.values, job.observed, jax.device_get(fit.tucker))
 
 
 def like(original: Any, result: Any) -> Any:

@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 from irtd_jax.driver.job import Job
-from irtd_jax.entries import Entries
 from irtd_jax.observations.fibres import scramble
 from irtd_jax.tucker import other_modes
 
@@ -28,26 +27,26 @@ def held_out(job: Job) -> Any:
 
     None if the job is not validated, or has too little to hold out.
     """
-    if not getattr(job.method, "validate", False):
+    if not job.validated:
         return None
-    observed = job.observed()
+    observed = job.observed
     held = _chosen(job, observed)
     counts = (part.sum(dtype=np.float32) for part in (held, observed & ~held))
     return held if min(counts) >= FEWEST else None
 
 
 def _chosen(job: Job, observed: Any) -> Any:
-    listed = isinstance(job.data, Entries)
+    listed = job.given.listed
     if job.sharded or (listed and math.prod(job.shape) > LARGEST_PATTERN):
-        return _scattered(observed, job.data.indices if listed else None, job.key)
+        return _scattered(observed, job.indices, job.key)
     rng = np.random.default_rng(job.key)
     sizes = np.where(observed, np.abs(np.asarray(job.values, float)), 0)
     if not listed:
         return like_the_holes(observed, sizes, rng)
     cells, cell_sizes = np.zeros(job.shape, bool), np.zeros(job.shape)
-    places = tuple(job.data.indices[observed].T)
+    places = tuple(job.indices[observed].T)
     cells[places], cell_sizes[places] = True, sizes[observed]
-    return observed & like_the_holes(cells, cell_sizes, rng)[tuple(job.data.indices.T)]
+    return observed & like_the_holes(cells, cell_sizes, rng)[tuple(job.indices.T)]
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """A checked request for a fit, and how its data reaches the devices."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -10,24 +11,17 @@ from jax.sharding import AxisType, NamedSharding
 
 from irtd_jax import inputs
 from irtd_jax.driver import capacity, programs
-from irtd_jax.entries import Entries, is_traced, on_one_device
+from irtd_jax.entries import is_traced, on_one_device
 from irtd_jax.fit import Fit
 from irtd_jax.limits import require_memory
-from irtd_jax.methods.auto import Auto
-from irtd_jax.methods.state import with_dtype
-from irtd_jax.observations import Observations, split_of
-from irtd_jax.observations.base import working_dtype
-
-DENSE_COPIES = 8  # working arrays of the data's size
-SHORTEST_LISTED_DENSE = 10**6  # below this, a list's longer compile costs more than it saves
+from irtd_jax.observations import Given, Observations, split_of
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
     """The arguments of `decompose` or `complete`, all found sound."""
 
-    data: Any
-    mask: Any
+    given: Given
     method: Any
     ceiling: tuple[int, ...]
     max_iter: int
@@ -37,60 +31,59 @@ class Job:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.data.shape)
+        return self.given.shape
 
     @property
     def values(self) -> Any:
-        return self.data.values if isinstance(self.data, Entries) else self.data
+        return self.given.values
+
+    @property
+    def indices(self) -> Any:
+        return self.given.indices
+
+    @property
+    def weights(self) -> Any:
+        return self.given.weights
 
     @property
     def dtype(self) -> np.dtype:
-        return working_dtype(self.values.dtype)
+        return self.given.dtype
+
+    @property
+    def validated(self) -> bool:
+        return self.method.validated
 
     @property
     def sharded(self) -> bool:
         return split_of(self.values) is not None
 
     @property
-    def work(self) -> float:
-        """The size of the data, counted in dense entries."""
-        return self.values.size * (capacity.LISTED_COST if isinstance(self.data, Entries) else 1)
-
-    @property
     def first_capacity(self) -> tuple[int, ...]:
         """The padded rank of a cold start."""
-        if not isinstance(self.method, Auto):
+        if not self.method.GROWS:
             return self.ceiling
-        return capacity.first_capacity(self.shape, self.values.size, self.work, self.ceiling)
+        return capacity.first_capacity(self.shape, self.values.size, self.given.work, self.ceiling)
 
+    @functools.cached_property
     def observed(self) -> Any:
         """True for each value that is an observation."""
-        values = self.values if self.sharded else np.asarray(self.values)
-        present = values == values
-        if self.mask is None:
-            return present
-        return present & (self.mask if self.sharded else np.asarray(self.mask))
+        return self.given.is_observed(on_host=not self.sharded)
 
     def observe(self, mask: Any = None) -> Observations:
         """The observations on the devices, or only those under ``mask``."""
-        mask = self.mask if mask is None else mask
-        return programs.observe(
-            inputs.in_working_dtype(self.data), mask, split=split_of(self.values)
-        )
+        given = self.given if mask is None else self.given.under(mask)
+        return programs.observe(given.in_working_dtype(), split=split_of(self.values))
 
     def require_room(self, rank: tuple[int, ...]) -> None:
         """Refuse a job that this machine cannot hold at the padded ``rank``."""
         if self.sharded or jax.default_backend() != "cpu":
             return  # the host's memory is not the limit
-        size, pairs = self.values.size, list(zip(self.shape, rank, strict=True))
-        if isinstance(self.data, Entries):
-            numbers = size * (3 * len(rank) + 10)
-        else:
-            numbers = DENSE_COPIES * size + max(size // length * r for length, r in pairs)
-        rows = 3 * max(n * r * r for n, r in pairs) if isinstance(self.method, Auto) else 0
-        numbers += rows + 12 * math.prod(rank) + 6 * sum(length * r for length, r in pairs)
+        pairs = list(zip(self.shape, rank, strict=True))
+        # A method that starts at full rank solves its rows in chunks.
+        rows = 3 * max(n * r * r for n, r in pairs) if self.method.GROWS else 0
+        model = 12 * math.prod(rank) + 6 * sum(length * r for length, r in pairs)
         require_memory(
-            numbers * self.dtype.itemsize,
+            (self.given.working_numbers(rank) + rows + model) * self.dtype.itemsize,
             f"a fit of shape {self.shape} at ranks up to {rank}",
             "lower max_rank, list the observations as Entries with indices numbered without gaps, "
             "or shard the data over more machines",
@@ -98,43 +91,44 @@ class Job:
 
 
 def checked_job(
-    data: Any, mask: Any, method: Any, max_rank: Any, max_iter: Any, tol: Any, init: Any, key: Any
+    data: Any,
+    mask: Any,
+    method: Any,
+    max_rank: Any,
+    max_iter: Any,
+    tol: Any,
+    init: Any,
+    key: Any,
+    weights: Any = None,
 ) -> Job:
     """Check everything that can be checked before a compile."""
-    if is_traced([_outermost(data), _outermost(mask), method, init, tol, key]):
+    if is_traced([*map(_outermost, (data, mask, weights)), method, init, tol, key]):
         raise TypeError(
             "decompose and complete change shapes as they run, so they cannot be traced: "
             "under jit, vmap or grad, use irtd.solve(data, mask, max_rank=...)"
         )
-    data, mask = inputs.checked_data(data, mask)
-    ceiling = inputs.checked_rank(max_rank, data.shape)
-    method = inputs.checked_method(method, data, ceiling)
+    given = inputs.checked_data(data, mask, weights)
+    ceiling = inputs.checked_rank(max_rank, given.shape)
+    method = inputs.checked_method(method, given, ceiling)
     max_iter, tol = inputs.checked_stop(method, max_iter, tol)
-    data, mask = jax.tree.map(_on_automatic_mesh, (data, mask))
+    given = jax.tree.map(_on_automatic_mesh, given)
     key = np.asarray(inputs.checked_key(key))
-    job = Job(data, mask, method, ceiling, max_iter, tol, _checked_init(init, data.shape), key)
+    job = Job(given, method, ceiling, max_iter, tol, _checked_init(init, given.shape), key)
     job.require_room(job.first_capacity)
     if job.dtype == np.float32 and math.prod(job.shape) > 1e30:
         raise ValueError(
             f"the shape {job.shape} has over 1e30 cells, too many for float32: "
             "enable float64 (JAX_ENABLE_X64=1) and pass float64 values"
         )
-    return dataclasses.replace(job, method=with_dtype(method, job.dtype))
+    return job
 
 
 def listed_if_faster(job: Job) -> Job:
-    """The same job on `Entries`, if the dense data is large and almost all missing."""
-    eligible = isinstance(job.method, Auto) and not isinstance(job.data, Entries)
-    if not eligible or job.sharded or job.data.size < SHORTEST_LISTED_DENSE:
+    """The same job on a list, if the dense data is large and almost all missing."""
+    if job.sharded or not job.method.GROWS:
         return job
-    observed = job.observed()
-    if np.count_nonzero(observed) * 2 * capacity.LISTED_COST > observed.size:
-        return job
-    indices, values = np.argwhere(observed), np.asarray(job.data)[observed]
-    # Lists of about the same length then share compiled code.
-    extra = -len(values) % 2 ** max(12, len(values).bit_length() - 4)
-    entries = Entries(np.pad(indices, ((0, extra), (0, 0))), np.pad(values, (0, extra)), job.shape)
-    return dataclasses.replace(job, data=entries, mask=np.arange(len(entries.values)) < len(values))
+    given = job.given.listed_if_faster(job.observed)
+    return job if given is job.given else dataclasses.replace(job, given=given)
 
 
 def _outermost(data: Any) -> Any:

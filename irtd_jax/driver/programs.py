@@ -10,9 +10,9 @@ from jax import Array
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from irtd_jax import loop, observations
+from irtd_jax import loop
 from irtd_jax.fit import History
-from irtd_jax.methods.state import Method, State, blank_state
+from irtd_jax.methods.state import Method, State
 from irtd_jax.observations import Observations
 from irtd_jax.tucker import Tucker, inner
 
@@ -57,26 +57,25 @@ def _program(function: Callable, static: tuple[str, ...] = ()) -> Callable:
     return lambda *arguments, **named: jax.device_get(compiled(*arguments, **named))
 
 
-observe = quick_jit(observations.observe, ("split",))
+observe = quick_jit(lambda given, split: given.observe(split), ("split",))
 
 
 @functools.partial(_program, static=("capacity",))
 def start(data: Observations, method: Method, key: Array, *, capacity: tuple) -> tuple:
     """The cold start, and how the data is sampled."""
-    return method._start(data, capacity, key), data.sampling
+    return method.start(data, capacity, key), data.sampling
 
 
 @_program
 def resume(data: Observations, method: Method, model: Tucker, rank: Array, key: Array) -> tuple:
     """The start from a padded ``model`` in the data's units, and how the data is sampled."""
-    state = blank_state(method, data, Tucker(model.core / data.scale, model.factors), rank, key)
-    return method._resume(data, state), data.sampling
+    return method.resume(data, model, rank, key), data.sampling
 
 
 @_program
 def grow(data: Observations, state: State) -> State:
     """Begin a round of growth."""
-    return state.method._grow(data, state)
+    return state.method.begin_round(data, state)
 
 
 @_program
@@ -88,14 +87,14 @@ def iterate(data: Observations, state: State, tol: Array, stop: Array) -> tuple[
 @_program
 def error(data: Observations, model: Tucker) -> Array:
     """The RMSE of ``model`` on the observations, both in the data's units."""
-    residual = data.residual(model.core / data.scale, model.factors)
+    residual = data.standardised(data.residual(model.core / data.scale, model.factors))
     return data.scale * jnp.sqrt(inner(residual, residual) / data.sampling.total)
 
 
 @_program
 def error_of_mean(train: Observations, test: Observations) -> Array:
     """The RMSE on ``test`` of predicting the mean of ``train``."""
-    mean = jnp.sum(train.values) / train.sampling.total * (train.scale / test.scale)
+    mean = jnp.sum(train.targets) / train.sampling.total * (train.scale / test.scale)
     return test.scale * jnp.sqrt(
-        jnp.sum((test.values - mean * test.mask) ** 2) / test.sampling.total
+        jnp.sum(test.mask * (test.values - mean) ** 2) / test.sampling.total
     )

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from irtd_jax.driver import programs
-from irtd_jax.observations import Dense
+from irtd_jax.observations import Dense, as_given
 from irtd_jax.tucker import expand, other_modes
 from irtd_jax.updates.core import mfista_core
 from irtd_jax.updates.smoothness import dct_matrix, laplacian_eigenvalues
@@ -163,7 +163,7 @@ def _path(
     """The smooth fit to ``target`` on the ``seen`` entries, for each λ in turn."""
     order = np.argsort(target.shape, kind="stable")  # a short last axis makes products slow
     target, seen, weights = (array.transpose(order) for array in (target, seen, weights))
-    data = programs.observe(target, seen, split=None)
+    data = programs.observe(as_given(target, seen), split=None)
     core = np.zeros_like(weights)
     for lam in LAMBDAS:
         core, fitted = _descend(data, core, [factors[mode] for mode in order], lam * weights, steps)

@@ -11,7 +11,6 @@ from irtd_jax import loop
 from irtd_jax.driver import capacity, programs
 from irtd_jax.driver.job import Job
 from irtd_jax.fit import Fit, History, Status
-from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.state import State
 from irtd_jax.observations import Observations
 from irtd_jax.tucker import Tucker, full_rank
@@ -27,9 +26,7 @@ class Runner:
         self.records: list[History] = []
         self.stage = Status.RUNNING  # the status that callbacks see
         self.validation_error: float | None = None
-        self.method = job.method
-        if isinstance(job.method, Auto):  # the compiled code does not depend on validate
-            self.method = dataclasses.replace(job.method, validate=False)
+        self.method = job.method.compiled_for()
 
     def start(self, data: Observations, init: Fit | None) -> State:
         """The state to begin from."""
@@ -38,7 +35,7 @@ class Runner:
             state, self.sampling = programs.start(data, self.method, job.key, capacity=shape)
             return state
         rank = np.minimum(init.rank, job.ceiling).astype(np.int32)
-        if not isinstance(self.method, Auto) or np.any(rank > shape):
+        if not self.method.GROWS or np.any(rank > shape):
             shape = capacity.fitting(rank.tolist(), job.ceiling)
         model = Tucker(init.core.astype(job.dtype), [a.astype(job.dtype) for a in init.factors])
         model = capacity.resized(capacity.resized(model, rank), shape)
@@ -56,23 +53,22 @@ class Runner:
         job, wasted = self.job, 0.0
         last = int(state.iteration) + job.max_iter
         while not state.done and state.iteration < last:
-            if state.round.due:
+            if state.due:
                 if not may_grow(state):
                     break
-                state = self._resized(state, capacity.for_growth(state, job.work, job.ceiling))
+                state = self._resized(
+                    state, capacity.for_growth(state, job.given.work, job.ceiling)
+                )
                 state = programs.grow(data, state)
                 continue
             first = int(state.iteration)
-            if isinstance(self.method, Auto) and job.work > LARGE:
-                state = self._resized(state, capacity.for_iterating(state, job.work))
+            if self.method.GROWS and job.given.work > LARGE:
+                state = self._resized(state, capacity.for_iterating(state, job.given.work))
             state = self._iterate(data, state, tol, last)
-            if not isinstance(self.method, Auto):
-                smaller, waste = capacity.paper_waste(state, job.work)
+            if not self.method.GROWS:
+                smaller, waste = capacity.waste(state, job.given.work)
                 wasted += waste * (int(state.iteration) - first)
-                if (
-                    wasted >= capacity.PAPER_PATIENCE
-                    and state.iteration % programs.LONGEST_RUN == 0
-                ):
+                if wasted >= capacity.PATIENCE and state.iteration % programs.LONGEST_RUN == 0:
                     state, wasted = capacity.resized(state, smaller), 0.0
         if state.status == Status.NOT_FINITE:
             raise ValueError(
@@ -85,11 +81,9 @@ class Runner:
         first, method = int(state.iteration), state.method
         # Stretches end at the same iterations with and without a callback.
         stride = 1 if self.callback else programs.LONGEST_RUN - first % programs.LONGEST_RUN
-        if self.job.work > LARGE:  # keep the bar moving and Ctrl-C prompt
+        if self.job.given.work > LARGE:  # keep the bar moving and Ctrl-C prompt
             stride = 1
-        if isinstance(method, Auto):  # compile the smoothing only for the modes that need it
-            smooth = np.flatnonzero(state.ordered).tolist()
-            state = state._replace(method=dataclasses.replace(method, smooth=smooth))
+        state = state._replace(method=method.compiled_for(state))
         stop = np.int32(min(first + stride, last))
         state, ring = programs.iterate(data, state, self.job.dtype.type(tol), stop)
         state = state._replace(method=method)
@@ -99,7 +93,7 @@ class Runner:
             self.bar.set_postfix_str(f"rank {tuple(state.rank.tolist())}", refresh=False)
             self.bar.update(len(rows))
         if self.callback:
-            self.callback(self.result(state, self.stage))
+            self.callback(self.result(data, state, self.stage))
         return state
 
     def _resized(self, state: State, shape: tuple[int, ...]) -> State:
@@ -115,7 +109,7 @@ class Runner:
             (state.rank == ceiling) & (ceiling < full_rank(self.job.shape))
         ).tolist()
 
-    def result(self, state: State, status: Status | None = None) -> Fit:
+    def result(self, data: Observations, state: State, status: Status | None = None) -> Fit:
         """The fit in ``state``, its padding cut on the host to save a compile."""
         if status is None:
             status = Status(int(loop.final_status(state, bool(self.capped_modes(state)))))

@@ -1,7 +1,8 @@
 """IRTD with no tuning: the penalty follows the noise, and the core grows from a small start."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from irtd_jax.methods.state import (
     register_method,
     status_after,
 )
-from irtd_jax.observations import Observations
+from irtd_jax.observations import Given, Observations
 from irtd_jax.tucker import Tucker, inner, matmul
 from irtd_jax.updates import gauge, noise, surrogate
 from irtd_jax.updates.core import mfista_core
@@ -55,6 +56,7 @@ class Auto(Method):
 
     TRACED = ("strength",)
     TOL = 0.03
+    GROWS = True
 
     def __post_init__(self) -> None:
         check_number("strength", self.strength)
@@ -69,16 +71,37 @@ class Auto(Method):
             raise TypeError(wanted)
         vars(self)["smooth"] = tuple(map(int, modes))
 
-    def _start(self, data: Observations, capacity: tuple[int, ...], key: Array) -> State:
-        state = blank_state(self, data, *rounds.mean_model(data, capacity), key)
-        return state._replace(round=state.round._replace(due=jnp.ones((), bool)))
+    @property
+    def validated(self) -> bool:
+        return self.validate
 
-    def _resume(self, data: Observations, state: State) -> State:
-        core, factors = gauge.normalise(state.core, state.factors, state.rank, data.sampling.seen)
-        state = state._replace(core=core, factors=tuple(factors))
-        return self._with_order(data, rounds.resumed(state))
+    @property
+    def reported_strength(self) -> Any:
+        return self.strength
 
-    def _grow(self, data: Observations, state: State) -> State:
+    def suited(self, given: Given, capacity: Sequence[int]) -> Self:
+        order = len(given.shape)
+        if self.smooth == "auto":
+            return self
+        if any(not -order <= mode < order for mode in self.smooth):
+            raise ValueError(
+                f"smooth={self.smooth} names a mode that the data lacks: use 0 to {order - 1}"
+            )
+        return dataclasses.replace(self, smooth=sorted({mode % order for mode in self.smooth}))
+
+    def compiled_for(self, state: State | None = None) -> Self:
+        smooth = self.smooth if state is None else np.flatnonzero(state.ordered).tolist()
+        return dataclasses.replace(self, validate=False, smooth=smooth)
+
+    def start(self, data: Observations, capacity: tuple[int, ...], key: Array) -> State:
+        state = blank_state(self, data, *rounds.mean_model(data, capacity))
+        return rounds.opened(state, key, due=True)
+
+    def resume(self, data: Observations, model: Tucker, rank: Array, key: Array) -> State:
+        state = rounds.opened(super().resume(data, model, rank, key), key, due=False)
+        return self._with_order(data, _normalised(data, state))
+
+    def begin_round(self, data: Observations, state: State) -> State:
         return rounds.concluded(self._with_order(data, rounds.grow(data, state, self.strength)))
 
     def _with_order(self, data: Observations, state: State) -> State:
@@ -93,7 +116,7 @@ class Auto(Method):
         settled = state.settled & ~jnp.any(found & ~state.ordered)
         return state._replace(ordered=state.ordered | found, settled=settled)
 
-    def _iterate(self, data: Observations, state: State, tol: Array) -> State:
+    def iterate(self, data: Observations, state: State, tol: Array) -> State:
         moved, penalty = self._descend(data, state, exact=False)
         sampling = data.sampling
         energies = surrogate.slice_energies(moved.core)
@@ -110,9 +133,8 @@ class Auto(Method):
         moved, converged = rounds.review(moved, state, change, sampling, tol)
         return moved._replace(status=status_after(converged, moved.squared_error + change))
 
-    def _fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
-        normalised = self._resume(data, state)._replace(ordered=state.ordered)
-        moved, _ = self._descend(data, normalised, exact=True)
+    def fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
+        moved, _ = self._descend(data, _normalised(data, state), exact=True)
         live = live_slices(state.rank, state.core.shape)
         core, factors = gauge.aligned(Tucker(moved.core, moved.factors), solution.factors, live)
         return moved._replace(core=core, factors=tuple(factors))
@@ -177,3 +199,8 @@ class Auto(Method):
         # Under vmap a cond runs both branches, and this loop runs only if some member needs it.
         pending = (state.ordered[mode], rows)
         return jax.lax.while_loop(lambda c: c[0], lambda c: (~c[0], smoothed(c[1])), pending)[1]
+
+
+def _normalised(data: Observations, state: State) -> State:
+    core, factors = gauge.normalise(state.core, state.factors, state.rank, data.sampling.seen)
+    return rounds.resumed(state._replace(core=core, factors=tuple(factors)))

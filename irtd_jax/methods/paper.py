@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +19,10 @@ from irtd_jax.methods.state import (
     register_method,
     status_after,
 )
-from irtd_jax.observations import Observations
+from irtd_jax.observations import Given, Observations
 from irtd_jax.tucker import Tucker, along, expand, hosvd, inner, unfold
 from irtd_jax.updates import surrogate
-from irtd_jax.updates.core import closed_form_core, lipschitz_bound, mfista_core
+from irtd_jax.updates.core import check_closed_form, closed_form_core, lipschitz_bound, mfista_core
 from irtd_jax.updates.factor_rows import ridge_rows
 from irtd_jax.updates.noise import noise_variance
 from irtd_jax.updates.pruning import live_slices, prune
@@ -60,6 +61,7 @@ class Paper(Method):
 
     TRACED = ("lambda1", "lambda2", "delta", "prune_ratio", "prune_below")
     TOL = 1e-5
+    GROWS = False
 
     def __post_init__(self) -> None:
         check_number("lambda1", self.lambda1)
@@ -75,7 +77,7 @@ class Paper(Method):
             )
 
     @property
-    def _max_iter(self) -> int:
+    def iteration_limit(self) -> int:
         return 400 if self.unit_columns else 5000  # the authors' limits for pictures and Table I
 
     @classmethod
@@ -87,15 +89,27 @@ class Paper(Method):
         """
         return cls(lambda1, t_max=100, prune_ratio=math.inf, prune_below=1e-9, unit_columns=True)
 
-    def _start(self, data: Observations, capacity: tuple[int, ...], key: Array) -> State:
-        return blank_state(self, data, hosvd(data.values, capacity), capacity, key)
+    def suited(self, given: Given, capacity: Sequence[int]) -> Self:
+        if given.listed:
+            raise ValueError("Paper starts from a dense core and takes no Entries: use irtd.Auto()")
+        if self.core_update == "closed_form":
+            check_closed_form(capacity)
+        return self
 
-    def _iterate(self, data: Observations, state: State, tol: Array) -> State:
+    def core_flops(self, entries: float, capacity: Sequence[int]) -> float:
+        solving = (self.core_update == "closed_form") * math.prod(capacity) ** 3
+        return 8 * self.t_max * entries * sum(capacity) + solving
+
+    def start(self, data: Observations, capacity: tuple[int, ...], key: Array) -> State:
+        return blank_state(self, data, hosvd(data.targets, capacity), capacity)
+
+    def iterate(self, data: Observations, state: State, tol: Array) -> State:
         model, rank = prune(*self._descend(data, state), self.prune_ratio, self.prune_below)
         residual = data.residual(*model)
+        misses = data.standardised(residual)
         live = [used.astype(data.dtype) for used in live_slices(rank, model.core.shape)]
         penalty = surrogate.log_sum(model.core, live)
-        squared_error = inner(residual, residual)
+        squared_error = inner(misses, misses)
         change = expand(*model) - expand(state.core, state.factors)
         settled = jnp.mean(change**2) < tol**2
         return state._replace(
@@ -105,14 +119,14 @@ class Paper(Method):
             iteration=state.iteration + 1,
             status=status_after(settled, squared_error),
             objective=surrogate.objective(
-                penalty, residual, model.factors, self.lambda1, self.lambda2
+                penalty, misses, model.factors, self.lambda1, self.lambda2
             ),
             squared_error=squared_error,
             variance=noise_variance(squared_error, rank, data.sampling),
             settled=settled,
         )
 
-    def _fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
+    def fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
         core, factors = self._descend(data, state)
         return state._replace(core=core, factors=tuple(factors))
 
@@ -137,7 +151,7 @@ class Paper(Method):
             ).x
         for mode in range(core.ndim):
             design = unfold(expand(core, factors, skip=mode), mode).T
-            factor = ridge_rows(data.values, data.mask, design, mode, self.lambda2 / self.lambda1)
+            factor = ridge_rows(data.targets, data.mask, design, mode, self.lambda2 / self.lambda1)
             if self.unit_columns:
                 squares = jnp.sum(factor**2, axis=0)
                 norms = jnp.sqrt(jnp.where(squares > 0, squares, 1))

@@ -1,6 +1,6 @@
 """`Auto`'s search for the rank: propose slices, let them prove themselves, stop when none does."""
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -27,10 +27,26 @@ CALM = 0.15  # the change, in standard errors, below which the next round may be
 PROMISING = 0.55  # the share of the energy needed to survive that a proposed slice must show
 
 
+class Round(NamedTuple):
+    """Where `Auto` stands in its rounds of growth."""
+
+    due: Array  # the next step begins by proposing slices
+    age: Array  # iterations since slices were last added
+    best: Array  # the largest sum of ranks that a round has begun with
+    variance: Array  # the noise variance when this round began
+    key: Array
+
+
+def opened(state: State, key: Array, due: bool) -> State:
+    """A blank state, with a search that has had no round yet."""
+    zero = jnp.zeros((), np.int32)
+    return state._replace(search=Round(jnp.asarray(due), zero, zero, state.variance, key))
+
+
 def mean_model(data: Observations, capacity: tuple[int, ...]) -> tuple[Tucker, Array]:
     """The constant tensor at rank 1 if the data's mean is clearly not zero, else rank 0."""
     sampling = data.sampling
-    mean = jnp.sum(data.values) / sampling.total
+    mean = jnp.sum(data.targets) / sampling.total
     used = mean**2 * sampling.total > 25 * (1 - mean**2)
     heights = jnp.where(used, jax.lax.rsqrt(sampling.lengths), 0)
     factors = [
@@ -46,13 +62,13 @@ def is_scarce(state: State, sampling: Sampling) -> Array:
     """Whether the data is near the sampling limit, where what is not yet modelled counts as noise
     and would kill true slices at birth. The more is unexplained, the sooner that happens."""
     rank = jnp.minimum(jnp.maximum(state.rank, LEAST_START), sampling.lengths.astype(np.int32))
-    unexplained = jnp.where(state.round.best > 0, jnp.maximum(1, 5 * state.round.variance), 1)
+    unexplained = jnp.where(state.search.best > 0, jnp.maximum(1, 5 * state.search.variance), 1)
     return sampling.total < SCARCE * unexplained * noise.degrees_of_freedom(rank, sampling.lengths)
 
 
 def ramp(state: State, sampling: Sampling) -> Array:
     """The share of the penalty in force: from a fifth to all of it after growth on scarce data."""
-    share = jnp.minimum(0.2 + 0.8 / RAMP * state.round.age.astype(state.core.dtype), 1)
+    share = jnp.minimum(0.2 + 0.8 / RAMP * state.search.age.astype(state.core.dtype), 1)
     return jnp.where(is_scarce(state, sampling), share, 1)
 
 
@@ -69,14 +85,14 @@ def _proposed_rank(state: State, sampling: Sampling) -> Array:
 def grow(data: Observations, state: State, strength: ArrayLike) -> State:
     """Begin a round: add the residual's promising directions, and step the core along it."""
     sampling, starting = data.sampling, state.iteration == 0
-    best = jnp.maximum(state.round.best, jnp.sum(state.rank, dtype=np.int32))
-    begun = state.round._replace(
+    best = jnp.maximum(state.search.best, jnp.sum(state.rank, dtype=np.int32))
+    begun = state.search._replace(
         due=jnp.zeros((), bool), best=jnp.where(starting, 0, best), variance=state.variance
     )
-    state = state._replace(round=begun)
+    state = state._replace(search=begun)
     residual = data.residual(state.core, state.factors)
     proposed = _proposed_rank(state, sampling)
-    key = jax.random.fold_in(state.round.key, state.iteration)
+    key = jax.random.fold_in(state.search.key, state.iteration)
     factors, direction, length = propose(data, residual, state.factors, state.rank, proposed, key)
 
     remaining = inner(residual, residual) - length * inner(direction, direction)
@@ -98,7 +114,7 @@ def grow(data: Observations, state: State, strength: ArrayLike) -> State:
         rank=rank,
         curvature=jnp.where(starting, 2 / length, state.curvature),
         settled=state.settled & ~added,
-        round=begun._replace(age=jnp.where(added, 0, begun.age)),
+        search=begun._replace(age=jnp.where(added, 0, begun.age)),
     )
 
 
@@ -109,15 +125,15 @@ def concluded(state: State) -> State:
 
 def resumed(state: State) -> State:
     """A state whose slices have all passed their probation."""
-    return state._replace(round=state.round._replace(age=jnp.maximum(state.round.age, RAMP)))
+    return state._replace(search=state.search._replace(age=jnp.maximum(state.search.age, RAMP)))
 
 
 def reopened(state: State, may_grow: bool) -> State:
     """A state on the host, ready to run again under another strength or on more data."""
     numbers = (np.int32(0 if may_grow else 2**30), np.int32(Status.RUNNING), np.False_)
     best, running, no = cast(tuple[Array, ...], numbers)
-    fresh = state.round._replace(best=best, variance=state.variance * 0)
-    return state._replace(status=running, settled=no, round=fresh)
+    fresh = state.search._replace(best=best, variance=state.variance * 0)
+    return state._replace(status=running, settled=no, search=fresh)
 
 
 def review(
@@ -127,7 +143,7 @@ def review(
     # The change is measured against the fit's own standard error, or else against rounding.
     error = state.variance * noise.degrees_of_freedom(state.rank, sampling.lengths)
     change = change * sampling.fraction - noise.resolution(sampling.total)
-    age, best = state.round.age + 1, state.round.best
+    age, best = state.search.age + 1, state.search.best
     # Real data can drift for long where nothing is observed, with no gain in the fit.
     stalled = jnp.abs(state.squared_error - previous.squared_error) <= tol**2 * error
     steady = jnp.all(state.rank == previous.rank) & (ramp(state, sampling) == 1)
@@ -136,7 +152,7 @@ def review(
 
     gained = jnp.sum(state.rank, dtype=np.int32) > best + best // 32
     # Less noise may uncover a weaker component.
-    hopeful = gained | (state.variance < state.round.variance / 2)
+    hopeful = gained | (state.variance < state.search.variance / 2)
     due = (calm & hopeful) | (gained & (age >= PATIENCE))
-    state = state._replace(settled=settled, round=state.round._replace(due=due, age=age))
+    state = state._replace(settled=settled, search=state.search._replace(due=due, age=age))
     return state, settled & ~hopeful

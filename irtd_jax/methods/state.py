@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +12,8 @@ from jax import Array
 
 from irtd_jax.entries import is_traced
 from irtd_jax.fit import Status
-from irtd_jax.observations import Observations
+from irtd_jax.observations import Given, Observations
 from irtd_jax.tucker import Tucker, expand
-
-
-class Round(NamedTuple):
-    """Where `Auto` stands in its rounds of growth."""
-
-    due: Array  # the next step begins by proposing slices
-    age: Array  # iterations since slices were last added
-    best: Array  # the largest sum of ranks that a round has begun with
-    variance: Array  # the noise variance when this round began
-    key: Array
 
 
 class State(NamedTuple):
@@ -42,12 +32,17 @@ class State(NamedTuple):
     curvature: Array  # an estimate of the data term's Lipschitz constant
     settled: Array  # the last iteration changed less than the tolerance
     ordered: Array
-    round: Round
+    search: Any = None  # the method's own record of its search for the rank
 
     @property
     def done(self) -> Array:
         """Whether the fit has ended."""
         return self.status != Status.RUNNING.value
+
+    @property
+    def due(self) -> Any:
+        """Whether the next step begins a round of growth."""
+        return np.False_ if self.search is None else self.search.due
 
     @property
     def tucker(self) -> Tucker:
@@ -59,7 +54,7 @@ class State(NamedTuple):
         return expand(*self.tucker)
 
 
-def blank_state(method: Any, data: Observations, model: Tucker, rank: Any, key: Array) -> State:
+def blank_state(method: Any, data: Observations, model: Tucker, rank: Any) -> State:
     """The state before the first iteration."""
     zero, one, no = jnp.zeros((), np.int32), jnp.ones((), data.dtype), jnp.zeros((), bool)
     return State(
@@ -76,7 +71,6 @@ def blank_state(method: Any, data: Observations, model: Tucker, rank: Any, key: 
         curvature=4 * data.sampling.fraction,
         settled=no,
         ordered=jnp.zeros(len(data.shape), bool),
-        round=Round(due=no, age=zero, best=zero, variance=one, key=key),
     )
 
 
@@ -87,32 +81,59 @@ def status_after(converged: Array, squared_error: Array) -> Array:
 
 
 class Method:
-    """A pytree of settings. Numbers are traced, so a sweep over them compiles once."""
+    """A pytree of settings. Numbers are traced, so a sweep over them compiles once.
+
+    Only its fields are for users. The rest is what the loop and the driver ask of it.
+    """
 
     TRACED: ClassVar[tuple[str, ...]]
     TOL: ClassVar[float]
+    GROWS: ClassVar[bool]  # from a small core; else it only prunes, from the largest
 
     @property
-    def _max_iter(self) -> int:
+    def iteration_limit(self) -> int:
+        """The default of ``max_iter``."""
         return 500
 
-    def _start(self, data: Observations, capacity: tuple[int, ...], key: Array) -> State:
+    @property
+    def validated(self) -> bool:
+        """Whether its settings are to be chosen on held-out entries."""
+        return False
+
+    @property
+    def reported_strength(self) -> Any:
+        """`Fit.strength`."""
+        return None
+
+    def suited(self, given: Given, capacity: Sequence[int]) -> Self:
+        """The method for this data, with its modes counted from 0; or ``ValueError``."""
+        raise NotImplementedError
+
+    def compiled_for(self, state: State | None = None) -> Self:
+        """The same method without what its programs, or the iteration of ``state``, ignore."""
+        return self
+
+    def core_flops(self, entries: float, capacity: Sequence[int]) -> float:
+        """The cost of its core update, where that is not small beside the rows' equations."""
+        return 0
+
+    def start(self, data: Observations, capacity: tuple[int, ...], key: Array) -> State:
         """The cold start."""
         raise NotImplementedError
 
-    def _resume(self, data: Observations, state: State) -> State:
-        """Prepare a state that holds a model from elsewhere."""
+    def resume(self, data: Observations, model: Tucker, rank: Array, key: Array) -> State:
+        """The start from a padded ``model`` in the data's units."""
+        return blank_state(self, data, Tucker(model.core / data.scale, model.factors), rank)
+
+    def begin_round(self, data: Observations, state: State) -> State:
+        """Add slices. Called when ``state.due``."""
         return state
 
-    def _grow(self, data: Observations, state: State) -> State:
-        """Add slices. Called when ``state.round.due``."""
-        return state
-
-    def _iterate(self, data: Observations, state: State, tol: Array) -> State:
+    def iterate(self, data: Observations, state: State, tol: Array) -> State:
         """Reweight, update the core and the factors, prune, and test for convergence."""
         raise NotImplementedError
 
-    def _fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
+    def fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
         """An iteration at fixed rank that has ``solution`` as an isolated fixed point."""
         raise NotImplementedError
 

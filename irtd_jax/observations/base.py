@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -34,31 +34,38 @@ def sampling_from(slice_counts: Sequence[Array]) -> Sampling:
     return Sampling(total, fraction, jnp.stack(lengths), seen)
 
 
-def unit_rms(data: Array, mask: Array | None) -> tuple[Array, Array, Array]:
-    """The observed values at unit RMS with zeros elsewhere, the mask as floats, and the RMS."""
+def unit_rms(data: Array, mask: Array | None, weights: Array | None) -> tuple[Array, Array, Array]:
+    """The observed values at unit RMS and their weights at mean 1, zeros elsewhere; and the RMS."""
     data = jnp.asarray(data, working_dtype(data.dtype))
     observed = ~jnp.isnan(data) if mask is None else ~jnp.isnan(data) & (mask != 0)
+    if weights is not None:
+        weights = jnp.where(observed, jnp.asarray(weights, data.dtype), 0)
+        weights = weights / jax.lax.stop_gradient(jnp.max(jnp.abs(weights)))
+        observed &= weights != 0
+        # Traced weights have not been checked. A negative one must spoil the result, visibly.
+        data = jnp.where(weights >= 0, data, jnp.nan)
     values, mask = jnp.where(observed, data, 0), observed.astype(data.dtype)
     # Squares of 1e±20 leave float32, so divide by the peak first.
     peak = jax.lax.stop_gradient(jnp.max(jnp.abs(values)))
     values = jax.lax.optimization_barrier(values / jnp.where(peak > 0, peak, 1))
-    mean_square = jnp.sum(values**2) / jnp.sum(mask)
+    count, squares = jnp.sum(mask), values**2
+    if weights is not None:
+        mask = mask * weights * (count / jnp.sum(mask * weights))
+        squares = mask * squares
+    mean_square = jnp.sum(squares) / count
     rms = jnp.sqrt(jnp.where(mean_square == 0, 1, mean_square))
     return values / rms, mask, rms * jnp.where(peak > 0, peak, 1)
+
+
+def inverse_root(weights: Array) -> Array:
+    """1 / √weights, which is finite and has no slope where a weight is zero."""
+    return jax.lax.rsqrt(jnp.where(weights > 0, weights, 1))
 
 
 def working_dtype(dtype: np.dtype) -> np.dtype:
     """Float32, unless JAX has float64 enabled and the data is not a narrower float."""
     narrow = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4
     return np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))
-
-
-def pair_indices(rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The column pairs r ≤ s of a symmetric matrix, and the (R, R) table of each pair's place."""
-    first, second = np.triu_indices(rank)
-    place = np.zeros((rank, rank), np.int32)
-    place[first, second] = place[second, first] = np.arange(len(first))
-    return first.astype(np.int32), second.astype(np.int32), place
 
 
 def take(array: Array, indices: Array | np.ndarray, axis: int = 0) -> Array:
@@ -69,15 +76,16 @@ def take(array: Array, indices: Array | np.ndarray, axis: int = 0) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Observations(abc.ABC):
-    """The paper's Y and O. A "residual" below is any array laid out like ``values``."""
+    """The paper's Y, and its mask O as weights. A "residual" is any array laid out like them."""
 
     listed: ClassVar[bool] = False
 
     values: Array  # divided by scale, and zero where missing
-    mask: Array  # 1.0 where observed
+    mask: Array  # 1.0 where observed, or else weights of mean 1 there
     scale: Array  # the RMS of the observed values
     sampling: Sampling
     split: Split | None = dataclasses.field(metadata={"static": True})
+    weighted: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -86,6 +94,31 @@ class Observations(abc.ABC):
     @property
     def dtype(self) -> np.dtype:
         return self.values.dtype
+
+    @property
+    def targets(self) -> Array:
+        """O∗Y, the residual of a model that is zero."""
+        return self.mask * self.values if self.weighted else self.values
+
+    def standardised(self, residual: Array) -> Array:
+        """√O∗(Y − X×A), whose entries share one variance, from the ``residual`` O∗(Y − X×A)."""
+        return residual * inverse_root(self.mask) if self.weighted else residual
+
+    def reweighted(self, values: Array, weights: Array) -> Self:
+        """Other values and weights at the same places."""
+        return dataclasses.replace(self, values=values, mask=weights, weighted=True)
+
+    @abc.abstractmethod
+    def slice_sums(self, residual: Array) -> list[Array]:
+        """For each mode, the sum (I_n,) over each slice."""
+
+    @abc.abstractmethod
+    def at_entries(self, vectors: Sequence[Array]) -> Array:
+        """Π_n vectors[n][i_n] at each entry, laid out like ``values``."""
+
+    @abc.abstractmethod
+    def neighbours(self, labels: Array, mode: int) -> tuple[Array, Array]:
+        """The positive ``labels`` of entries, and of the next along ``mode``: zero if none."""
 
     @abc.abstractmethod
     def residual(self, core: Array, factors: Factors) -> Array:

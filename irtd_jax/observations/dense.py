@@ -1,8 +1,10 @@
 """Observations held as a full array and a mask."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec as P
 
-from irtd_jax.observations.base import Observations, pair_indices, sampling_from, take, unit_rms
+from irtd_jax.observations.base import Observations, sampling_from, take, unit_rms
 from irtd_jax.observations.mesh import Split, on_parts, sum_parts
 from irtd_jax.tucker import (
     PRECISION,
@@ -37,10 +39,28 @@ class Dense(Observations):
     # The mask unfolded along each later mode, a byte an entry, so that no iteration transposes it.
     unfolded: tuple[Array, ...] | None
 
+    def reweighted(self, values: Array, weights: Array) -> Self:
+        return dataclasses.replace(super().reweighted(values, weights), unfolded=None)
+
+    def slice_sums(self, residual: Array) -> list[Array]:
+        return _slice_sums(residual)
+
+    def at_entries(self, vectors: Sequence[Array]) -> Array:
+        spread = (along(vector, mode, len(vectors)) for mode, vector in enumerate(vectors))
+        return functools.reduce(operator.mul, spread)
+
+    def neighbours(self, labels: Array, mode: int) -> tuple[Array, Array]:
+        def following(block: Array, *_: Any) -> Array:  # within a device, so that nothing moves
+            shift = [(-1, 1, 0) if n == mode else (0, 0, 0) for n in range(block.ndim)]
+            return jax.lax.pad(block, jnp.zeros((), block.dtype), shift)
+
+        layout = self.split and self.split.spec()
+        return labels, self._on_blocks(following, layout, False)(labels, None, ())
+
     def residual(self, core: Array, factors: Factors) -> Array:
         def kernel(blocks: Any, core: Array, factors: Factors) -> Array:
             values, mask = blocks
-            return values - mask * expand(core, factors)
+            return mask * (values - expand(core, factors))
 
         layout = self.split and self.split.spec()
         return self._on_blocks(kernel, layout)((self.values, self.mask), core, tuple(factors))
@@ -70,7 +90,7 @@ class Dense(Observations):
             return masked_grams(self.unfolded[mode - 1].astype(self.dtype) * one, design)
 
         grams = self._summed(kernel, self.mask, core, factors, mode)
-        return grams, self.row_products(self.values, core, factors, mode)
+        return grams, self.row_products(self.targets, core, factors, mode)
 
     def row_covariance(self, residual: Array, mode: int) -> Callable[[Array | None], Array] | None:
         if self.split and self.split.axes[mode]:
@@ -114,6 +134,21 @@ def _contract_rest(left: Array, right: Array, mode: int) -> Array:
     return jnp.tensordot(left, right, (rest, rest), precision=PRECISION)
 
 
+def _slice_sums(array: Array) -> list[Array]:
+    # Two passes over the data serve every mode.
+    rest = jnp.sum(array, axis=0)
+    later = [jnp.sum(rest, axis=other_modes(rest.ndim, mode)) for mode in range(rest.ndim)]
+    return [jnp.sum(array, axis=other_modes(array.ndim, 0)), *later]
+
+
+def _pair_indices(rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The column pairs r ≤ s of a symmetric matrix, and the (R, R) table of each pair's place."""
+    first, second = np.triu_indices(rank)
+    place = np.zeros((rank, rank), np.int32)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return first.astype(np.int32), second.astype(np.int32), place
+
+
 def masked_grams(mask: Array, design: Array) -> Array:
     """Φᵀ diag(mask[i]) Φ for each row i: (I, J) and (J, R) give (I, R, R).
 
@@ -122,7 +157,7 @@ def masked_grams(mask: Array, design: Array) -> Array:
     rank = design.shape[1]
     if 8 * len(mask) <= rank:  # too few rows to pay for the pairs
         return jax.lax.map(lambda row: matmul(design.T, row[:, None] * design), mask)
-    first, second, place = pair_indices(rank)
+    first, second, place = _pair_indices(rank)
 
     def sums(pairs: Any) -> Array:
         return matmul(mask, (take(design.T, pairs[0]) * take(design.T, pairs[1])).T)
@@ -135,9 +170,12 @@ def masked_grams(mask: Array, design: Array) -> Array:
     return take(unfold(parts, 1), place, axis=1)
 
 
-def observe_dense(data: Array, mask: Array | None, split: Split | None) -> Dense:
-    """NaN in ``data`` and zero in ``mask`` both mean missing."""
-    values, mask, scale = unit_rms(data, mask)
-    counts = [jnp.sum(mask, axis=other_modes(mask.ndim, mode)) for mode in range(mask.ndim)]
-    unfolded = None if split else tuple(unfold(mask > 0, mode) for mode in range(1, mask.ndim))
-    return Dense(values, mask, scale, sampling_from(counts), split, unfolded)
+def observe_dense(
+    data: Array, mask: Array | None, weights: Array | None, split: Split | None
+) -> Dense:
+    """NaN in ``data``, and zero in ``mask`` or ``weights``, all mean missing."""
+    values, mask, scale = unit_rms(data, mask, weights)
+    weighted, later = weights is not None, range(1, mask.ndim)
+    sampling = sampling_from(_slice_sums(jnp.sign(mask) if weighted else mask))
+    unfolded = None if split or weighted else tuple(unfold(mask > 0, mode) for mode in later)
+    return Dense(values, mask, scale, sampling, split, weighted, unfolded)

@@ -13,9 +13,8 @@ import numpy as np
 from jax import Array
 
 from irtd_jax.observations.base import take
-from irtd_jax.tucker import LARGEST_CHUNK, unfold
-
-WIDEST_SCATTER = 72  # XLA's CPU scatter is ten times slower on wider rows
+from irtd_jax.observations.scatter import add_rows
+from irtd_jax.tucker import LARGEST_CHUNK
 
 
 class FibrePairs(NamedTuple):
@@ -24,11 +23,6 @@ class FibrePairs(NamedTuple):
     rows: Array
     values: Array
     fibres: Array  # numbered from 1; 0 is padding
-
-
-def add_rows(total: Array, indices: Array, rows: Array) -> Array:
-    """``total[indices] += rows``, for indices known to be in range."""
-    return total.at[indices].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def scramble(columns: Sequence[Array]) -> Array:
@@ -69,12 +63,6 @@ def fibre_products(pairs: FibrePairs, vectors: Array) -> Array:
 
     Pairs that straddle two chunks are left out. The product only proposes directions.
     """
-    length, width = vectors.shape
-    if width > WIDEST_SCATTER:
-        count = -(-width // WIDEST_SCATTER)
-        blocks = jnp.pad(vectors, ((0, 0), (0, -width % count))).reshape(length, count, -1)
-        images = jax.lax.map(lambda block: fibre_products(pairs, block), blocks.swapaxes(0, 1))
-        return unfold(images, 1)[:, :width]
     chunks = jax.tree.map(lambda column: column.reshape(-1, min(len(column), LARGEST_CHUNK)), pairs)
 
     def add_chunk(number: Array, total: Array) -> Array:

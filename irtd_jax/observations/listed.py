@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,10 +14,11 @@ from jax import Array
 from jax.sharding import PartitionSpec as P
 
 from irtd_jax.entries import Entries
-from irtd_jax.observations.base import Observations, sampling_from, take, unit_rms
-from irtd_jax.observations.column_pairs import add_pairs, as_matrices, no_pairs
-from irtd_jax.observations.fibres import add_rows, fibre_pairs, fibre_products
+from irtd_jax.observations.base import Observations, inverse_root, sampling_from, take, unit_rms
+from irtd_jax.observations.column_pairs import as_matrices, pair_count, pair_products
+from irtd_jax.observations.fibres import fibre_pairs, fibre_products
 from irtd_jax.observations.mesh import Split, on_parts, sum_parts
+from irtd_jax.observations.scatter import add_rows
 from irtd_jax.observations.tiles import Tiling, plan_tiles, tiled
 from irtd_jax.tucker import (
     Factors,
@@ -76,11 +78,28 @@ class Listed(Observations):
     indices: tuple[Array, ...]  # one (M,) array for each mode
     tiling: Tiling = dataclasses.field(metadata={"static": True})
 
+    def slice_sums(self, residual: Array) -> list[Array]:
+        return _slice_sums(self.indices, residual, self.shape, self.split)
+
+    def at_entries(self, vectors: Sequence[Array]) -> Array:
+        def kernel(indices: Any, vectors: Any) -> Array:
+            return functools.reduce(operator.mul, map(take, vectors, indices))
+
+        return self._on_lists(kernel, summed=False)(self.indices, tuple(vectors))
+
+    def neighbours(self, labels: Array, mode: int) -> tuple[Array, Array]:
+        # A list is too sparse for entries to touch, so any two in a fibre count.
+        def kernel(lists: Any, _: None) -> tuple[Array, Array]:
+            placed, fibres = fibre_pairs(mode, lists[0], lists[1], lists[1])[1:]
+            return placed, jnp.where(jnp.roll(fibres, -1) == fibres, jnp.roll(placed, -1), 0)
+
+        return self._on_lists(kernel, summed=False)((self.indices, labels), None)
+
     def residual(self, core: Array, factors: Factors) -> Array:
         def kernel(lists: Any, model: Any) -> Array:
             def one_chunk(chunk: Any) -> Array:
                 indices, values, mask = chunk
-                return values - mask * self._gathered(model[1], indices).entries(model[0])
+                return mask * (values - self._gathered(model[1], indices).entries(model[0]))
 
             return jax.lax.map(one_chunk, _chunks(lists, core.shape)).reshape(-1)
 
@@ -116,23 +135,22 @@ class Listed(Observations):
             # A doubled core gives each row of Φ twice, for less than a copy of it would cost.
             twice = chunk.design(jnp.concatenate([core, core], mode), mode)
             index, (values, mask) = chunk.indices[mode], data
+            rooted = twice * (mask * inverse_root(mask))[:, None] if self.weighted else twice
             # Missing entries go to a spare row: a product with the mask would not vectorise.
-            sums = add_pairs(totals[0], jnp.where(mask > 0, index, length), twice)
+            sums = add_rows(totals[0], jnp.where(mask > 0, index, length), pair_products(rooted))
             return sums, add_rows(totals[1], index, values[:, None] * twice[:, :rank])
 
         def add_tiles(totals: Any, core: Array, chunk: _Chunk, data: Any) -> Any:
             design, values, mask = map(chunk.by_tile, (chunk.design(core, mode), *data))
-            grams = matmul(design.mT, mask[:, :, None] * design).reshape(-1, rank)
-            lines = (chunk.slices[:, None] * rank + np.arange(rank, dtype=np.int32)[None]).ravel()
+            grams = matmul(design.mT, mask[:, :, None] * design)
             targets = matmul(values[:, None], design)[:, 0]
-            return add_rows(totals[0], lines, grams), add_rows(totals[1], chunk.slices, targets)
+            return tuple(map(add_rows, totals, [chunk.slices] * 2, (grams, targets)))
 
-        data, targets = (self.values, self.mask), jnp.zeros_like(factors[mode])
+        data, targets = (self.targets, self.mask), jnp.zeros_like(factors[mode])
         if mode == self.tiling.mode:
-            zeros = jnp.zeros((length * rank, rank), self.dtype), targets
-            grams, targets = self._accumulate(add_tiles, zeros, core, factors, data)
-            return grams.reshape(length, rank, rank), targets
-        empty = no_pairs(length + 1, rank, self.dtype), targets
+            zeros = jnp.zeros((length, rank, rank), self.dtype), targets
+            return self._accumulate(add_tiles, zeros, core, factors, data)
+        empty = jnp.zeros((length + 1, pair_count(rank)), self.dtype), targets
         sums, targets = self._accumulate(add_entries, empty, core, factors, data)
         return as_matrices(sums, rank)[:length], targets
 
@@ -140,8 +158,7 @@ class Listed(Observations):
         length = self.shape[mode]
         sort = self._on_lists(lambda lists, _: fibre_pairs(mode, *lists), summed=False)
         pairs = sort((self.indices, residual, self.mask), None)
-        add_up = self._on_lists(lambda lists, _: _slice_sums(lists[0], lists[1], length))
-        energies = add_up((self.indices[mode], residual**2), None)
+        energies = self.slice_sums(residual**2)[mode]
         diagonal = jnp.minimum(self.sampling.fraction, 1) * energies[:, None]
 
         def apply(vectors: Array | None) -> Array:
@@ -192,11 +209,19 @@ def _chunks(lists: Any, rank: Sequence[int]) -> Any:
     )
 
 
-def _slice_sums(index: Array, values: Array, length: int) -> Array:
-    return add_rows(jnp.zeros(length, values.dtype), index, values)
+def _slice_sums(
+    indices: Sequence[Array], values: Array, shape: Sequence[int], split: Split | None
+) -> list[Array]:
+    def kernel(lists: Any, _: None) -> list[Array]:
+        modes = zip(shape, lists[0], strict=True)
+        return [add_rows(jnp.zeros(length, values.dtype), i, lists[1]) for length, i in modes]
+
+    return _on_lists(kernel, split, True)((indices, values), None)
 
 
-def observe_listed(entries: Entries, mask: Array | None, split: Split | None) -> Listed:
+def observe_listed(
+    entries: Entries, mask: Array | None, weights: Array | None, split: Split | None
+) -> Listed:
     """Lay each device's list out in tiles, padded with entries that count as missing."""
     parts = math.prod(split.mesh.shape[name] for name in split.names()) if split else 1
     tiling = plan_tiles(entries.shape, len(entries.values) // parts)
@@ -206,14 +231,11 @@ def observe_listed(entries: Entries, mask: Array | None, split: Split | None) ->
         columns = tuple(indices[:, mode].astype(np.int32) for mode in range(len(entries.shape)))
         return tiled(tiling, entries.shape, columns, *rest)
 
-    def slice_counts(lists: Any, _: None) -> list[Array]:
-        return [_slice_sums(i, lists[1], n) for i, n in zip(lists[0], entries.shape, strict=True)]
-
-    values, mask, scale = unit_rms(entries.values, mask)
+    values, mask, scale = unit_rms(entries.values, mask, weights)
     # Traced indices have not been checked. One out of range must spoil the result, visibly.
     last = np.array([entries.shape], np.int32) - 1
     indices = jnp.clip(entries.indices, 0, last)
     values = jnp.where(jnp.all(indices == entries.indices), values, jnp.nan)
     columns, values, mask = _on_lists(padded, split, False)((indices, values, mask), None)
-    counts = _on_lists(slice_counts, split, True)((columns, mask), None)
-    return Listed(values, mask, scale, sampling_from(counts), split, columns, tiling)
+    sampling = sampling_from(_slice_sums(columns, jnp.sign(mask), entries.shape, split))
+    return Listed(values, mask, scale, sampling, split, weights is not None, columns, tiling)

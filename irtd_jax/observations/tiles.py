@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from irtd_jax.observations.base import take
-from irtd_jax.observations.fibres import add_rows
+from irtd_jax.observations.scatter import add_rows
 from irtd_jax.tucker import LARGEST_CHUNK
 
 LARGEST_TILE = 64

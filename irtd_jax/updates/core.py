@@ -73,5 +73,5 @@ def closed_form_core(
     units = jnp.eye(weights.size, dtype=weights.dtype)
     matrix = jax.lax.map(column, units, batch_size=max(1, 2**22 // data.values.size))
     matrix += jnp.diag(weights.ravel() / lambda1)
-    target = data.adjoint(data.values, factors).ravel()
+    target = data.adjoint(data.targets, factors).ravel()
     return jax.scipy.linalg.solve(matrix, target, assume_a="pos").reshape(weights.shape)

@@ -30,8 +30,9 @@ def solve_rows(grams: Array, targets: Array, precision: Array) -> Array:
 def ridge_rows(values: Array, mask: Array, design: Array, mode: int, ridge: ArrayLike) -> Array:
     """a_i = y_i Σ_i Φ (ΦᵀΣ_iΦ + ridge · I)⁻¹ for each row of a factor; the paper's ridge is λ2/λ1.
 
-    ``values`` is zero where ``mask`` is. The design Φ is (J, R), with a row for each column of
-    ``unfold(values, mode)``. Rows are solved in chunks, so memory stays bounded at full rank.
+    ``values`` is already multiplied by ``mask``, which may hold weights. The design Φ is (J, R),
+    with a row for each column of ``unfold(values, mode)``.
+    Rows are solved in chunks, so memory stays bounded at full rank.
 
     >>> ones = jnp.ones((2, 3))
     >>> [round(a, 3) for [a] in ridge_rows(4 * ones, ones, jnp.ones((3, 1)), 0, 1.0).tolist()]

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import irtd_jax as irtd
 from experiments.cases import corrupt, relative_error, table1_problem, tucker_tensor
 from irtd_jax.driver import job
+from irtd_jax.observations import given
 
 TRUTH, DATA, MASK = table1_problem("tucker", 0.8)
 INDICES, VALUES = np.argwhere(MASK), DATA[MASK]
@@ -56,10 +57,10 @@ def test_complete_makes_a_list_dense():
 
 def test_dense_data_sent_down_the_listed_path_gives_the_same_result(monkeypatch):
     wanted = irtd.complete(DATA, method=irtd.Auto())
-    monkeypatch.setattr(job, "SHORTEST_LISTED_DENSE", 0)
-    monkeypatch.setattr(job.capacity, "LISTED_COST", 1)
+    monkeypatch.setattr(given, "SHORTEST_LISTED_DENSE", 0)
+    monkeypatch.setattr(given, "LISTED_COST", 1)
     request = job.checked_job(DATA, None, irtd.Auto(), *[None] * 5)
-    assert isinstance(job.listed_if_faster(request).data, irtd.Entries)
+    assert job.listed_if_faster(request).given.listed
     filled = irtd.complete(np.where(MASK, DATA, np.inf), MASK, irtd.Auto())
     assert_array_equal(filled[MASK], VALUES)
     assert relative_error(filled, wanted) < 0.01
