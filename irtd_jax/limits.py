@@ -1,9 +1,12 @@
 """The limits on order and size, and the refusal of a job that cannot fit in memory."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 MAX_ORDER = 16
 MAX_LENGTH = 2**31 - 1
+_ROOT = Path("/")
 
 
 def check_shape(shape: Sequence[int]) -> None:
@@ -28,10 +31,23 @@ def check_shape(shape: Sequence[int]) -> None:
 
 
 def memory_bytes() -> int:
-    """The machine's physical memory."""
+    """The machine's physical memory, or the limit of the container or job that we run in."""
     import psutil
 
-    return psutil.virtual_memory().total
+    return min([psutil.virtual_memory().total, *_group_limits(_ROOT)])
+
+
+def _group_limits(root: Path) -> Iterator[int]:
+    """The limits of Linux's control groups, of either version, from ours up to the top."""
+    groups = [""]
+    with contextlib.suppress(OSError):
+        lines = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().split("\n")]
+        groups += [line[2] for line in lines if line[1:2] in ([""], ["memory"])]
+    for group in map(Path, groups):
+        for folder in (group, *group.parents):
+            for mount, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+                with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+                    yield int(Path(root, "sys/fs/cgroup", mount, f"./{folder}", name).read_text())
 
 
 def require_memory(needed: float, job: str, remedy: str) -> None:

@@ -14,11 +14,11 @@ from irtd_jax.cli.arguments import FILE_FLAGS, given
 from irtd_jax.files import kinds
 from irtd_jax.files.atomic import replacing
 from irtd_jax.files.formats.numpy_files import read_npy
+from irtd_jax.files.formats.rows import output_separator, write_rows
 from irtd_jax.files.reading import naming
 from irtd_jax.files.saved import read_saved
 from irtd_jax.files.source import Axis, Options
-from irtd_jax.files.tables.grid import output_separator, split_grid, trimmed, write_rows
-from irtd_jax.files.tables.numbers import is_number, is_whole
+from irtd_jax.files.tables.numbers import is_number, is_whole, trimmed
 from irtd_jax.files.text import Text, load_text
 
 
@@ -75,6 +75,8 @@ def _file_keys(path: Path, flags: dict, axes: Sequence[Axis]) -> np.ndarray:
         array = np.asarray(read_npy(path, options).data)
         cells = np.char.mod("%.17g", array).astype(object)
     else:
+        from irtd_jax.files.formats.delimited import split_grid
+
         cells = split_grid(load_text(path, options.encoding), options).cells
         first = [cell.casefold() for cell in cells[0]]
         names = [axis.name.casefold() for axis in axes]

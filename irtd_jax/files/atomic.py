@@ -36,3 +36,27 @@ def replacing(path: Path) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, scratch)
         scratch.replace(target)
+
+
+def check_folder_writable(path: Path) -> None:
+    """Raise, with the remedy, unless `replacing_in` can write into this folder."""
+    if path.exists() and not path.is_dir():
+        raise ValueError(f"cannot write {path}: it is a file, and several inputs need a folder")
+    check_writable(path / ".irtd" if path.exists() else path)
+
+
+@contextlib.contextmanager
+def replacing_in(path: Path) -> Iterator[Path]:
+    """A scratch folder, whose files move into the folder ``path`` if the block succeeds."""
+    check_folder_writable(path)
+    target = Path(os.path.realpath(path))
+    beside = target if target.exists() else target.parent
+    with tempfile.TemporaryDirectory(prefix=".irtd-", dir=beside) as folder:
+        yield Path(folder)
+        files = list(Path(folder).iterdir())
+        target.mkdir(exist_ok=True)
+        for file in files:
+            check_writable(target / file.name)
+        for file in files:
+            with replacing(target / file.name) as scratch:
+                shutil.move(file, scratch)

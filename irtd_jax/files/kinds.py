@@ -5,6 +5,8 @@ from pathlib import Path
 
 NPY, NPZ, MATLAB = "a NumPy .npy file", "a NumPy .npz or other zip archive", "a MATLAB .mat file"
 PICTURE, TEXT = "a picture", "text"
+EXCEL, PARQUET, NETCDF = "an Excel workbook", "a Parquet table", "a NetCDF file"
+TABLES = (TEXT, EXCEL, PARQUET)
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tns", ".txt", ".dat")
 PICTURE_SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".jpg", ".jpeg", ".webp", ".pgm", ".ppm")
@@ -12,6 +14,9 @@ BY_SUFFIX = {
     ".npy": NPY,
     ".npz": NPZ,
     ".mat": MATLAB,
+    ".parquet": PARQUET,
+    **dict.fromkeys((".xlsx", ".xlsm"), EXCEL),
+    **dict.fromkeys((".nc", ".nc4", ".cdf"), NETCDF),
     **dict.fromkeys(TEXT_SUFFIXES, TEXT),
     **dict.fromkeys(PICTURE_SUFFIXES, PICTURE),
 }
@@ -19,14 +24,15 @@ _SIGNATURES = {
     NPY: rb"\x93NUMPY",
     NPZ: rb"PK(\x03\x04|\x05\x06)",
     MATLAB: rb"MATLAB \d\.\d MAT-file",
-    PICTURE: rb"\x89PNG|\xff\xd8\xff|II\*\x00|MM\x00\*|GIF8[79]a|BM....\x00\x00|RIFF....WEBP",
+    PARQUET: rb"PAR1\x15",
+    NETCDF: rb"CDF[\x01\x02\x05]|\x89HDF",
+    PICTURE: rb"\x89PNG|\xff\xd8\xff|II[*+]\x00|MM\x00[*+]|GIF8[79]a|BM....\x00\x00|RIFF....WEBP",
 }
 _UNSUPPORTED = {
     rb"\x80[\x02-\x05]|c(numpy|copy_reg)[\w.]*\n|\([dl]p0\n": (
         "a pickle, which could run code if opened: save the array with numpy.save"
     ),
-    rb"\x89HDF": "plain HDF5: save the dataset with numpy.save, or from MATLAB with save -v7.3",
-    rb"PAR1.*\x00": "a Parquet table: export it as CSV",
+    rb"\xd0\xcf\x11\xe0": "an old or password-protected workbook: save it as plain .xlsx",
     rb"# Created by Octave": "in Octave's text format: save it again with save -v7",
 }
 
@@ -46,14 +52,21 @@ def kind_of(path: Path) -> str:
         start = file.read(128)
     if not start:
         raise ValueError("it is empty: copy or export it again")
-    if suffix_of(path) in (".xlsx", ".xlsm", ".xls", ".ods"):
-        raise ValueError("it is a spreadsheet workbook: export the sheet as CSV")
+    if suffix_of(path) in (".xls", ".xlsb", ".ods"):
+        raise ValueError("it is a workbook of a kind that is not read: save it as .xlsx or CSV")
     for signature, problem in _UNSUPPORTED.items():
         if re.match(signature, start, re.DOTALL):
             raise ValueError(f"it is {problem}")
     named = BY_SUFFIX.get(suffix_of(path))
     if named not in (None, TEXT) and start.startswith(b"\x1f\x8b"):
         raise ValueError("it is gzipped, and only text is read that way: unpack it first")
+    if start.startswith(b"\x89HDF") and named != NETCDF:
+        raise ValueError(
+            "it is plain HDF5: end its name in .nc if it is NetCDF, or else save the dataset with "
+            "numpy.save, or from MATLAB with save -v7.3"
+        )
+    if named == EXCEL and re.match(_SIGNATURES[NPZ], start):
+        return EXCEL
     for kind, signature in _SIGNATURES.items():
         if re.match(signature, start, re.DOTALL):
             if named not in (None, kind):

@@ -1,55 +1,72 @@
-"""Reading a data file of any kind."""
+"""Reading a data file of any kind, or several."""
 
 import contextlib
 import dataclasses
+import importlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from irtd_jax.entries import Entries
-from irtd_jax.files import kinds
+from irtd_jax.files import folders, kinds
+from irtd_jax.files.sentinels import warn_of_sentinels
 from irtd_jax.files.source import Options, Source, shape_text
 
+PathLike = str | os.PathLike[str]
+# Each format's module, and so its libraries, load only when a file needs them.
+_READERS = {
+    kinds.NPY: ("formats.numpy_files", "read_npy"),
+    kinds.NPZ: ("formats.numpy_files", "read_npz"),
+    kinds.MATLAB: ("formats.matlab", "read_matlab"),
+    kinds.NETCDF: ("formats.netcdf", "read_netcdf"),
+    kinds.PICTURE: ("pictures.reading", "read_picture"),
+    kinds.EXCEL: ("formats.excel", "read_excel"),
+    kinds.PARQUET: ("formats.parquet", "read_parquet"),
+    kinds.TEXT: ("formats.tensor_text", "read_text"),
+}
 
-def read(path: str | os.PathLike[str], **options: Any) -> np.ndarray | Entries:
+
+def read(path: PathLike | Sequence[PathLike], **options: Any) -> np.ndarray | Entries:
     """The data in a file: an array with NaN for missing, or `Entries` if the file lists them.
 
-    Reads NumPy, MATLAB, FROSTT and Tensor Toolbox files, CSV and TSV tables, and pictures. Where a
-    file lists entries, the unlisted ones count as missing, not as zero.
+    Reads tables (CSV, Excel, Parquet), NetCDF, NumPy, MATLAB, FROSTT and Tensor Toolbox files, and
+    pictures. A folder, or a list of files, has one more mode. Where a file lists entries, the
+    unlisted ones count as missing, not as zero.
 
     ``options`` settle what a file leaves open. They are the command line's flags, so
     ``index_base=0`` is ``--index-base 0``: variable, shape, missing, index_base, layout, value,
-    keys, header, row_labels, skip_rows, separator, decimal, dates and encoding. See docs/files.md.
+    keys, header, row_labels, skip_rows, separator, decimal, dates, encoding, sheet and order.
+    See docs/files.md.
 
     >>> path = getfixture("tmp_path") / "levels.csv"
     >>> _ = path.write_text("site;May;June\\nnorth;1,5;NA\\nsouth;-999;4\\n")
     >>> read(path, missing=-999).tolist()
     [[1.5, nan], [nan, 4.0]]
     """
-    known = [field.name for field in dataclasses.fields(Options)]
+    known = [field.name for field in dataclasses.fields(Options) if field.name != "filling"]
     if unknown := sorted(set(options) - set(known)):
         raise TypeError(f"read has no option {unknown[0]!r}: choose from {', '.join(known)}")
-    return open_source(Path(path), Options(**options)).data
+    paths = [*map(Path, path)] if isinstance(path, list | tuple) else Path(path)  # type: ignore[arg-type]
+    return open_source(paths, Options(**options)).data
 
 
-def open_source(path: Path, options: Options) -> Source:
-    """The data in a file, with its labels and layout."""
+def open_source(path: Path | Sequence[Path], options: Options) -> Source:
+    """The data in a file, a folder or several files, with its labels and layout."""
+    if not isinstance(path, Path):
+        if not path:
+            raise ValueError("the list of files is empty: name at least one")
+        return folders.stacked([(one, _open_file(one, options)) for one in path])
+    if not path.is_dir():
+        return _open_file(path, options)
     with naming(path):
-        kind = kinds.kind_of(path)
-        if kind != kinds.TEXT:
-            _require_numeric_sentinels(options)
-        source = _reader(kind)(path, options)
-        if options.shape is not None and tuple(options.shape) != source.data.shape:
-            raise ValueError(
-                f"its shape is {shape_text(source.data.shape)}, but --shape says "
-                f"{shape_text(options.shape)}: correct the flag or leave it out"
-            )
-    source.kind = kind
-    if isinstance(source.data, Entries):
-        source.notes.append("entries that are not listed count as missing, not as zero")
+        paths, notes = folders.files_in(path)
+    parts = [(one, _open_file(one, options)) for one in paths]
+    with naming(path):
+        source = folders.stacked(parts)
+    source.notes += notes
     return source
 
 
@@ -62,28 +79,33 @@ def naming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from error.__cause__
 
 
+def _open_file(path: Path, options: Options) -> Source:
+    with naming(path):
+        kind = kinds.kind_of(path)
+        if kind not in kinds.TABLES:
+            _require_numeric_sentinels(options)
+        module, reader = _READERS[kind]
+        read_file = getattr(importlib.import_module(f"irtd_jax.files.{module}"), reader)
+        source: Source = read_file(path, options)
+        if options.shape is not None and tuple(options.shape) != source.data.shape:
+            raise ValueError(
+                f"its shape is {shape_text(source.data.shape)}, but --shape says "
+                f"{shape_text(options.shape)}: correct the flag or leave it out"
+            )
+        if options.filling and options.filling.rows and not source.is_table:
+            raise ValueError("--rows applies only to tables: leave it out")
+    source.kind = kind
+    if isinstance(source.data, Entries):
+        source.notes.append("entries that are not listed count as missing, not as zero")
+    if options.filling and not source.is_table and kind != kinds.PICTURE:
+        data = source.data
+        warn_of_sentinels(data.values if isinstance(data, Entries) else data)
+    return source
+
+
 def _require_numeric_sentinels(options: Options) -> None:
     for word in options.missing_words:
         try:
             float(word)
         except ValueError:
             raise ValueError(f"it holds numbers, so --missing must be one, not {word!r}") from None
-
-
-def _reader(kind: str) -> Any:
-    # Each format's libraries load only when a file needs them.
-    if kind == kinds.MATLAB:
-        from irtd_jax.files.formats.matlab import read_matlab
-
-        return read_matlab
-    if kind == kinds.PICTURE:
-        from irtd_jax.files.formats.pictures import read_picture
-
-        return read_picture
-    if kind == kinds.TEXT:
-        from irtd_jax.files.formats.tensor_text import read_text
-
-        return read_text
-    from irtd_jax.files.formats.numpy_files import read_npy, read_npz
-
-    return read_npy if kind == kinds.NPY else read_npz

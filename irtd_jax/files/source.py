@@ -5,7 +5,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "layout": ("long", "matrix"),
     "decimal": (".", ","),
     "dates": ("day-first", "month-first"),
+    "order": ("rows", "columns"),
 }
 
 
@@ -25,16 +26,27 @@ def flag(option: str) -> str:
     return "--" + option.replace("_", "-")
 
 
+class Filling(NamedTuple):
+    """What a completed copy is to hold, from the flags of ``irtd complete``."""
+
+    rows: str | None = None
+    fill_empty: bool = False
+    flag_filled: bool = False
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """What a file can leave open. Each is a keyword of `read` and a flag of the commands."""
+    """What a file can leave open. Each is a keyword of `read` and a flag of the commands.
+
+    The exception is ``filling``, which says that the data is read in order to be completed.
+    """
 
     variable: str | None = None
     shape: Sequence[int] | None = None
     missing: Any = None
     index_base: int | None = None
     layout: str | None = None
-    value: str | None = None
+    value: str | Sequence[str] | None = None
     keys: Sequence[str] | None = None
     header: bool | None = None
     row_labels: bool | None = None
@@ -43,6 +55,14 @@ class Options:
     decimal: str | None = None
     dates: str | None = None
     encoding: str | None = None
+    sheet: str | int | None = None
+    order: str | None = None
+    filling: Filling | None = None
+
+    FOR_TABLES: ClassVar = (
+        *("index_base", "layout", "value", "keys", "header", "row_labels"),
+        *("skip_rows", "decimal", "dates"),
+    )
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -56,7 +76,7 @@ class Options:
     def allow_only(self, kind: str, *names: str) -> None:
         """Refuse an option that this kind of file would ignore."""
         for name, given in vars(self).items():
-            if given is not None and name not in ("shape", "missing", *names):
+            if given is not None and name not in ("shape", "missing", "filling", *names):
                 raise ValueError(f"{flag(name)} does not apply to {kind}: leave it out")
 
     @property
@@ -75,10 +95,23 @@ class Options:
 
 
 class Axis(NamedTuple):
-    """A mode's name, and its labels if it has any."""
+    """A mode's name, its labels if it has any, and where they lie if they are coordinates."""
 
     name: str
     labels: Sequence[str] | None = None
+    positions: np.ndarray | None = None  # numbers or datetime64
+
+
+class Filled(NamedTuple):
+    """A completed tensor. A table only indexes ``values``, so there they need not be dense."""
+
+    values: Any
+    errors: Sequence[np.ndarray] = ()  # the expected error, for each mode by slice
+    hidden: np.ndarray | None = None  # values of the file that a mask set aside
+
+    def replaces(self, data: np.ndarray) -> np.ndarray:
+        """Where ``data`` is to take a filled value."""
+        return np.isnan(data) if self.hidden is None else np.isnan(data) | self.hidden
 
 
 @dataclasses.dataclass
@@ -86,12 +119,16 @@ class Source:
     """A file's data, and what it takes to write a completed copy in the same layout."""
 
     data: np.ndarray | Entries
-    write_back: Callable[[Path, np.ndarray], None]
+    write_back: Callable[[Path, Filled], None]
     axes: Sequence[Axis] = ()
     index_base: int = 0
     notes: list[str] = dataclasses.field(default_factory=list)  # how the file was understood
     kind: str = ""
     is_table: bool = False
+    rows: int = 0  # of a table's completed copy
+    added_rows: int = 0
+    left_empty: np.ndarray | None = None  # places that get no value; broadcasts to the data
+    parts: Sequence[tuple[Path, "Source"]] = ()  # the files of a folder
 
     def __post_init__(self) -> None:
         check_shape(self.data.shape)

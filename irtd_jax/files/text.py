@@ -52,7 +52,9 @@ def load_text(path: Path, encoding: str | None) -> Text:
     if len(re.findall("[\x00-\x08\x0e-\x19]", start)) > len(start) / 10:
         raise ValueError("it is not text: give it its format's ending, such as .npy or .mat")
     line_end = "\r\n" if "\r\n" in start else "\n"
-    content = re.sub("\r\r?\n|\r", "\n", content).replace("\x00", "").rstrip("\x1a")
+    if "\r" in content:
+        content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    content = content.replace("\x00", "").rstrip("\x1a")
     if not content or content.isspace():
         raise ValueError("it is empty: copy or export it again")
     guessed = not encoding and not chosen.startswith("utf")

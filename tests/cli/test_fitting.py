@@ -111,7 +111,7 @@ def test_flags_reach_the_solver(settings_of):
         ("complete in.npy -o twos.npy --mask twos.npy", "also an input"),
         ("complete in.npy -o absent/out.npy", "create the folder"),
         ("complete in.npy -o .", "it is a folder"),
-        ("complete in.npy -o out.xlsx", "names no format"),
+        ("complete in.npy -o out.doc", "names no format"),
         ("complete in.npy -o out.png", "only a picture"),
         ("decompose in.npy -o fit.csv", ".npz, or as .mat"),
         ("complete in.npy -o out.npy --report report.txt", ".png"),
@@ -205,7 +205,8 @@ def test_a_numpy_file_loads_no_other_format_s_library():
     script = (
         "import sys; from irtd_jax.cli import main;"
         "main('complete in.npy -o out.npy --max-iter -1'.split());"
-        "print(*{'h5py', 'imagecodecs', 'matplotlib', 'PIL', 'scipy.io'} & set(sys.modules))"
+        "heavy = 'pandas pyarrow xarray tifffile h5py imagecodecs matplotlib PIL scipy.io';"
+        "print(*set(heavy.split()) & set(sys.modules))"
     )
     environment = os.environ | {"PYTHONPATH": str(Path(irtd.__file__).parents[1])}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)

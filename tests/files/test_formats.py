@@ -43,9 +43,15 @@ def save_v73(path, variables):
             node = group.create_group(name)
             for field in value.dtype.names:
                 store(node, field, value[0, 0][field])
+        elif np.asarray(value).dtype == object:
+            parts = [store(file.require_group("#refs#"), f"r{n}", v) for n, v in enumerate(value)]
+            node = group.create_dataset(name, data=[[p.ref] for p in parts], dtype=h5py.ref_dtype)
+            node.attrs["MATLAB_class"] = np.bytes_("cell")
+            return node
         else:
             node = group.create_dataset(name, data=np.atleast_2d(value).T)
         node.attrs["MATLAB_class"] = np.bytes_(getattr(value, "classname", "double"))
+        return node
 
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, value in variables.items():
@@ -62,7 +68,14 @@ def frostt(base):
 
 TENSOR = toolbox("tensor", data=GAPPY, size=np.array([2.0, 3, 4]))
 SPTENSOR = toolbox("sptensor", subs=SUBS + 1.0, vals=VALS[:, None], size=np.array([2.0, 3, 4]))
+SLICES = np.fromiter(np.moveaxis(GAPPY, 2, 0), object)
 WRITERS = {
+    "cells.mat": lambda path: scipy.io.savemat(path, {"c": SLICES}, do_compression=True),
+    "cell.mat": lambda path: scipy.io.savemat(path, {"c": np.fromiter(["a", GAPPY], object)}),
+    "structs.mat": lambda path: scipy.io.savemat(
+        path, {"s": np.array([("a", part) for part in SLICES], [("name", "O"), ("x", "O")])}
+    ),
+    "cells73.mat": lambda path: save_v73(path, {"c": SLICES}),
     "plain.npy": lambda path: np.save(path, np.asfortranarray(GAPPY).astype(">f8")),
     "beside.npz": lambda path: np.savez_compressed(path, axis=np.arange(3), cube=GAPPY),
     "flat.npz": lambda path: np.savez(path, **FLAT),
@@ -106,7 +119,9 @@ def test_each_format_reads_and_writes_back(tmp_path, name):
     np.testing.assert_array_equal(dense(irtd.read(completed(path, f"out-{name}"))), FULL)
 
 
-@pytest.mark.parametrize("ending", [".NPY", ".npz", ".mat", ".tns.gz", ".csv", ".tsv", ".txt"])
+@pytest.mark.parametrize(
+    "ending", [".NPY", ".npz", ".mat", ".tns.gz", ".csv", ".tsv", ".txt", ".xlsx", ".parquet"]
+)
 @pytest.mark.parametrize("name", ["plain.npy", "one.tns"])
 def test_the_ending_chooses_another_format(tmp_path, name, ending):
     target = completed(made(tmp_path, name), f"out{ending}")
@@ -142,6 +157,45 @@ def test_pyttb_reads_our_toolbox_text(tmp_path, name):
 def test_a_toolbox_matrix_runs_row_by_row(tmp_path):
     pyttb.export_data(FULL[0], str(tmp_path / "matrix.txt"))
     np.testing.assert_array_equal(irtd.read(tmp_path / "matrix.txt"), FULL[0])
+
+
+def test_a_matrix_from_matlab_s_toolbox_runs_column_by_column(tmp_path):
+    path = tmp_path / "matrix.txt"
+    path.write_text("matrix\n2 \n2 3 \n1\n2\n3\nnan\n5\n6\n")  # as export_data.m prints it
+    np.testing.assert_array_equal(irtd.read(path), [[1, 3, 5], [2, np.nan, 6]])
+    copy, filled = tmp_path / "copy.txt", np.array([[1.0, 3, 5], [2, 4, 6]])
+    write_filled(copy, filled, open_source(path, Options()), path)
+    assert copy.read_text() == "matrix\n2 \n2 3 \n1.0\n2.0\n3.0\n4.0\n5.0\n6.0\n"
+    path.write_text("matrix\n2\n2  3\n1\n2\n3\n4\n5\n6\n")
+    with pytest.raises(ValueError, match="--order columns"):
+        irtd.read(path)
+    np.testing.assert_array_equal(irtd.read(path, order="columns"), filled)
+
+
+def test_a_struct_s_other_fields_keep_their_bytes(tmp_path):
+    path = tmp_path / "in.mat"
+    fields = {"seen": np.array([True, False]), "n": np.uint8(7), "in": {"cube": GAPPY, "k": 2.0}}
+    scipy.io.savemat(path, {"s": fields})
+    # MATLAB stores a small whole double in one byte, and gives its class in the flags.
+    stored = path.read_bytes().replace(b"\6\0\0\0\10\0\0\0\11\0", b"\6\0\0\0\10\0\0\0\6\0")
+    path.write_bytes(stored)
+    copy = scipy.io.loadmat(completed(path, "out.mat"), mat_dtype=True)["s"][0, 0]
+    assert (copy["seen"].dtype, copy["n"].dtype, copy["n"].item()) == (bool, float, 7)
+    np.testing.assert_array_equal(copy["in"][0, 0]["cube"], FULL)
+
+
+def test_data_in_cells_is_preferred_only_to_less_data(tmp_path):
+    path = tmp_path / "in.mat"
+    scipy.io.savemat(path, {"y": np.eye(2), "c": SLICES})
+    assert irtd.read(path).shape == FULL.shape
+    np.testing.assert_array_equal(irtd.read(path, variable="c{2}"), GAPPY[..., 1])
+    scipy.io.savemat(path, {"y": np.eye(9), "c": SLICES})
+    source = open_source(path, Options())
+    assert source.data.shape == (9, 9) and "smaller c, in cells" in source.notes[0]
+
+
+def test_an_archive_holds_only_its_arrays(tmp_path):
+    assert np.load(completed(made(tmp_path, "plain.npy"), "out.npz")).files == ["X"]
 
 
 def test_a_matlab_sparse_matrix_lists_its_entries(tmp_path):
@@ -196,7 +250,7 @@ def huge_header(path):
         ("a.csv", lambda path: scipy.io.savemat(path, FLAT), {}, "named .csv but is a MATLAB"),
         ("a.mat", lambda path: scipy.io.savemat(path, {**FLAT, "DimX": [5, 5]}), {}, "DimX"),
         ("a.mat", b"1,2\n3,4\n" * 50, {}, "not a MATLAB"),
-        ("a.xlsx", b"PK\x03\x04", {}, "export the sheet as CSV"),
+        ("a.xls", b"PK\x03\x04", {}, "save it as .xlsx"),
         ("a.tns.gz", gzip.compress(frostt(1).encode())[:-9], {}, "truncated"),
         ("a.tns", b"tensor\n3\n100000 100000 100000\n1\n", {}, "GB of memory"),
         ("a.tns", b"sptensor\n2\n2 2\n2\n1 1 5\n", {}, "promises 2 entries, but 1"),

@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import arrays
 
 import irtd_jax as irtd
 from irtd_jax.files.reading import open_source
-from irtd_jax.files.source import Options
+from irtd_jax.files.source import Filled, Options
 from irtd_jax.files.writing import write_filled
 
 quick = settings(max_examples=100, derandomize=True, deadline=None, database=None)
@@ -45,7 +45,7 @@ def test_damaged_text_is_read_and_written_back_or_refused_by_name(tmp_path, name
                 assert ": " in str(error).removeprefix(f"{path}: "), text
                 continue
         if np.prod(source.data.shape) < 1000:
-            source.write_back(tmp_path / "out", np.ones(source.data.shape))
+            source.write_back(tmp_path / "out", Filled(np.ones(source.data.shape)))
 
 
 @quick

@@ -1,7 +1,8 @@
 import imagecodecs
 import numpy as np
 import pytest
-from PIL import Image
+import tifffile
+from PIL import Image, ImageOps
 
 import irtd_jax as irtd
 from irtd_jax.files.reading import open_source
@@ -61,16 +62,101 @@ def test_a_format_that_would_lose_depth_is_refused_before_the_fit(tmp_path):
         check_format(tmp_path / "out.bmp", open_source(path, Options()), path)
 
 
-def test_stacks_deep_ppm_and_truncated_pictures_are_refused(tmp_path):
+def test_animations_deep_ppm_and_truncated_pictures_are_refused(tmp_path):
     frame = Image.effect_noise((40, 40), 50)
-    frame.save(tmp_path / "stack.tif", save_all=True, append_images=[frame])
+    frame.save(tmp_path / "stack.png", save_all=True, append_images=[frame])
     frame.save(tmp_path / "cut.png")
     (tmp_path / "cut.png").write_bytes((tmp_path / "cut.png").read_bytes()[:300])
     (tmp_path / "deep.ppm").write_bytes(b"P6 2 2 65535\n" + bytes(24))
     for name, message in {
-        "stack.tif": "2 frames",
+        "stack.png": "2 frames",
         "cut.png": "truncated",
         "deep.ppm": "8 bits",
     }.items():
         with pytest.raises(ValueError, match=message):
             irtd.read(tmp_path / name)
+
+
+def filled_copy(path, level=1.0):
+    source, target = open_source(path, Options()), path.with_stem("copy")
+    write_filled(target, np.nan_to_num(source.data, nan=level), source, path)
+    return target
+
+
+@pytest.mark.parametrize("dtype", ["i1", "u2", "i2", "u4", "f4", "f8"])
+@pytest.mark.parametrize("storage", [{}, {"byteorder": ">", "compression": "zlib"}])
+def test_a_tiff_of_any_type_is_read_and_copied_exactly(tmp_path, dtype, storage):
+    ends = np.iinfo(dtype) if dtype[0] != "f" else np.finfo("f2")
+    pixels = np.linspace(float(ends.min), float(ends.max), 30).astype(dtype).reshape(5, 6)
+    tifffile.imwrite(tmp_path / "a.tif", pixels, **storage)
+    np.testing.assert_array_equal(irtd.read(tmp_path / "a.tif"), pixels)
+    copy = tifffile.imread(filled_copy(tmp_path / "a.tif"))
+    np.testing.assert_array_equal(copy, pixels, strict=True)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_deep_tiff_is_turned_as_pillow_turns_it_and_keeps_its_profile(tmp_path, orientation):
+    pixels = np.arange(72, dtype=np.uint16).reshape(4, 6, 3)
+    path, tag = tmp_path / "a.tif", (274, "H", 1, orientation)
+    tifffile.imwrite(path, pixels, photometric="rgb", extratags=[tag], iccprofile=b"profile")
+    image = Image.fromarray(pixels.astype(np.uint8))
+    image.getexif()[274] = orientation
+    np.testing.assert_array_equal(irtd.read(path), ImageOps.exif_transpose(image))
+    with tifffile.TiffFile(filled_copy(path)) as copy:
+        assert copy.pages[0].tags[274].value == orientation
+        assert copy.pages[0].iccprofile == b"profile"
+        np.testing.assert_array_equal(copy.asarray(), pixels)
+    write_filled(tmp_path / "b.png", irtd.read(path), open_source(path, Options()), path)
+    with Image.open(tmp_path / "b.png") as converted:
+        assert converted.info["icc_profile"] == b"profile"
+
+
+@pytest.mark.parametrize("planes", ["contig", "separate"])
+def test_bands_are_data_and_keep_their_georeferencing(tmp_path, planes):
+    bands = np.arange(120, dtype=np.uint16).reshape(5, 6, 4)
+    stored = bands if planes == "contig" else np.moveaxis(bands, 2, 0)
+    tags = [(33550, "d", 3, (30.0, 30.0, 0.0)), (42113, "s", 0, "0")]
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, stored, photometric="minisblack", planarconfig=planes, extratags=tags)
+    np.testing.assert_array_equal(irtd.read(path), np.where(bands, bands, np.nan))
+    with tifffile.TiffFile(filled_copy(path, level=-3)) as copy:
+        assert copy.pages[0].tags[33550].value == (30, 30, 0)
+        np.testing.assert_array_equal(copy.asarray(), np.maximum(stored, 1))
+
+
+@pytest.mark.parametrize("kind", ["plain", "imagej", "ome", "pages", "grey palette"])
+def test_a_stack_is_one_more_mode(tmp_path, kind):
+    stack, path = np.arange(90, dtype=np.uint8).reshape(3, 5, 6), tmp_path / "a.tif"
+    if kind == "pages":
+        for frame in stack:
+            tifffile.imwrite(path, frame, append=True)
+    else:
+        greys = {"photometric": "palette", "colormap": np.tile(np.arange(256, dtype="u2"), (3, 1))}
+        named = {kind: True, "metadata": {"axes": "TYX"}}
+        settings = {"plain": {}, "grey palette": greys}.get(kind, named)
+        tifffile.imwrite(path, stack, **{"photometric": "minisblack"} | settings)
+    np.testing.assert_array_equal(irtd.read(path), stack)
+    with tifffile.TiffFile(filled_copy(path)) as copy:
+        np.testing.assert_array_equal(copy.asarray(), stack)
+        assert (copy.series[0].axes == "TYX") == (kind in ("imagej", "ome"))
+    path.write_bytes(path.read_bytes()[:400])
+    with pytest.raises(ValueError, match="truncated"):
+        irtd.read(path)
+
+
+def test_a_tiff_that_announces_too_much_is_refused(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.ones((4, 4), np.uint8), metadata=None)
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as file:
+        for tag in ("ImageWidth", "ImageLength", "RowsPerStrip"):
+            file.pages[0].tags[tag].overwrite(10**6)
+    with pytest.raises(ValueError, match="GB of memory"):
+        irtd.read(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("top", [15, 100, 1023, 4095])
+def test_a_pgm_keeps_its_own_highest_level(tmp_path, top):
+    levels = np.arange(top + 1).reshape(1, -1).repeat(2, axis=0)
+    stored = levels.astype(">u2" if top > 255 else "u1").tobytes()
+    (tmp_path / "a.pgm").write_bytes(f"P5\n{top + 1} 2\n{top}\n".encode() + stored)
+    np.testing.assert_array_equal(irtd.read(tmp_path / "a.pgm"), levels)
+    assert filled_copy(tmp_path / "a.pgm").read_bytes() == (tmp_path / "a.pgm").read_bytes()

@@ -106,7 +106,6 @@ def test_labels_are_ordered_as_people_expect(write, labels):
         ("k,d,v\na,01/02/2024,1\na,02/01/2024,2\n", "--dates", {"dates": "day-first"}, [[2, 1]]),
         ("1,234;2,500\n7,125;3,000\n", "--decimal", {"decimal": "."}, [[1234, 2500], [7125, 3000]]),
         ("1,1,5\n2,1,7\n1,2,4\n", "--layout", {"layout": "long"}, [[5, 4], [7, nan]]),
-        ("k,d,t,h\na,x,1.5,2.5\nb,x,3.5,4.5\n", "--value", {"value": "H"}, [[2.5], [4.5]]),
         (
             "0,1,2\n.5,.1,.7\n.2,.9,.4\n",
             "--header",
@@ -146,8 +145,8 @@ def test_an_ambiguous_table_names_the_flag_that_settles_it(write, text, flag, op
         (LONG + "Total,,99\n", "line 6 has no key in 'date'"),
         (LONG.replace("1.5", "10²"), "line 2, column 3 has '10²'"),
         (LONG.encode() + b"K\xf6ln,2024-03-01,1\n", "line 6 is not valid utf-8"),
-        ("site,a,b\n,kg,kg\nx,1.5,2\ny,2.5,3.5\nz,1,2\n", "line 2"),
-        ("n,site,hour\n7,a,1\n9,a,2\n4,b,1\n5,b,2\n", "'n', 'hour'.*--value"),
+        ("site,a,b\nx,ND,<1\ny,2.5,3.5\nz,1,2\n", "line 2"),
+        ('k,d,value\n"a\nb",x,1\nc,x,?!\nc,y,2\n', "line 4, column 3"),
         ("1\n2\n3\n", "single row or column"),
         (" \n\n", "empty"),
     ],
@@ -213,11 +212,10 @@ def test_labelled_matrices_from_pandas(write, rows, columns, corner):
 
 
 @pytest.mark.parametrize("extra", ["{i}{j}", "name of {i}"])
-def test_a_column_that_is_no_mode_asks_for_the_keys(write, extra):
+def test_a_column_that_is_no_mode_is_carried(write, extra):
     rows = [f"s{i},t{j},x{extra.format(i=i, j=j)},1.5\n" for i in range(4) for j in range(4)]
     path = write("site,time,extra,value\n" + "".join(rows))
-    with pytest.raises(ValueError, match=r"'extra'.*--keys"):
-        irtd.read(path)
+    assert irtd.read(path).shape == (4, 4)
     assert irtd.read(path, keys=["time", "site"]).shape == (4, 4)
 
 
@@ -237,14 +235,14 @@ def written_back(path, name, **options):
 def test_a_long_table_is_written_back_in_its_own_style(write):
     text = european("Levels\n" + LONG + "Zürich,2024-02-01,2.50\n").replace("\n", "\r\n")
     target = written_back(write(text.encode("cp1252")), "out.csv", missing=-3)
-    expected = text.replace(";-3", ";0,5").replace(";\r", ";0,5\r")
-    expected += "Köln;2024-02-01;0,5\r\nZürich;2024-01-13;0,5\r\n"
+    expected = text.replace(";-3", ";0,50").replace(";\r", ";0,50\r")
+    expected += "Köln;2024-02-01;0,50\r\nZürich;2024-01-13;0,50\r\n"
     assert target.read_bytes() == expected.encode("cp1252")
 
 
 def test_a_matrix_is_written_back_with_its_labels_and_spellings(write):
     target = written_back(write("site,b,a\nz,1.50,NA\ny,,2e3\n"), "out.tsv")
-    assert target.read_text() == "site\tb\ta\nz\t1.50\t0.5\ny\t0.5\t2e3\n"
+    assert target.read_text() == "site\tb\ta\nz\t1.50\t0.50\ny\t0.50\t2e3\n"
 
 
 def test_labels_written_back_are_not_formulas_and_read_the_same(write):

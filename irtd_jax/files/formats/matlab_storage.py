@@ -3,6 +3,8 @@
 import dataclasses
 import io
 import shutil
+import zlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +17,26 @@ from irtd_jax.files.source import reported_as_damage, require_room
 
 _HEADER_BYTES = 128
 _OBJECT_TABLE_OFFSET = slice(116, 124)
+_INT8, _MATRIX, _COMPRESSED = 1, 14, 15  # types of element in a classic file
 _NUMERIC = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 
+Place = tuple[Any, ...]  # a variable's name, then whatever leads to one of its parts
+
 
 @dataclasses.dataclass
-class Struct:
-    """A scalar struct or object, with the fields that hold numbers."""
+class Holder:
+    """A struct, an object, a cell array or a whole file, with the parts that hold numbers."""
 
     matlab_class: str
-    fields: dict[str, Any]
+    parts: dict[str, Any] = dataclasses.field(default_factory=dict)
+    places: dict[str, Place] = dataclasses.field(default_factory=dict)
+
+    def add(self, name: str, part: Any, place: Place) -> None:
+        """Keep a part, unless it is None."""
+        if part is not None:
+            self.parts[name], self.places[name] = part, place
 
 
 @dataclasses.dataclass
@@ -35,8 +46,8 @@ class ClassicFile:
     path: Path
     version: int
 
-    def variables(self) -> dict[str, Any]:
-        """The arrays, sparse matrices and structs."""
+    def variables(self) -> Holder:
+        """The arrays, sparse matrices, structs and cells."""
         try:
             listing = scipy.io.whosmat(str(self.path), appendmat=False)
         except Exception:  # It fails on some objects that loadmat reads; loadmat reports damage.
@@ -44,52 +55,94 @@ class ClassicFile:
         for _, shape, matlab_class in listing:
             if matlab_class in _NUMERIC:
                 require_room(shape)
+        file = Holder("file")
         with reported_as_damage(kinds.MATLAB):
-            return self._numeric(self._load())
+            for name, value in self._load().items():
+                file.add(name, self._numeric(value, (name,)), (name,))
+        return file
 
-    def copy_with(self, target: Path, location: list[str], array: np.ndarray) -> None:
-        """Write a copy in which the variable or field at ``location`` is ``array``."""
-        name, *fields = location
-        with self.path.open("rb") as file:
-            header = bytearray(file.read(_HEADER_BYTES))
-            spliced = self.version == 1 and header.endswith(b"IM")
-            parts = scipy.io.matlab.varmats_from_mat(file) if spliced else []
-        variables = self._load([name] if spliced else None)
-        holder, key = variables, name
-        for field in fields:
-            holder, key = holder[key][0, 0], field
-        holder[key] = array
-        written = io.BytesIO()
-        scipy.io.savemat(written, variables, long_field_names=True)
+    def copy_with(self, target: Path, arrays: dict[Place, np.ndarray]) -> None:
+        """Write a copy in which each of these places holds its array."""
+        stored = self.path.read_bytes()
+        if self.version == 0 or stored[_HEADER_BYTES - 2 : _HEADER_BYTES] != b"IM":
+            stored = _as_version_5(self._load(mat_dtype=self.version == 1))
+        header = bytearray(stored[:_HEADER_BYTES])
+        # All else is copied as bytes, since SciPy cannot write all that it reads, or not alike.
         with target.open("wb") as file:
-            if not spliced:
-                file.write(written.getbuffer())
-                return
-            # The other variables are copied as bytes, since SciPy cannot write all that it reads.
             file.seek(_HEADER_BYTES)
-            for part_name, part in parts:
-                if not part_name:
+            for name, part in scipy.io.matlab.varmats_from_mat(io.BytesIO(stored)):
+                if not name:
                     header[_OBJECT_TABLE_OFFSET] = file.tell().to_bytes(8, "little")
-                file.write((written if part_name == name else part).getbuffer()[_HEADER_BYTES:])
+                element = part.getvalue()[_HEADER_BYTES:]
+                for (variable, *steps), array in arrays.items():
+                    if variable == name:
+                        element = _replaced(element, steps, name, array)
+                file.write(element)
             file.seek(0)
             file.write(header)
 
-    def _load(self, names: list[str] | None = None) -> dict[str, Any]:
+    def _load(self, mat_dtype: bool = False) -> dict[str, Any]:
         with self.path.open("rb") as file:
-            loaded = scipy.io.loadmat(file, variable_names=names)
+            loaded = scipy.io.loadmat(file, mat_dtype=mat_dtype)
         return {name: value for name, value in loaded.items() if not name.startswith("__")}
 
-    def _numeric(self, variables: dict[str, Any]) -> dict[str, Any]:
-        found = {}
-        for name, value in variables.items():
-            if not hasattr(value, "dtype") or isinstance(value, scipy.io.matlab.MatlabOpaque):
-                continue
-            if value.dtype.kind in "biufc":
-                found[name] = value
-            elif value.dtype.names and value.shape == (1, 1):
-                fields = {field: value[0, 0][field] for field in value.dtype.names}
-                found[name] = Struct(getattr(value, "classname", "struct"), self._numeric(fields))
-        return found
+    def _numeric(self, value: Any, place: Place) -> Any:
+        if not hasattr(value, "dtype") or isinstance(value, scipy.io.matlab.MatlabOpaque):
+            return None
+        if value.dtype.kind in "biufc":
+            return value
+        if isinstance(value, scipy.io.matlab.MatlabFunction):
+            return None
+        items = value.ravel("F")
+        if value.dtype == object:
+            return self._cells(items, [(*place, n) for n in range(len(items))])
+        holder, names = Holder(getattr(value, "classname", "struct")), value.dtype.names or ()
+        for number, name in enumerate(names):
+            places = [(*place, n * len(names) + number) for n in range(len(items))]
+            if len(items) == 1:
+                holder.add(name, self._numeric(items[name][0], places[0]), places[0])
+            else:  # an array of structs, each of whose fields is read like a cell array
+                holder.add(name, self._cells(items[name], places), place)
+        return holder
+
+    def _cells(self, items: np.ndarray, places: list[Place]) -> Holder:
+        holder = Holder("cell")
+        for number, (item, place) in enumerate(zip(items, places, strict=True), 1):
+            holder.add(f"{{{number}}}", self._numeric(item, place), place)
+        return holder
+
+
+def _as_version_5(variables: dict[str, Any]) -> bytes:
+    written = io.BytesIO()
+    scipy.io.savemat(written, variables, long_field_names=True)
+    return written.getvalue()
+
+
+def _tagged(kind: int, content: bytes) -> bytes:
+    return np.array([kind, len(content)], "<u4").tobytes() + content
+
+
+def _elements(content: bytes) -> Iterator[bytes]:
+    start = 0
+    while start < len(content):
+        kind, size = np.frombuffer(content, "<u4", 2, start).tolist()
+        end = start + 8 + (0 if kind >> 16 else size + -size % 8)  # a small one lies in its tag
+        yield content[start:end]
+        start = end
+
+
+def _replaced(element: bytes, steps: Sequence[int], name: str, array: np.ndarray) -> bytes:
+    """A stored variable, with ``array`` for the field or cell that ``steps`` count their way to."""
+    if not steps:
+        flags, shape, label, *data = _elements(_as_version_5({name or "x": array})[136:])
+        label = label if name else _tagged(_INT8, b"")
+        return _tagged(_MATRIX, b"".join([flags, shape, label, *data]))
+    parts = list(
+        _elements((zlib.decompress(element[8:]) if element[0] == _COMPRESSED else element)[8:])
+    )
+    inner = [number for number, part in enumerate(parts) if part[0] == _MATRIX][steps[0]]
+    parts[inner] = _replaced(parts[inner], steps[1:], "", array)
+    return _tagged(_MATRIX, b"".join(parts))
 
 
 @dataclasses.dataclass
@@ -114,37 +167,49 @@ class Hdf5File:
 
     path: Path
 
-    def variables(self) -> dict[str, Any]:
-        """The arrays, sparse matrices and structs."""
+    def variables(self) -> Holder:
+        """The arrays, sparse matrices, structs and cells."""
         import h5py
 
         with reported_as_damage(kinds.MATLAB), h5py.File(self.path, "r") as file:
             return self._numeric(file)
 
-    def copy_with(self, target: Path, location: list[str], array: np.ndarray) -> None:
-        """Write a copy in which the variable or field at ``location`` is ``array``."""
+    def copy_with(self, target: Path, arrays: dict[Place, np.ndarray]) -> None:
+        """Write a copy in which each of these places holds its array."""
         import h5py
 
         shutil.copyfile(self.path, target)
         with h5py.File(target, "r+") as file:
-            del file["/".join(location)]
-            dataset = file.create_dataset("/".join(location), data=array.T)
-            single = array.dtype == np.float32
-            dataset.attrs["MATLAB_class"] = np.bytes_("single" if single else "double")
+            for (name, *cell), array in arrays.items():
+                del file[name]
+                dataset = file.create_dataset(name, data=array.T)
+                single = array.dtype == np.float32
+                dataset.attrs["MATLAB_class"] = np.bytes_("single" if single else "double")
+                if cell:
+                    file[cell[0]][cell[1]] = dataset.ref
 
-    def _numeric(self, group: Any) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for name, node in group.items():
-            if name.startswith("#") or node.attrs.get("MATLAB_empty"):
-                continue
-            matlab_class = np.asarray(node.attrs.get("MATLAB_class", "double"), str).item()
-            if "MATLAB_sparse" in node.attrs:
-                if "data" in node:
-                    shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
-                    parts = tuple(node[part][()] for part in ("data", "ir", "jc"))
-                    found[name] = scipy.sparse.csc_array(parts, shape=shape)
-            elif hasattr(node, "keys"):
-                found[name] = Struct(matlab_class, self._numeric(node))
-            elif matlab_class in _NUMERIC:
-                found[name] = _Dataset(self.path, node.name, node.shape[::-1])
-        return found
+    def _numeric(self, node: Any) -> Any:
+        if node.attrs.get("MATLAB_empty"):
+            return None
+        matlab_class = np.asarray(node.attrs.get("MATLAB_class", "double"), str).item()
+        if "MATLAB_sparse" in node.attrs:
+            if "data" not in node:
+                return None
+            shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
+            stored = tuple(node[part][()] for part in ("data", "ir", "jc"))
+            return scipy.sparse.csc_array(stored, shape=shape)
+        if hasattr(node, "keys"):
+            holder = Holder(matlab_class)
+            for name, part in node.items():
+                if not name.startswith("#"):
+                    holder.add(name, self._numeric(part), (part.name,))
+            return holder
+        if node.dtype == object:  # references: a cell array, or a field of an array of structs
+            holder = Holder("cell")
+            for number, (index, reference) in enumerate(np.ndenumerate(node[()]), 1):
+                part = node.file[reference]
+                holder.add(f"{{{number}}}", self._numeric(part), (part.name, node.name, index))
+            return holder
+        return (
+            _Dataset(self.path, node.name, node.shape[::-1]) if matlab_class in _NUMERIC else None
+        )

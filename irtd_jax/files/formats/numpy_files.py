@@ -10,7 +10,14 @@ from numpy.lib import format as npy
 
 from irtd_jax.files import kinds
 from irtd_jax.files.formats.variables import choose_variable, folded, target_shapes
-from irtd_jax.files.source import Options, Source, dense_data, reported_as_damage, require_room
+from irtd_jax.files.source import (
+    Filled,
+    Options,
+    Source,
+    dense_data,
+    reported_as_damage,
+    require_room,
+)
 
 FIT_MARK = "irtd_format"
 
@@ -23,7 +30,7 @@ def read_npy(path: Path, options: Options) -> Source:
     shape = tuple(options.shape or array.shape)
     return Source(
         dense_data(folded(array, shape, "C"), options),
-        lambda target, filled: write_npy(target, filled.reshape(array.shape)),
+        lambda target, filled: write_npy(target, filled.values.reshape(array.shape)),
     )
 
 
@@ -41,7 +48,7 @@ def read_npz(path: Path, options: Options) -> Source:
         array = archive[name]
     order = "F" if name == "X" and dim_x is not None else "C"
 
-    def write_back(target: Path, filled: np.ndarray) -> None:
+    def write_back(target: Path, filled: Filled) -> None:
         with zipfile.ZipFile(path) as old, zipfile.ZipFile(target, "w") as new:
             for member in old.infolist():
                 with (
@@ -49,7 +56,7 @@ def read_npz(path: Path, options: Options) -> Source:
                     new.open(member.filename, "w", force_zip64=True) as copy,
                 ):
                     if member.filename == f"{name}.npy":
-                        np.save(copy, filled.reshape(array.shape, order=order))  # type: ignore[call-overload]
+                        np.save(copy, filled.values.reshape(array.shape, order=order))  # type: ignore[call-overload]
                     else:
                         shutil.copyfileobj(stored, copy)
 
@@ -65,8 +72,11 @@ def write_npy(path: Path, array: np.ndarray) -> None:
 
 def write_npz(path: Path, arrays: dict[str, np.ndarray]) -> None:
     """Write an .npz file under exactly this name."""
-    with path.open("wb") as file:
-        np.savez(file, allow_pickle=False, **arrays)
+    # Not numpy.savez, which before NumPy 2.2 stores allow_pickle as one more array.
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.save(file, array, allow_pickle=False)
 
 
 class Archive:

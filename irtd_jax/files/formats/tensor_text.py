@@ -10,7 +10,7 @@ import numpy as np
 
 from irtd_jax.files import kinds
 from irtd_jax.files.listed import index_note, listed_entries
-from irtd_jax.files.source import Options, Source, dense_data, require_room, shape_text
+from irtd_jax.files.source import Filled, Options, Source, dense_data, require_room, shape_text
 from irtd_jax.files.text import Text, load_text
 from irtd_jax.limits import check_shape
 
@@ -30,9 +30,9 @@ def read_text(path: Path, options: Options) -> Source:
     elif kinds.suffix_of(path) == ".tns":
         source = _frostt(text, options)
     else:
-        from irtd_jax.files.tables.layout import read_table
+        from irtd_jax.files.formats.delimited import read_delimited
 
-        source = read_table(text, options)
+        source = read_delimited(text, options)
     source.notes += text.notes
     return source
 
@@ -55,9 +55,9 @@ def _frostt(text: Text, options: Options) -> Source:
     values = dense_data(rows[:, -1], options)
     entries, base = listed_entries(rows[:, :-1], values, options.shape, options.index_base)
 
-    def write_back(target: Path, filled: np.ndarray) -> None:
+    def write_back(target: Path, filled: Filled) -> None:
         with text.create(target) as file:
-            write_listed(file, filled, base)
+            write_listed(file, filled.values, base)
 
     return Source(entries, write_back, index_base=base, notes=[index_note(entries, base)])
 
@@ -66,7 +66,9 @@ def _toolbox(text: Text, keyword: str, position: int, options: Options) -> Sourc
     if keyword in ("ktensor", "ttensor"):
         raise ValueError(f"it is a {keyword}, a model and not data: export full(X)")
     sparse = keyword == "sptensor"
-    options.allow_only(f"a Tensor Toolbox {keyword}", "encoding", *["index_base"] * sparse)
+    own = {"sptensor": ["index_base"], "matrix": ["order"]}.get(keyword, [])
+    options.allow_only(f"a Tensor Toolbox {keyword}", "encoding", *own)
+    start = position
     (order,), position = _header_line(text.content, position, 1, "the number of modes")
     shape, position = _header_line(text.content, position, order, f"the {order} modes' lengths")
     check_shape(shape)
@@ -78,10 +80,10 @@ def _toolbox(text: Text, keyword: str, position: int, options: Options) -> Sourc
         values = dense_data(rows[:, -1], options)
         entries, base = listed_entries(rows[:, :-1], values, shape, options.index_base)
 
-        def write_sparse(target: Path, filled: np.ndarray) -> None:
+        def write_sparse(target: Path, filled: Filled) -> None:
             with text.create(target) as file:
-                file.write(f"{header}{filled.size}\n")
-                write_listed(file, filled, base)
+                file.write(f"{header}{filled.values.size}\n")
+                write_listed(file, filled.values, base)
 
         notes = [f"indices count from {base} (--index-base)"]
         return Source(entries, write_sparse, index_base=base, notes=notes)
@@ -89,16 +91,34 @@ def _toolbox(text: Text, keyword: str, position: int, options: Options) -> Sourc
     require_room(shape)
     values = _number_rows(text.content, position).ravel()
     _require_count(len(values), math.prod(shape), f"values ({shape_text(shape)})")
-    # A tensor runs first index fastest, but a matrix is written row by row.
-    axes = list(range(order))[:: -1 if keyword == "tensor" else 1]
+    runs, notes = "columns", []
+    if keyword == "matrix":
+        runs = options.order or _matrix_order(text.content[start:position], shape)
+        notes = [f"its values run by {runs} (--order)"]
+        if runs == "columns":  # so that the copy is known for MATLAB's too
+            header = f"{keyword}\n{order} \n{' '.join(map(str, shape))} \n"
+    axes = list(range(order))[:: -1 if runs == "columns" else 1]
 
-    def write_dense(target: Path, filled: np.ndarray) -> None:
+    def write_dense(target: Path, filled: Filled) -> None:
         with text.create(target) as file:
             file.write(header)
-            file.writelines(f"{value!s}\n" for value in filled.transpose(axes).flat)
+            file.writelines(f"{value!s}\n" for value in filled.values.transpose(axes).flat)
 
     array = values.reshape([shape[axis] for axis in axes]).transpose(axes)
-    return Source(dense_data(array, options), write_dense, index_base=1)
+    return Source(dense_data(array, options), write_dense, index_base=1, notes=notes)
+
+
+def _matrix_order(header: str, shape: list[int]) -> str:
+    """MATLAB writes a matrix by columns and ends these lines in a space. pyttb does neither."""
+    modes, sizes = [line for line in header.split("\n") if re.match(r"\s*\d", line)]
+    if re.fullmatch(r"\d+ \n(\d+ )+", f"{modes}\n{sizes}"):
+        return "columns"
+    if min(shape) == 1 or re.fullmatch(r"\d+\n\d+( \d+)*", f"{modes}\n{sizes}"):
+        return "rows"
+    raise ValueError(
+        "its header does not show whether MATLAB wrote the matrix by columns or pyttb by rows: "
+        "give --order columns or --order rows"
+    )
 
 
 def _header_line(content: str, position: int, count: int, what: str) -> tuple[list[int], int]:

@@ -1,176 +1,135 @@
-"""Delimited text as a rectangle of cells, and back."""
+"""A table as a rectangle of cells, apart from its title and its footnotes."""
 
-import collections
-import csv
 import dataclasses
-import io
-import itertools
 import re
-import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
-from typing import IO
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from irtd_jax.files.kinds import suffix_of
 from irtd_jax.files.source import Options
-from irtd_jax.files.tables.numbers import decimal_mark, is_missing, is_number, to_float
-from irtd_jax.files.text import Text, require_room_for_text
+from irtd_jax.files.tables.numbers import is_missing, is_number
+from irtd_jax.files.tables.words import Words
 
-_SEPARATORS = ("\t", ";", "|", ",", " ")  # the least likely to occur inside a cell first
-_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
-_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
-
-Row = tuple[int, list[str]]  # a line number and its cells
+_FOOTNOTE = re.compile(r"#|\*|(source|notes?|data from|last updated)\b", re.I)
 
 
 @dataclasses.dataclass
 class Grid:
-    """A table's trimmed cells, without its title and its empty rows."""
+    """A table's cells, as positions among its distinct words, without its empty rows."""
 
-    cells: np.ndarray  # of str objects
+    words: Words
+    codes: np.ndarray
     lines: np.ndarray  # each row's line in the file
-    separator: str
-    title: list[list[str]]
-    bare_lines: list[int]  # rows of separators alone, inside the table
     options: Options
+    separator: str = ","
+    title: Sequence[list[str]] = ()
+    footer: Sequence[list[str]] = ()
+    bare_lines: Sequence[int] = ()  # rows of separators alone, inside the table
+    margin: int = 0  # empty columns on the left
+    textual: frozenset[int] = frozenset()  # columns that the format says are not measurements
+    typed: bool = False  # the format says that the first row, and no other, names the columns
 
-    def is_missing(self, cell: str) -> bool:
-        """Whether the cell spells "no value"."""
-        return is_missing(cell, self._missing_words)
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """The cells, as Python strings."""
+        return self.words[self.codes]
 
-    def is_text(self, cell: str) -> bool:
-        """Whether the cell is neither a number nor missing."""
-        return not is_number(cell) and not self.is_missing(cell)
-
-    def __post_init__(self) -> None:
-        self._missing_words = frozenset(self.options.missing_words)
+    def is_text(self, codes: np.ndarray) -> np.ndarray:
+        """Which of these cells are neither a number nor missing."""
+        return ~(self.words.number[codes] | self.words.missing[codes])
 
     def numbers(self, first_row: int, columns: Sequence[int]) -> tuple[np.ndarray, str]:
         """A block's values, NaN where missing, and its decimal mark. Text there is an error."""
-        block = self.cells[first_row:, columns]
-        decimal = self.options.decimal or decimal_mark(block.flat, self.separator)
-        values = np.array([to_float(cell, decimal) for cell in block.flat]).reshape(block.shape)
-        for row, column in np.argwhere(np.isnan(values)):
-            if not self.is_missing(cell := block[row, column]):
-                remedy = (
-                    "name it with --missing, or pass over lines above the header with --skip-rows"
+        block = self.codes[first_row:, columns]
+        decimal = self.options.decimal or self.words.decimal_mark(block, self.separator)
+        values = self.words.values(decimal)[block]
+        for row, column in np.argwhere(np.isnan(values) & ~self.words.missing[block])[:1]:
+            cell = self.words[block[row, column]]
+            remedy = "name it with --missing, or pass over lines above the header with --skip-rows"
+            raise ValueError(
+                f"line {self.lines[first_row + row]}, column {columns[column] + 1} has "
+                f"{cell[:40]!r}, which is not a number"
+                + (
+                    f" with the decimal mark {decimal!r}: correct it, or give --decimal"
+                    if is_number(cell)
+                    else f": correct it, {remedy}"
                 )
-                raise ValueError(
-                    f"line {self.lines[first_row + row]}, column {columns[column] + 1} has "
-                    f"{cell[:40]!r}, which is not a number"
-                    + (
-                        f" with the decimal mark {decimal!r}: correct it, or give --decimal"
-                        if is_number(cell)
-                        else f": correct it, {remedy}"
-                    )
-                )
+            )
         values[self.options.is_sentinel(values)] = np.nan
         return values, decimal
 
 
-def split_grid(text: Text, options: Options) -> Grid:
-    """Find the separator and the table's extent."""
-    require_room_for_text(len(text.content), 40)
-    *skipped, content = text.content.split("\n", options.skip_rows or 0)
-    separator = _SEPARATOR_NAMES.get(options.separator or "", options.separator)
-    if declared := re.match(r'"?sep=(.)"?\n', content, re.I):
-        separator, content = separator or declared[1], content[declared.end() - 1 :]
-    if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
-        raise ValueError(f"--separator must be one character, tab or space, not {separator!r}")
-    separator = separator or _find_separator(content)
-    every_row = list(_rows(content, separator, len(skipped)))
-    rows = [row for row in every_row if any(row[1])]
-    if not rows:
+def framed(sheet: Grid, ragged: Mapping[int, list[str]]) -> Grid:
+    """The table within everything that a file holds.
+
+    ``ragged`` has the whole of each row that was padded or cut to the common width, by line.
+    """
+    words, width = sheet.words, sheet.codes.shape[1]
+    counts = np.count_nonzero(sheet.codes, axis=1)
+    counts[np.searchsorted(sheet.lines, list(ragged))] = [
+        sum(map(bool, cells)) for cells in ragged.values()
+    ]
+    used = np.flatnonzero(counts)
+    if not len(used):
         raise ValueError("it has no rows of data: check the export, and --skip-rows")
-    widths = collections.Counter(len(cells) for _, cells in rows[len(rows) // 2 :])
-    width = max(widths, key=lambda width: (widths[width], width))
-    start = 0 if options.skip_rows is not None else _title_length(rows, width)
-    title = [[line] for line in skipped] + [cells for _, cells in rows[:start]]
-    rows = rows[start:]
-    cells = _rectangle(rows, width)
-    used = np.flatnonzero((cells != "").any(axis=0))
-    lines = np.array([line for line, _ in rows])
-    bare = [n for n, row in every_row if len(row) > 1 and not any(row) and lines[0] < n < lines[-1]]
-    return Grid(cells[:, used[0] : used[-1] + 1], lines, separator, title, bare, options)
+
+    def cells(row: int) -> list[str]:
+        return ragged.get(sheet.lines[row]) or list(words[sheet.codes[row]])
+
+    start, end = 0, len(used)
+    if sheet.options.skip_rows is None:
+        full = int(counts[used[len(used) // 2 :]].max())
+        start = _title_length(map(cells, used[:-1]), width, full)
+    while end > start + 2 and _is_footnote(cells(used[end - 1]), sheet, used[start : end - 1]):
+        end -= 1
+    rows = used[start:end]
+    codes, lines = sheet.codes.T.take(rows, axis=1).T, sheet.lines[rows]
+    for position in np.flatnonzero(np.isin(lines, list(ragged))):
+        row = ragged[lines[position]]
+        if position == 0 and len(row) == width - 1 and not any(map(is_number, row)):
+            # Either the rows end in a separator, or, as from R, the row labels have no name.
+            codes[0] = np.roll(codes[0], int(codes[1:, -1].any()))
+        elif len(row) < width or any(row[width:]):
+            raise ValueError(
+                f"line {lines[position]} has {len(row)} cells, where most have {width}: correct "
+                "or remove it, pass over a title with --skip-rows, or name the separator with "
+                "--separator"
+            )
+    left, right = np.flatnonzero(codes.any(axis=0))[[0, -1]]
+    return dataclasses.replace(
+        sheet,
+        codes=np.asfortranarray(codes[:, left : right + 1]),
+        lines=lines,
+        title=[*sheet.title, *map(cells, used[:start])],
+        footer=list(map(cells, used[end:])),
+        bare_lines=[line for line in sheet.bare_lines if lines[0] < line < lines[-1]],
+        margin=int(left),
+        textual=frozenset(column - left for column in sheet.textual),
+    )
 
 
-def output_separator(path: Path, read_with: str = ",") -> str:
-    """The separator that a table was read with, unless the output's ending asks for another."""
-    if suffix_of(path) == ".tsv":
-        return "\t"
-    return "," if suffix_of(path) == ".csv" and read_with in "\t " else read_with
+def _is_footnote(cells: list[str], sheet: Grid, above: np.ndarray) -> bool:
+    """Whether a last row is a remark on the table: its source, say, alone on the line."""
+    first, *rest = filter(None, cells)
+    return not rest and bool(_FOOTNOTE.match(first)) and not _starts_alike(first, sheet, above)
 
 
-def write_rows(file: IO[str], rows: Iterable[Iterable[str]], separator: str) -> None:
-    """Write rows in which no cell can act as a spreadsheet formula."""
-    writer = csv.writer(file, delimiter=separator, lineterminator="\n")
-    writer.writerows([_inert(cell) for cell in row] for row in rows)
+def _starts_alike(label: str, sheet: Grid, above: np.ndarray) -> bool:
+    """Whether the table's own labels look like this one, as "source 3" does among sources."""
+    labels = sheet.words[sheet.codes[above[-3:], 0]]
+    return all(other[:4] == label[:4] or other[:1] == label[:1] == "#" for other in labels)
 
 
-def _inert(cell: str) -> str:
-    formula = cell.lstrip().startswith(_FORMULA_STARTS) and not is_number(cell)
-    return "'" + cell if formula else cell
-
-
-def trimmed(cell: str) -> str:
-    """A cell without its padding, or the apostrophe that kept it from being a formula."""
-    cell = cell.strip()
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFC", cell).strip("\ufeff\u200b")
-    return cell[1:] if cell[:1] == "'" and cell[1:].startswith(_FORMULA_STARTS) else cell
-
-
-def _rows(content: str, separator: str, lines_before: int = 0) -> Iterator[Row]:
-    lines: Iterable[str] = io.StringIO(content)
-    if separator == " ":
-        lines = (
-            "" if re.match(r"\s*(#(?!N/A)|%)", line) else line.replace("\t", " ").strip()
-            for line in lines
-        )
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    line = lines_before + 1
-    try:
-        for cells in reader:
-            yield line, [trimmed(cell) for cell in cells]
-            line = lines_before + reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"line {line} cannot be split ({error}): check its quotes") from None
-
-
-def _find_separator(content: str) -> str:
-    start = "".join(itertools.islice(io.StringIO(content[: 2**22]), 200))
-    fitting, numeric = [], []
-    for separator in _SEPARATORS:
-        try:
-            rows = [cells for _, cells in _rows(start, separator) if any(cells)]
-        except ValueError:
-            continue
-        rows = rows[len(rows) // 2 :]  # past any title
-        if 2 * sum(len(cells) > 1 for cells in rows) >= max(len(rows), 1):
-            cells = [cell for row in rows for cell in row[:50]]
-            fitting.append(separator)
-            if all(is_number(cell) or is_missing(cell) for cell in cells):
-                numeric.append((0, len(fitting), separator))
-            elif any(is_number(cell) for cell in cells):
-                numeric.append((1, len(fitting), separator))
-    return min(numeric)[2] if numeric else fitting[0] if fitting else ","
-
-
-def _title_length(rows: list[Row], width: int) -> int:
+def _title_length(rows: Iterable[list[str]], width: int, full: int) -> int:
     """How many rows above the table are its title or the details of its export."""
-
-    def is_word(cell: str) -> bool:
-        return not is_number(cell) and not is_missing(cell)
-
-    full = max(sum(map(bool, cells)) for _, cells in rows[len(rows) // 2 :][:200])
     sparse = min(full - 1, max(2, full // 2))
     certain = 0
-    for position, (_, cells) in enumerate(rows[:-1]):
-        words = [is_word(cell) for cell in cells if cell]
+    for position, cells in enumerate(rows):
+        filled = [cell for cell in cells if cell]
+        words = [not is_number(cell) and not is_missing(cell) for cell in filled]
         if len(cells) == width and len(words) > sparse:
-            return position if all(words) else certain
+            return position if all(words) or _names_then_years(filled, words) else certain
         if not words[0]:
             break
         # With no header below it, a sparse row may be data, or a header that lacks its corner.
@@ -179,14 +138,11 @@ def _title_length(rows: list[Row], width: int) -> int:
     return certain
 
 
-def _rectangle(rows: list[Row], width: int) -> np.ndarray:
-    for position, (line, cells) in enumerate(rows):
-        if position == 0 and len(cells) == width - 1 and not any(map(is_number, cells)):
-            # Either the rows end in a separator, or, as from R, the row labels have no name.
-            cells.insert(0 if any(row[-1] for _, row in rows[1:]) else width, "")
-        if len(cells) < width or any(cells[width:]):
-            raise ValueError(
-                f"line {line} has {len(cells)} cells, where most have {width}: correct or remove "
-                "it, pass over a title with --skip-rows, or name the separator with --separator"
-            )
-    return np.array([cells[:width] for _, cells in rows], object)
+def _names_then_years(cells: list[str], words: list[bool]) -> bool:
+    years = cells[sum(words) :]
+    return (
+        words[0]
+        and len(years) > 2
+        and all(re.fullmatch(r"[12]\d{3}", year) for year in years)
+        and years == sorted(set(years))
+    )

@@ -1,150 +1,157 @@
-"""The order of a mode's labels: as numbers, dates, calendar names, or text."""
+"""Finding the keys: the fewest columns that tell the rows apart better than chance would."""
 
-import contextlib
-import datetime
-import decimal
-import itertools
+import math
 import re
-import unicodedata
-import warnings
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from irtd_jax.files.source import Options
-from irtd_jax.files.tables.numbers import decimal_mark, is_missing, is_number, python_spelling
+from irtd_jax.files.tables.clocks import Clock
+from irtd_jax.files.tables.table import FEW_ROWS, Column
 
-_CALENDARS = (
-    "january february march april may june july august september october november december",
-    "monday tuesday wednesday thursday friday saturday sunday",
+TIME_NAME = re.compile(
+    r"(t|year|yr|month|week|day|date|hour|minute|second|period|step|visit|time\w*)(\b|_)", re.I
 )
-_TIMES = ("%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p", "%I %p", "%I%p")
-# Dates are tried with "/" in place of spaces, points and dashes.
-_DAY_FIRST = ("%d/%m/%Y", "%d/%m/%y")
-_MONTH_FIRST = ("%m/%d/%Y", "%m/%d/%y")
-_CLEAR_DATES = (
-    "%Y/%m/%d",
-    "%Y/%m",
-    "%m/%Y",
-    *(
-        form.replace("%b", month)
-        for form in ("%d/%b/%Y", "%d/%b/%y", "%b/%d/%Y", "%b/%Y", "%Y/%b", "%b/%y", "%d/%b")
-        for month in ("%b", "%B")
-    ),
+_PLACE_NAME = re.compile(
+    r"station|site|sensor|location|device|city|well|subject|patient|(\b|_)id$", re.I
 )
+_REPEATS_ALLOWED = 0.01  # of the rows: the hour that is lived twice each autumn, a row pasted twice
+_EXPECTED_CLASHES = 6  # none where this many are expected happens once in 400 tables
 
 
-def ordered_labels(
-    cells: Sequence[str], name: str, options: Options
-) -> tuple[list[str], np.ndarray]:
-    """A key column's distinct labels in order, and each cell's position among them."""
-    spellings = list(dict.fromkeys(cells))
-    meanings = (
-        _as_numbers(spellings, options)
-        or _as_calendar_names(spellings)
-        or _as_dates(spellings, name, options)
-        or _as_text(spellings, name)
-    )
-    labels: dict[Any, str] = {}
-    merged = None
-    for spelling, meaning in zip(spellings, meanings, strict=True):
-        if labels.setdefault(meaning, spelling) != spelling:
-            merged = merged or f"{labels[meaning]!r} and {spelling!r}"
-    if merged:
-        warnings.warn(f"column {name!r} has {merged}, taken as one label", stacklevel=2)
-    position = {meaning: index for index, meaning in enumerate(sorted(labels))}
-    index_of = {s: position[meaning] for s, meaning in zip(spellings, meanings, strict=True)}
-    return [labels[meaning] for meaning in position], np.array([index_of[cell] for cell in cells])
+class Key:
+    """A column, or the columns of a clock, that may be a mode."""
+
+    def __init__(self, source: Column | Clock) -> None:
+        self.clock = source if isinstance(source, Clock) else None
+        self.columns = source.columns if isinstance(source, Clock) else [source]
+        self.first = self.columns[0]
+        self.levels = self.clock.ranked[1] if self.clock else self.first.levels
+        self.rows, self.count = len(self.levels), int(self.levels.max()) + 1
+        self.name = self.first.title if len(self.columns) == 1 else "time"
+
+    @property
+    def declared(self) -> bool:
+        """Whether it is text, a time or named as an identifier, and so is no measurement."""
+        first = self.first
+        named = first.identifier or TIME_NAME.match(first.name) or _PLACE_NAME.fullmatch(first.name)
+        return bool(self.clock or not first.numeric or named)
+
+    @property
+    def regular(self) -> bool:
+        """Whether it is a time that goes in steps."""
+        return self.clock is not None and self.clock.steps is not None
+
+    @cached_property
+    def clash(self) -> float:
+        """The chance that two rows share its label."""
+        return float(np.sum((np.bincount(self.levels) / self.rows) ** 2))
+
+    def determines(self, levels: np.ndarray) -> bool:
+        """Whether each of its labels always comes with the same one of ``levels``."""
+        companion = np.empty(self.count, levels.dtype)
+        companion[self.levels] = levels
+        return bool((companion[self.levels] == levels).all())
 
 
-def _as_numbers(labels: list[str], options: Options) -> list[Any] | None:
-    if not all(map(is_number, labels)):
-        return None
-    mark = options.decimal or decimal_mark(labels, ",")
-    spellings = [python_spelling(label, mark) for label in labels]
-    # Decimal keeps long identifiers apart, which floats would merge.
-    with contextlib.suppress(TypeError, decimal.InvalidOperation):
-        return [decimal.Decimal(spelling) for spelling in spellings]  # type: ignore[arg-type]
-    return None
+def distinct_rows(keys: Sequence[Key]) -> int:
+    """How many combinations of these keys occur."""
+    if len(keys) < 2:
+        return keys[0].count if keys else 1
+    joined, possible = keys[0].levels, keys[0].count
+    for key in keys[1:]:
+        if possible * key.count >= 2**62:
+            joined, possible = pd.factorize(joined)[0], key.rows
+        joined, possible = joined * key.count + key.levels, possible * key.count
+    if possible <= 16 * len(joined):
+        occurs = np.zeros(possible, bool)
+        occurs[joined] = True
+        return int(np.count_nonzero(occurs))
+    return 1 + int(np.count_nonzero(np.diff(np.sort(joined))))
 
 
-def _as_calendar_names(labels: list[str]) -> list[Any] | None:
-    for calendar in _CALENDARS:
-        names = calendar.split()
-        position = {name[:end]: n for n, name in enumerate(names) for end in (3, 4, 5, None)}
-        found = [position.get(label.lower().rstrip(".")) for label in labels]
-        if None not in found:
-            return found
-    return None
+def density(keys: Sequence[Key]) -> float:
+    """The rows, as a share of all combinations of the keys."""
+    return keys[0].rows / math.prod(key.count for key in keys)
 
 
-def _as_dates(labels: list[str], name: str, options: Options) -> list[Any] | None:
-    if not all(re.search(r"\d", label) for label in labels):
-        return None
-    with contextlib.suppress(ValueError, OverflowError):
-        moments = [datetime.datetime.fromisoformat(label) for label in labels]
-        return [m.astimezone(datetime.UTC).replace(tzinfo=None) if m.tzinfo else m for m in moments]
-    if clear := _parsed(labels, ("", *_CLEAR_DATES)):
-        return clear
-    day_first, month_first = _parsed(labels, _DAY_FIRST), _parsed(labels, _MONTH_FIRST)
-    if options.dates and (day_first or month_first):
-        if chosen := day_first if options.dates == "day-first" else month_first:
-            return chosen
-        raise ValueError(f"the dates in column {name!r} are not {options.dates}: check --dates")
-    if day_first and month_first and not re.match(r"\d+\.", labels[0]):
-        orders = [np.argsort(np.array(dates), kind="stable") for dates in (day_first, month_first)]
-        if not np.array_equal(orders[0], orders[1]):
-            example = next(
-                s for s, a, b in zip(labels, day_first, month_first, strict=True) if a != b
-            )
-            raise ValueError(
-                f"column {name!r} has dates such as {example!r}, whose order depends on how they "
-                "are read: give --dates day-first or --dates month-first"
-            )
-    return day_first or month_first
+def identify(keys: Sequence[Key], allowed: float = _REPEATS_ALLOWED) -> bool:
+    """Whether hardly any two rows share all these keys."""
+    return bool(keys) and distinct_rows(keys) >= (1 - allowed) * keys[0].rows
 
 
-def _parsed(labels: list[str], dates: Sequence[str]) -> list[Any] | None:
-    """Every label as a moment, with one of ``dates`` and perhaps a time of day."""
-
-    def uniform(text: str) -> str:
-        return re.sub(r"[-./,\s]+", "/", text).strip("/")
-
-    for date in dates:
-        # Spreadsheets leave the time out at midnight, so each label may have its own form.
-        forms = [uniform(f"{date} {time}") for time in ("", *_TIMES) if date or time]
-        moments = []
-        for label in map(uniform, labels):
-            for form in forms:
-                with contextlib.suppress(ValueError):
-                    # A leap year, for dates that name no year.
-                    year = ("", "") if "%y" in form.lower() else ("2000 ", "%Y ")
-                    moments.append(datetime.datetime.strptime(year[0] + label, year[1] + form))
-                    break
-            else:
-                break
-        else:
-            return moments
-    return None
+def beyond_chance(keys: Sequence[Key]) -> bool:
+    """Whether columns of measurements would not have told the rows apart so well."""
+    rows = keys[0].rows
+    clashes = rows - distinct_rows(keys)
+    if len(keys) == 1:
+        return rows >= FEW_ROWS
+    if density(keys) == 1 and not clashes:
+        return rows >= (4 if all(key.declared for key in keys) else 8)
+    expected = rows * (rows - 1) / 2 * math.prod(key.clash for key in keys)
+    return expected >= _EXPECTED_CLASHES and clashes <= expected / 10
 
 
-def _as_text(labels: list[str], name: str) -> list[Any]:
-    """Keys for the natural order: s2 before s10, whatever the case and accents."""
-    folded = [
-        re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", s)).casefold() for s in labels
-    ]
-    keys = []
-    for label, plain in zip(labels, folded, strict=True):
-        parts: list[Any] = re.split(r"((?:^-)?[0-9]+(?:\.[0-9]+)?)", plain)
-        parts[1::2] = map(decimal.Decimal, parts[1::2])
-        keys.append((tuple(parts), label))
-    dated = [bool(re.match(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}\b", label)) for label in labels]
-    odd = [s for s, date in zip(labels, dated, strict=True) if not date and not is_number(s)]
-    if 2 * sum(dated) > len(labels) or (odd and all(map(is_missing, odd)) and odd != labels):
-        warnings.warn(
-            f"column {name!r} is ordered as text, since not every label is a valid date or number"
-            + "".join(f", such as {label!r}" for label in itertools.islice(odd, 1)),
-            stacklevel=2,
+def find_keys(candidates: Sequence[Key], stamped: bool) -> list[Key]:
+    """The keys among the candidates, or none if the rows are just samples.
+
+    ``stamped`` says that the rows are events, such as ratings, whose time is seldom a key.
+    """
+
+    def lone(key: Key) -> bool:
+        """Whether it all but numbers the rows, and so would hide the real keys."""
+        return not key.regular and (
+            2 * key.count > key.rows >= FEW_ROWS or (stamped and bool(key.clock))
         )
+
+    def likeness(key: Key) -> tuple[bool, bool, bool, float]:
+        # The labels of a key are about equally frequent, and the values of a measurement are not.
+        return (
+            not key.clock,
+            not key.declared,
+            key.first.blanks > 0,
+            round(key.count * key.clash, 1),
+        )
+
+    varied = [key for key in candidates if key.count > 1]
+    usual = sorted((key for key in varied if not lone(key)), key=likeness)
+    if keys := _grown(usual):
+        return _pruned(keys)
+    for key in sorted(filter(lone, varied), key=likeness):
+        # Stations that each report at their own moments are still separate series.
+        places = (
+            [k for k in usual if k.declared and _PLACE_NAME.search(k.name)] if key.clock else []
+        )
+        keys = [*sorted(places, key=lambda place: -place.count)[:1], key]
+        if key.declared and identify(keys):
+            return keys
+    # A few rows entered twice do not make a series into a heap of samples.
+    keys = [key for key in usual if key.declared]
+    return _pruned(keys, 0.1) if keys and keys[0].clock and identify(keys, 0.1) else []
+
+
+def _grown(candidates: Sequence[Key]) -> list[Key]:
+    keys: list[Key] = []
+    combinations = 1
+    for key in candidates:
+        if not key.declared and keys and keys[-1].declared and identify(keys):
+            return keys
+        if (more := distinct_rows([*keys, key])) > combinations:
+            keys, combinations = [*keys, key], more
+            if combinations >= (1 - _REPEATS_ALLOWED) * key.rows:
+                if beyond_chance(keys):
+                    return keys
+                if not key.declared:
+                    keys = _pruned(keys)
+                    return keys if beyond_chance(keys) else []
+    return keys if identify(keys) else []
+
+
+def _pruned(keys: list[Key], allowed: float = _REPEATS_ALLOWED) -> list[Key]:
+    for key in keys[::-1]:
+        rest = [other for other in keys if other is not key]
+        if identify(rest, allowed):
+            keys = rest
     return keys

@@ -1,221 +1,100 @@
-"""Telling a long table from a matrix, and a header from data."""
+"""Telling a matrix from a list of entries, where no set of keys stands out."""
 
 import math
-import re
-import warnings
-from typing import NamedTuple
+from collections.abc import Sequence
 
-import numpy as np
-
-from irtd_jax.files.source import Options, Source
-from irtd_jax.files.tables.grid import Grid, split_grid
-from irtd_jax.files.tables.long_table import read_long
-from irtd_jax.files.tables.matrix_table import is_monotone, read_matrix, rough_numbers
-from irtd_jax.files.tables.numbers import is_number, is_whole
-from irtd_jax.files.text import Text
+from irtd_jax.files.tables.clocks import Clock
+from irtd_jax.files.tables.keys import Key, beyond_chance, identify
+from irtd_jax.files.tables.table import Column, Table
 from irtd_jax.limits import MAX_ORDER
 
-_VALUE_NAMES = {"value", "values", "val", "count", "rating", "measurement", "intensity"}
-_SAMPLE_ROWS = 2000
+_VALUE_NAMES = {"value", "values", "val", "rating"}
+# These name the value only where nothing else is measured.
+_LIKELY_NAMES = {"count", "measurement", "intensity"}
 
 
-class _Column(NamedTuple):
-    """What the cells of a column suggest about its role."""
-
-    numeric: bool  # mostly numbers
-    gaps: bool
-    whole: bool
-    distinct: int
-    rows: int
-
-    @property
-    def repeats(self) -> bool:
-        return 2 * self.distinct <= self.rows
-
-    @property
-    def measured(self) -> bool:
-        """Whether it can only hold values, not keys."""
-        return self.numeric and (self.gaps or not (self.whole or self.repeats))
+def without_counter(table: Table) -> list[Column]:
+    """The columns, without the nameless first one in which pandas and R count the rows."""
+    first = table.columns[0]
+    counter = table.header and not first.name and first.distinct == first.rows and first.numeric
+    return table.columns[int(counter) :]
 
 
-def read_table(text: Text, options: Options) -> Source:
-    """A table in long form, or a matrix."""
-    if options.variable is not None:
-        raise ValueError("--variable does not apply to a table: choose a column with --value")
-    grid = split_grid(text, options)
-    if min(grid.cells.shape) < 2:
-        raise ValueError(
-            "it has a single row or column, and the data needs at least two modes: "
-            "check the export, or name the separator with --separator"
-        )
-    header = _has_header(grid) if options.header is None else options.header
-    body = grid.cells[int(header) :]
-    columns = [_describe(grid, cells) for cells in body.T]
-    names = list(grid.cells[0]) if header else [""] * len(columns)
-    # pandas and R write a first column that has no name and counts the rows.
-    counter = header and not names[0] and columns[0].distinct == len(body)
-    roles = {n: column for n, column in enumerate(columns) if n or not counter}
-
-    layout = options.layout or ("long" if options.value or options.keys else None)
-    if (layout or _layout(grid, header, names, roles)) == "long":
-        value = _value_column(body, names, roles, options)
-        source = read_long(text, grid, header, _key_columns(names, roles, value, options), value)
-    else:
-        source = read_matrix(text, grid, header, text_labels=not columns[0].numeric)
-    if re.fullmatch(r"(grand )?totals?:?|sum|mean|average", grid.cells[-1, 0], re.I):
-        warnings.warn(
-            f"line {grid.lines[-1]}, {grid.cells[-1, 0]!r}, is read as data: "
-            "remove it if it sums up the others",
-            stacklevel=2,
-        )
-    if grid.title:
-        source.notes.append(f"the table starts at line {grid.lines[0]} (--skip-rows)")
-    source.is_table = True
-    return source
+def passes_empty(column: Column) -> bool:
+    """Whether a column that has a name and no value is to stay so."""
+    filling = column.grid.options.filling
+    return filling is not None and not filling.fill_empty and column.gaps == column.rows
 
 
-def _describe(grid: Grid, cells: np.ndarray) -> _Column:
-    distinct = set(cells)
-    present = [cell for cell in distinct if not grid.is_missing(cell)]
-    sample = [c for c in cells[:: len(cells) // _SAMPLE_ROWS + 1] if not grid.is_missing(c)]
-    numeric = 2 * sum(map(is_number, sample)) >= len(sample)
-    whole = all(map(is_whole, present))
-    return _Column(numeric, len(present) < len(distinct), whole, len(distinct), len(cells))
+def named_value(columns: Sequence[Column]) -> Column | None:
+    """The one column whose name says that it holds the values."""
+    named = [c for c in columns if c.name.lower() in _VALUE_NAMES]
+    if not named and not any(c.measured and c.name.lower() not in _LIKELY_NAMES for c in columns):
+        named = [c for c in columns if c.name.lower() in _LIKELY_NAMES]
+    # A rating among many measurements is one more of them.
+    crowd = sum(c.measured and c not in named for c in columns) > 2
+    return named[0] if len(named) == 1 and (not crowd or named[0].name.lower() == "value") else None
 
 
-def _has_header(grid: Grid) -> bool:
-    """Whether the first row has names over columns of numbers, and is not data with a bad cell."""
-    first, body = grid.cells[0], grid.cells[1:]
-    numeric = [_describe(grid, cells).numeric for cells in body.T]
-    over_numbers = first[numeric]
-    if not any(map(grid.is_text, over_numbers)):
+def is_matrix(table: Table) -> bool:
+    """Whether the table is a matrix, refused if it could as well list entries."""
+    columns = without_counter(table)
+    if not all(column.numeric for column in table.columns[1:]):
         return False
-    if any(first[n] and first[n] in body[:, n] for n in np.flatnonzero(~np.array(numeric))):
-        return False
-    if not any(map(is_number, over_numbers)):
-        return True
-    named_axis = grid.is_text(first[0]) and not re.match(r"[^a-z]*\d|.* [\d.,]+$", first[0], re.I)
-    if named_axis and is_monotone(rough_numbers(first[1:])):
-        return True
-    word = next(filter(grid.is_text, over_numbers))
-    raise ValueError(
-        f"line {grid.lines[0]} has {word[:40]!r} among numbers: give --header if it names the "
-        "columns, and otherwise correct the cell or name it with --missing"
-    )
-
-
-def _layout(grid: Grid, header: bool, names: list[str], roles: dict[int, _Column]) -> str:
-    columns = list(roles.values())
     first, *rest = columns
-    if any(not column.numeric for column in rest):
-        return "long"
-    measured = sum(column.measured for column in columns)
     if not 3 <= len(columns) <= MAX_ORDER + 1:
-        return "matrix"
+        return True
     if not first.numeric:
-        return "matrix" if first.distinct == first.rows else "long"
-    if measured > 1 or (not all(names[n] for n in roles) and header):
-        return "matrix"
-    if any(names[n].lower() in _VALUE_NAMES for n in roles):
-        return "long"
-    if (
-        header
-        and first.distinct == first.rows
-        and not first.measured
-        and not any(c.repeats for c in rest)
-    ):
-        return "matrix"
-    if any(column.measured for column in columns[:-1]):
-        return (
-            "matrix" if not (header and first.measured and all(c.repeats for c in rest)) else "long"
-        )
+        return first.distinct == first.rows
+    if sum(c.measured for c in columns) > 1 or (table.header and not all(c.name for c in columns)):
+        return True
+    if any(column.name.lower() in _VALUE_NAMES | _LIKELY_NAMES for column in columns):
+        return False
+    labelled = table.header and first.distinct == first.rows and not first.measured
+    if labelled and not any(column.repeats for column in rest):
+        return True
     *keys, last = columns
+    if any(key.measured for key in keys):
+        return not (table.header and first.measured and all(c.repeats for c in rest))
     if all(key.whole for key in keys) and not last.whole:
-        return "long"
+        return False
     # Rows of measurements would coincide by chance, where the keys of a long table never do.
-    body = grid.cells[int(header) :, list(roles)[:-1]]
     possible = math.prod(key.distinct for key in keys)
-    crowded = len(body) == possible or len(body) ** 2 > 10 * possible
-    if crowded and _identify_rows(body):
-        return "long"
-    like_indices = all(key.whole for key in keys) and any(key.distinct < key.rows for key in keys)
-    like_indices = like_indices and len(keys) < 7 and bool({"0", "1"} & set(body.flat))
+    crowded = table.rows == possible or table.rows**2 > 10 * possible
+    if crowded and identify([Key(key) for key in keys]):
+        return False
+    like_indices = (
+        len(keys) < 7
+        and all(key.whole for key in keys)
+        and any(key.distinct < key.rows for key in keys)
+        and any({"0", "1"} & {*key.labels} for key in keys)
+    )
     if not crowded and not like_indices:
-        return "matrix"
+        return True
     raise ValueError(
         "it could be a matrix, or a list of entries with the value in the last column: "
         "give --layout matrix or --layout long"
     )
 
 
-def _identify_rows(keys: np.ndarray) -> bool:
-    return len(set(map(tuple, keys))) >= 0.99 * len(keys)
-
-
-def _value_column(
-    body: np.ndarray, names: list[str], roles: dict[int, _Column], options: Options
-) -> int:
-    if options.value is not None:
-        return _find_column(options.value, names)
-    keys = _named_keys(names, options)
-    numeric = [n for n, column in roles.items() if column.numeric and n not in keys]
-    measured = [n for n in numeric if roles[n].measured]
-    named = [n for n in roles if names[n].lower() in _VALUE_NAMES]
-    last = len(names) - 1
-    if not any(names) and not keys:
-        return last
-    for candidates in (named, numeric, measured):
-        if len(candidates) == 1:
-            return candidates[0]
-    if not numeric:
-        return last
-    if not measured and last in numeric:
-        richer = [n for n in numeric if roles[n].distinct > roles[last].distinct]
-        if not any(_identify_rows(body[:, [k for k in roles if k != n]]) for n in richer):
-            return last
-    raise ValueError(
-        f"the values could be in any of the columns {_listing(measured or numeric, names)}: "
-        "choose one with --value, or, for a matrix, keep text in the first column only"
-    )
-
-
-def _key_columns(
-    names: list[str], roles: dict[int, _Column], value: int, options: Options
-) -> list[int]:
-    keys = _named_keys(names, options)
-    if value in keys or len(set(keys)) < len(keys):
-        raise ValueError("--keys and --value name a column twice: give each column one role")
-    # Keys such as 0.25 can look like values, so such a column is passed over only with --value.
-    keys = keys or [
-        n
-        for n, column in roles.items()
-        if n != value and not (column.measured and (options.value or column.distinct == 1))
-    ]
-    if len(keys) < 2:
-        raise ValueError(
-            "a long table needs two or more key columns beside the values: "
-            "name them with --keys, or give --layout matrix"
-        )
-    return keys
-
-
-def _named_keys(names: list[str], options: Options) -> list[int]:
-    keys = options.keys.split(",") if isinstance(options.keys, str) else options.keys or ()
-    return [_find_column(key, names) for key in keys]
-
-
-def _find_column(wanted: str | int, names: list[str]) -> int:
-    wanted = str(wanted).strip()
-    found = [n for n, name in enumerate(names) if name == wanted]
-    found = found or [n for n, name in enumerate(names) if name.casefold() == wanted.casefold()]
-    found = found or [n for n in range(len(names)) if wanted == str(n + 1)]
-    if len(found) != 1:
-        raise ValueError(
-            f"it has {len(found) or 'no'} columns {wanted!r}: choose from "
-            f"{_listing(list(range(len(names))), names)}, by name or by number from 1"
-        )
-    return found[0]
-
-
-def _listing(columns: list[int], names: list[str]) -> str:
-    return ", ".join(repr(names[n]) if names[n] else str(n + 1) for n in columns[:20])
+def sole_value(table: Table, columns: Sequence[Column], clocks: Sequence[Clock]) -> Column | None:
+    """The column of values in a list of entries, or None if the table has several."""
+    timed = {column for clock in clocks for column in clock.columns}
+    columns = [column for column in columns if column not in timed] or columns
+    numeric = [column for column in columns if column.numeric and column.gaps < column.rows]
+    measured = [column for column in numeric if column.measured]
+    if not numeric or (not table.header and columns[-1].numeric and len(measured) < 3):
+        return columns[-1]
+    if len(numeric) == 1:
+        return numeric[0]
+    if len(measured) == 1:
+        # Among a person's age, income and children, the one with gaps is not the only value.
+        keys = [Key(column) for column in columns if column not in measured]
+        crossed = all(key.first.repeats for key in keys) and identify(keys)
+        crossed = crossed and (all(key.declared for key in keys) or beyond_chance(keys))
+        outermost = measured[0] is numeric[-1] or all(c.numeric for c in columns)
+        return measured[0] if outermost or crossed else None
+    last = numeric[-1]
+    richer = [column for column in numeric if column.distinct > last.distinct]
+    rivals = any(identify([Key(other) for other in columns if other is not c]) for c in richer)
+    return None if measured or rivals or last is not columns[-1] else last

@@ -1,0 +1,169 @@
+"""Several files of one kind as one tensor: a further mode, or one longer time."""
+
+import collections
+import itertools
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from irtd_jax.entries import Entries
+from irtd_jax.files import kinds
+from irtd_jax.files.source import Axis, Filled, Source, require_room, shape_text
+
+
+def files_in(folder: Path) -> tuple[list[Path], list[str]]:
+    """The folder's data files in natural order, and a note of any others."""
+    files = [p for p in folder.iterdir() if p.is_file() and not p.name.startswith((".", "~$"))]
+    endings = collections.Counter(
+        kinds.suffix_of(path)
+        for path in sorted(files)
+        if kinds.suffix_of(path) in kinds.BY_SUFFIX and not _describes_others(path)
+    )
+    if not endings:
+        raise ValueError("it is a folder with no data file in it: name the one that has them")
+    ending = endings.most_common(1)[0][0]
+    chosen = [p for p in files if kinds.suffix_of(p) == ending and not _describes_others(p)]
+    others = sorted(path.name for path in files if path not in chosen)
+    note = f"passed over {', '.join(others[:5])}" + ", ..." * (len(others) > 5)
+    return sorted(chosen, key=lambda path: _natural(path.name)), [note] * bool(others)
+
+
+def stacked(parts: Sequence[tuple[Path, Source]]) -> Source:
+    """The files' tensors, matched by their labels. Its copy is a folder of the same names."""
+    paths, sources = zip(*parts, strict=True)
+    if len({path.name for path in paths}) < len(paths):
+        raise ValueError("two of the files have the same name: rename one")
+    for path, source in parts:
+        if len(source.axes) != len(sources[0].axes):
+            raise _unlike(parts[0], (path, source))
+    axes, places = zip(*(_joined(parts, mode) for mode in range(len(sources[0].axes))), strict=True)
+    shape = [1 + max(int(index.max()) for index in indices) for indices in places]
+    # Files that each hold their own stretch of time are one series, not several.
+    in_turn = len(parts) > 1 and any(
+        axis.positions is not None and length == sum(map(len, indices)) and _follow(indices)
+        for axis, length, indices in zip(axes, shape, places, strict=True)
+    )
+    maps = [list(indices) for indices in zip(*places, strict=True)]
+    if not in_turn:
+        maps = [[np.array([number]), *indices] for number, indices in enumerate(maps)]
+        axes, shape = (Axis("file", _labels(paths)), *axes), [len(parts), *shape]
+
+    def part_of(array: Any, number: int) -> Any:
+        return array[np.ix_(*maps[number])].reshape(sources[number].data.shape)
+
+    def write_back(folder: Path, filled: Filled) -> None:
+        for number, (path, source) in enumerate(parts):
+            errors = [e[index] for e, index in zip(filled.errors, maps[number], strict=False)]
+            hidden = None if filled.hidden is None else part_of(filled.hidden, number)
+            own = Filled(part_of(filled.values, number), errors[int(not in_turn) :], hidden)
+            source.write_back(folder / path.name, own)
+
+    data = _merged([source.data for source in sources], maps, shape)
+    how = "one series in time" if in_turn else "the mode 'file'"
+    notes = [f"read {len(parts)} files as {how}", *_common_notes(parts)]
+    whole = Source(data, write_back, axes, sources[0].index_base, notes, sources[0].kind)
+    whole.parts, whole.is_table = parts, sources[0].is_table
+    whole.added_rows = sum(source.added_rows for source in sources)
+    return whole
+
+
+def _describes_others(path: Path) -> bool:
+    return path.stem.lower().startswith(("readme", "licen", "changelog", "metadata"))
+
+
+def _natural(name: str) -> list[Any]:
+    runs = ["".join(run) for _, run in itertools.groupby("x" + name.lower(), str.isdecimal)]
+    return [int(run) if run.isdecimal() else run for run in runs]
+
+
+def _labels(paths: Sequence[Path]) -> list[str]:
+    stems = [path.stem for path in paths]
+    return stems if len({*stems}) == len(stems) else [path.name for path in paths]
+
+
+def _follow(indices: Sequence[np.ndarray]) -> bool:
+    spans = sorted((index.min(), index.max()) for index in indices)
+    return all(before[1] < after[0] for before, after in itertools.pairwise(spans))
+
+
+def _joined(parts: Sequence[tuple[Path, Source]], mode: int) -> tuple[Axis, list[np.ndarray]]:
+    """One mode of every file as one axis, and where each file's slices lie on it."""
+    axes = [source.axes[mode] for _, source in parts]
+    lengths = [source.data.shape[mode] for _, source in parts]
+    first = axes[0]
+    labels = [list(axis.labels or ()) for axis in axes]
+    if all(own == labels[0] for own in labels) and len({*lengths}) == 1:
+        return first, [np.arange(length) for length in lengths]
+    for part, own, length in zip(parts, labels, lengths, strict=True):
+        if len({*own}) < length and (length != lengths[0] or own != labels[0] or own):
+            raise _unlike(parts[0], part)
+    if not all(labels):
+        raise _unlike(parts[0], next(p for p, own in zip(parts, labels, strict=True) if own))
+    every = np.array([label for own in labels for label in own], object)
+    positions = [axis.positions for axis in axes if axis.positions is not None]
+    placed = len(positions) == len(axes) and len({p.dtype.kind for p in positions}) == 1
+    meanings = np.concatenate(positions) if placed else _meanings(every)
+    distinct, firsts, index = np.unique(meanings, return_index=True, return_inverse=True)
+    indices = np.split(index, np.cumsum(lengths)[:-1])
+    if not placed and len(distinct) == len(every):
+        warnings.warn(
+            f"the files share no label of {first.name!r}, so they say little about each other: "
+            "spell the labels alike, or complete each file by itself",
+            stacklevel=2,
+        )
+    return Axis(first.name, every[firsts].tolist(), distinct if placed else None), indices
+
+
+def _meanings(labels: np.ndarray) -> np.ndarray:
+    """Numbers go by size, and other labels by their first appearance."""
+    try:
+        return np.array([float(label.replace(",", ".")) for label in labels])
+    except ValueError:
+        order = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+        return np.array([order[label] for label in labels])
+
+
+def _unlike(one: tuple[Path, Source], other: tuple[Path, Source]) -> ValueError:
+    first, second = (
+        f"{path.name} is {shape_text(source.data.shape)} "
+        f"({', '.join(axis.name for axis in source.axes)})"
+        for path, source in (one, other)
+    )
+    return ValueError(
+        f"{first}, but {second}, and no labels match them: name only files that are alike"
+    )
+
+
+def _merged(tensors: list[Any], maps: list[list[np.ndarray]], shape: list[int]) -> Any:
+    if all(isinstance(tensor, Entries) for tensor in tensors):
+        indices = []
+        for tensor, places in zip(tensors, maps, strict=True):
+            own = np.pad(tensor.indices, ((0, 0), (len(places) - len(tensor.shape), 0)))
+            indices.append(np.column_stack([p[i] for p, i in zip(places, own.T, strict=True)]))
+        return Entries(np.concatenate(indices), np.concatenate([t.values for t in tensors]), shape)
+    if any(isinstance(tensor, Entries) for tensor in tensors):
+        raise ValueError(
+            "some files list entries and some do not: give --layout, or leave some out"
+        )
+    require_room(shape)
+    data = np.full(shape, np.nan, np.result_type(*{tensor.dtype for tensor in tensors}))
+    for tensor, places in zip(tensors, maps, strict=True):
+        data[np.ix_(*places)] = tensor
+    return data
+
+
+def _common_notes(parts: Sequence[tuple[Path, Source]]) -> list[str]:
+    """Each note once, with the files that it is about unless it is about all."""
+    files: dict[str, list[str]] = {}
+    for path, source in parts:
+        for note in source.notes:
+            files.setdefault(note, []).append(path.name)
+    return [
+        note
+        if len(names) == len(parts)
+        else f"{names[0]}{' and others' * (len(names) > 1)}: {note}"
+        for note, names in list(files.items())[:12]
+    ]
