@@ -114,7 +114,7 @@ def _joined(parts: Sequence[tuple[Path, Source]], mode: int) -> tuple[Axis, list
             "spell the labels alike, or complete each file by itself",
             stacklevel=2,
         )
-    return Axis(first.name, every[firsts].tolist(), distinct if placed else None), indices
+    return Axis(first.name, every[firsts].tolist()).at(distinct if placed else None), indices
 
 
 def _meanings(labels: np.ndarray) -> np.ndarray:

@@ -94,12 +94,24 @@ class Options:
         return found
 
 
-class Axis(NamedTuple):
-    """A mode's name, its labels if it has any, and where they lie if they are coordinates."""
-
+class _Labelled(NamedTuple):
     name: str
     labels: Sequence[str] | None = None
-    positions: np.ndarray | None = None  # numbers or datetime64
+
+
+class Axis(_Labelled):
+    """A mode's name, its labels if it has any, and where they lie if they are coordinates.
+
+    The positions, numbers or datetime64, only restate the labels, and so are not compared.
+    """
+
+    positions: np.ndarray | None = None
+
+    def at(self, positions: np.ndarray | None) -> "Axis":
+        """This axis with its labels at these positions."""
+        axis = Axis(*self)
+        axis.positions = positions
+        return axis
 
 
 class Filled(NamedTuple):

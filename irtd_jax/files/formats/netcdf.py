@@ -144,18 +144,19 @@ def _axis(dataset: xr.Dataset, name: str) -> Axis:
             moments = xr.coders.CFDatetimeCoder().decode(coordinate).values
             labels = [str(m).replace("T", " ")[:19].removesuffix(" 00:00:00") for m in moments]
             if moments.dtype.kind == "M":
-                return Axis(name, labels, moments)
+                return Axis(name, labels).at(moments)
     # Numbers that only name stations, and need not be in order, are no positions.
     steps = np.diff(values.astype(float))
     ordered = (steps > 0).all() or (steps < 0).all()
     physical = "units" in coordinate.attrs or values.dtype.kind == "f" or name in _TIME_NAMES
-    return Axis(name, labels, values.astype(float) if ordered and physical else None)
+    return Axis(name, labels).at(values.astype(float) if ordered and physical else None)
 
 
 def _time_mode(axes: Sequence[Axis], unlimited: set[str]) -> int | None:
     """The mode along which a place is observed again, if there is one."""
-    for mode, (name, labels, positions) in enumerate(axes):
-        dated = positions is not None and positions.dtype.kind == "M"
+    for mode, axis in enumerate(axes):
+        name, labels = axis
+        dated = axis.positions is not None and axis.positions.dtype.kind == "M"
         if dated or name.lower() in _TIME_NAMES or name in unlimited:
             return mode if labels is None or len(labels) > 1 else None
     return 0 if len(axes) > 2 else None

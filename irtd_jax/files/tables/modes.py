@@ -57,7 +57,7 @@ def key_mode(key: Key, spaced: bool) -> Mode:
         if (rows < 0).any():
             cells[rows < 0] = next(key.clock.spelled(moments[rows < 0]))[1]
         labels = cells.tolist()
-    mode.axis = Axis(key.name, labels, moments)
+    mode.axis = Axis(key.name, labels).at(moments)
     return mode
 
 
@@ -78,5 +78,5 @@ def _with_positions(mode: Mode, column: Column) -> Mode:
     if column.numeric and TIME_NAME.match(column.name):
         numbers = column.label_numbers[column.levels[mode.first_rows()]]
         if np.isfinite(numbers).all() and is_monotone(numbers):
-            mode.axis = mode.axis._replace(positions=numbers)
+            mode.axis = mode.axis.at(numbers)
     return mode

@@ -75,14 +75,14 @@ def axis_across(values: Sequence[Column], name: str) -> Axis:
     """The mode that the value columns make, with its times if the header gives times."""
     labels = [column.title for column in values]
     if all(years := [_YEAR.fullmatch(label) for label in labels]):
-        return Axis("year", labels, np.array([float(year[1]) for year in years if year]))
+        return Axis("year", labels).at(np.array([float(year[1]) for year in years if year]))
     if not any(column.grid.words.number[column.grid.codes[0, column.number]] for column in values):
         try:
             moments = dates.moments_of(labels, "the header", values[0].grid.options)
         except ValueError:
             moments = None
         if moments is not None and len(set(moments)) == len(moments):
-            return Axis("date", labels, moments)
+            return Axis("date", labels).at(moments)
     return Axis(name, labels)
 
 
