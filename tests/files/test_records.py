@@ -189,12 +189,13 @@ def test_repeated_rows_are_averaged_and_keep_their_own_values(stations, saved, c
     np.testing.assert_array_equal(pd.read_csv(target).NO2, frame.NO2)
 
 
-def test_a_row_of_units_is_kept_and_filled_cells_are_flagged(stations, saved, complete):
+@pytest.mark.parametrize("units", [",,µg/m³,ppb,°C", ",,-,-,-", "name,UTC,%,-,K"])
+def test_a_row_of_units_is_kept_and_filled_cells_are_flagged(stations, saved, complete, units):
     header, *rows = saved(stations).read_text().splitlines()
     path = saved(stations)
-    path.write_text("\n".join([header, ",,µg/m³,ppb,°C", *rows]), encoding="utf-8")
+    path.write_text("\n".join([header, units, *rows]), encoding="utf-8")
     copy = pd.read_csv(complete(path, filling=Filling(flag_filled=True))[1])
-    assert copy["NO2"][0] == "ppb"
+    assert copy["NO2"][0] == units.split(",")[3]
     np.testing.assert_array_equal(copy["PM2.5_filled"][1:], stations["PM2.5"].isna())
     assert not copy["NO2_filled"].any()
 

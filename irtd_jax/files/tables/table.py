@@ -163,7 +163,7 @@ class Table:
         words = [n for n in numeric if grid.is_text(grid.codes[row, n])]
         cells = grid.words[grid.codes[row]]
         return (
-            bool(words)
+            (bool(words) or {*cells} == {"", "-"})  # a dash is the unit of a pure number
             and not self._recurs(row)
             and not any(re.match(r"\d+[-/.:]\d", cell) for cell in cells)
             and not any(_BELOW_DETECTION.match(cells[n]) for n in words)
