@@ -1,3 +1,4 @@
+import dataclasses
 import io
 
 import numpy as np
@@ -62,3 +63,15 @@ def test_a_picture_is_drawn_in_colour():
 def test_data_of_another_shape_is_refused():
     with pytest.raises(ValueError, match="pass what was fitted"):
         irtd.plot(made_fit((4, 3)), np.ones((3, 4)))
+
+
+def test_factors_point_up_and_slices_go_by_their_labels():
+    fit = made_fit((6, 3, 5))
+    fit = dataclasses.replace(fit, factors=(-fit.factors[0], *fit.factors[1:]))
+    data = np.ones(fit.shape)
+    data[0, 2, 0] = np.nan
+    figure = irtd.plot(fit, data, labels=[None, ["Ulm", "Bonn", "Kiel"], None])
+    assert all(line.get_ydata().min() > 0 for line in panel(figure, "Factor of mode 0").lines)
+    assert panel(figure, "Observed").get_title() == "Observed, Kiel"
+    with pytest.raises(ValueError, match="has 1 labels: give 3"):
+        irtd.plot(fit, labels=[None, ["Ulm"], None])

@@ -13,9 +13,11 @@ from matplotlib.ticker import MaxNLocator
 
 from irtd_jax.entries import Entries
 from irtd_jax.fit import Fit
+from irtd_jax.plotting.labels import Scale, place_name
 from irtd_jax.updates.surrogate import slice_energies
 
-_PANELS_ACROSS = 3
+PANELS_ACROSS = 3
+FACTOR_HEIGHT = 3.1  # inches
 _COLUMNS_SHOWN = 4
 _POINTS_SHOWN = 5000
 _SIDE_SHOWN = 512
@@ -29,12 +31,14 @@ def plot(
     *,
     filled: Any = None,
     names: Sequence[str] | None = None,
+    labels: Sequence[Sequence[Any] | None] | None = None,
 ) -> Figure:
     """A figure of the factors, the core's slice energies, and the rank and error by iteration.
 
     With the ``data`` and ``mask`` that were fitted, it also shows one slice as observed and as
     filled, and the model against the observed values. ``filled``, the result of `complete`, is
-    shown in place of the model's slice. ``names`` labels the modes.
+    shown in place of the model's slice. ``names`` names the modes, and ``labels`` gives each mode's
+    labels or None. Each factor's columns are drawn with the sign that mostly points up.
 
     >>> import irtd_jax as irtd
     >>> data = np.outer([1.0, 2, 3, 4], [1.0, 2, 3])
@@ -46,32 +50,51 @@ def plot(
     if fit.factors[0].ndim != 2:
         raise ValueError("this is a batch of fits: plot one, jax.tree.map(lambda x: x[i], fit)")
     order = len(fit.shape)
-    if names is not None and len(names) != order:
-        raise ValueError(f"names has {len(names)} items: give one for each of the {order} modes")
-    # Between two dollar signs, matplotlib would typeset a name as mathematics.
-    titles = [str(name)[:30].replace("$", r"\$") for name in names or ()]
-    titles = titles or [f"mode {mode}" for mode in range(order)]
+    for name, given in (("names", names), ("labels", labels)):
+        if given is not None and len(given) != order:
+            raise ValueError(
+                f"{name} has {len(given)} items: give one for each of the {order} modes"
+            )
+    scales = [
+        Scale(f"mode {mode}" if names is None else names[mode], labels[mode] if labels else None)
+        for mode in range(order)
+    ]
+    for scale, length in zip(scales, fit.shape, strict=True):
+        if scale.labels is not None and len(scale.labels) != length:
+            raise ValueError(f"{scale.name} has {len(scale.labels)} labels: give {length}, or None")
+    return model_figure(fit, scales, data, mask, filled)
 
-    rows = math.ceil(order / _PANELS_ACROSS) + 1 + (data is not None)
-    figure = Figure(figsize=(12, 3.1 * rows + 0.4), layout="constrained")
+
+def model_figure(
+    fit: Fit, scales: Sequence[Scale], data: Any = None, mask: Any = None, filled: Any = None
+) -> Figure:
+    """`plot`, with all that is known of each mode."""
+    heights = [1] * (data is not None) + [math.ceil(len(scales) / PANELS_ACROSS), 1]
+    figure = Figure(figsize=(12, FACTOR_HEIGHT * sum(heights) + 0.4), layout="constrained")
     figure.suptitle(
         f"Shape {fit.shape}, rank {tuple(np.asarray(fit.rank).tolist())}, "
         f"noise {float(fit.noise_std):.3g}"
     )
-    bands = iter(figure.subfigures(rows, 1, squeeze=False)[:, 0])
+    bands = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     if data is not None:
-        _draw_data(next(bands).subplots(1, 3), fit, _observed(data, mask, fit), filled, titles)
+        _draw_data(bands[0].subplots(1, 3), fit, _observed(data, mask, fit), filled, scales)
+    draw_factors(bands[-2], fit, scales)
+    _draw_history(bands[-1].subplots(1, 3), fit, [scale.title for scale in scales])
+    return figure
+
+
+def draw_factors(band: Any, fit: Fit, scales: Sequence[Scale]) -> None:
+    """Draw each mode's leading columns on a subfigure."""
+    across = min(len(scales), PANELS_ACROSS)
+    for mode, energies in enumerate(_energies(fit)):
+        axes = band.add_subplot(math.ceil(len(scales) / across), across, mode + 1)
+        _draw_factor(axes, fit, mode, energies, scales[mode])
+
+
+def _energies(fit: Fit) -> list[np.ndarray]:
     core = np.asarray(fit.core)
     scaled = jnp.asarray(core / (np.abs(core).max() or 1))  # or large units overflow when squared
-    energies = [np.asarray(energy) for energy in slice_energies(scaled)]
-    for first in range(0, order, _PANELS_ACROSS):
-        modes = range(first, min(order, first + _PANELS_ACROSS))
-        for mode, axes in zip(
-            modes, next(bands).subplots(1, len(modes), squeeze=False)[0], strict=True
-        ):
-            _draw_factor(axes, fit, mode, energies[mode], titles[mode])
-    _draw_history(next(bands).subplots(1, 3), fit, energies, titles)
-    return figure
+    return [np.asarray(energy) for energy in slice_energies(scaled)]
 
 
 def draw_image(axes: Axes, image: np.ndarray, low: float, high: float, *, colour: bool) -> None:
@@ -115,7 +138,7 @@ def _observed(data: Any, mask: Any, fit: Fit) -> Entries:
     return Entries(np.argwhere(seen), data[seen], data.shape)
 
 
-def _draw_data(panels: Any, fit: Fit, data: Entries, filled: Any, titles: list[str]) -> None:
+def _draw_data(panels: Any, fit: Fit, data: Entries, filled: Any, scales: Sequence[Scale]) -> None:
     if not len(data.values):
         raise ValueError("nothing in data is observed: pass what was fitted")
     shape = fit.shape
@@ -134,14 +157,15 @@ def _draw_data(panels: Any, fit: Fit, data: Entries, filled: Any, titles: list[s
     completed = np.where(np.isnan(observed), np.reshape(model, observed.shape), observed)
 
     scale = observed if colour else completed  # so that a wild filled value shows
-    where = "".join(f", {titles[m]} at {through[m]}" for m in range(len(shape)) if m not in shown)
+    where = place_name(scales, through.tolist(), [m for m in range(len(shape)) if m not in shown])
     for axes, image, title in zip(
         panels, (observed, completed), ("Observed", "Filled"), strict=False
     ):
         draw_image(axes, image, np.nanmin(scale), np.nanmax(scale), colour=colour)
         axes.images[0].set_extent((-0.5, shape[shown[1]] - 0.5, shape[shown[0]] - 0.5, -0.5))
-        axes.set(title=title + where[:50], ylabel=titles[shown[0]], xlabel=titles[shown[1]])
-        _whole_ticks(axes.xaxis, axes.yaxis)
+        axes.set_title(title + f", {where[:50]}" * bool(where))
+        for side, mode in zip((axes.yaxis, axes.xaxis), shown, strict=False):
+            scales[mode].mark(side, shape[mode])
     if not colour:
         panels[1].figure.colorbar(panels[1].images[0], ax=panels[1])
     sample = np.random.default_rng(0).permutation(len(data.values))[:_POINTS_SHOWN]
@@ -160,19 +184,25 @@ def _telling_entry(data: Entries, shown: list[int]) -> np.ndarray:
     return data.indices[first[np.argmin(np.where(2 * counts >= counts.max(), counts, np.inf))]]
 
 
-def _draw_factor(axes: Axes, fit: Fit, mode: int, energies: np.ndarray, title: str) -> None:
+def _draw_factor(axes: Axes, fit: Fit, mode: int, energies: np.ndarray, scale: Scale) -> None:
     rank, factor = int(fit.rank[mode]), np.asarray(fit.factors[mode])
     leading = np.argsort(-energies)[: min(rank, _COLUMNS_SHOWN)]
     positions = np.arange(0, len(factor), math.ceil(len(factor) / _POINTS_SHOWN))
     marker = "." if len(factor) <= 40 else ""
-    axes.plot(positions, factor[positions][:, leading], marker=marker, linewidth=1)
+    columns = factor[positions][:, leading]
+    # A column's sign is arbitrary, and a spectrum or a daily profile reads best pointing up.
+    columns = columns * np.where((columns * np.abs(columns)).sum(axis=0) < 0, -1, 1)
+    places = scale.along(axes.xaxis, positions, len(factor))
+    width = 1 if len(factor) < 500 else 0.4
+    for number, column in enumerate(columns.T):
+        axes.plot(places, column, marker=marker, linewidth=width, zorder=2 - number / 10)
     which = f"{len(leading)} of {rank} columns" if rank > len(leading) else f"rank {rank}"
     ordered = ", ordered" if mode in fit.ordered_modes else ""
-    axes.set(title=f"Factor {mode}: {which}{ordered}", xlabel=title)
-    _whole_ticks(axes.xaxis)
+    axes.set_title(f"Factor of {scale.title}: {which}{ordered}", fontsize="medium")
 
 
-def _draw_history(panels: Any, fit: Fit, energies: list[np.ndarray], titles: list[str]) -> None:
+def _draw_history(panels: Any, fit: Fit, titles: list[str]) -> None:
+    energies = _energies(fit)
     for energy in energies:
         kept = np.sort(energy[energy > 0])[::-1]
         panels[0].plot(np.arange(len(kept)) + 1, kept / (energy.sum() or 1), marker=".")
