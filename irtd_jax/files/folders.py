@@ -67,6 +67,9 @@ def stacked(parts: Sequence[tuple[Path, Source]]) -> Source:
     whole = Source(data, write_back, axes, sources[0].index_base, notes, sources[0].kind)
     whole.parts, whole.is_table = parts, sources[0].is_table
     whole.added_rows = sum(source.added_rows for source in sources)
+    if isinstance(data, np.ndarray):
+        whole.left_empty = _marks([source.left_empty for source in sources], maps, shape, False)
+        whole.unwritten = _marks([source.unwritten for source in sources], maps, shape, True)
     return whole
 
 
@@ -153,6 +156,15 @@ def _merged(tensors: list[Any], maps: list[list[np.ndarray]], shape: list[int]) 
     for tensor, places in zip(tensors, maps, strict=True):
         data[np.ix_(*places)] = tensor
     return data
+
+
+def _marks(
+    parts: list[np.ndarray | None], maps: list[list[np.ndarray]], shape: list[int], elsewhere: bool
+) -> np.ndarray:
+    marks = np.full(shape, elsewhere)
+    for part, places in zip(parts, maps, strict=True):
+        marks[np.ix_(*places)] = False if part is None else part
+    return marks
 
 
 def _common_notes(parts: Sequence[tuple[Path, Source]]) -> list[str]:

@@ -140,6 +140,7 @@ class Source:
     rows: int = 0  # of a table's completed copy
     added_rows: int = 0
     left_empty: np.ndarray | None = None  # places that get no value; broadcasts to the data
+    unwritten: np.ndarray | None = None  # likewise, places that a table's copy has no row for
     parts: Sequence[tuple[Path, "Source"]] = ()  # the files of a folder
 
     def __post_init__(self) -> None:

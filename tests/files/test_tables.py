@@ -19,6 +19,7 @@ Zürich,2024-01-02,-3
 Köln,2024-01-02,
 """
 LONG_TENSOR = [[nan, 1234.25, nan], [-3, nan, 1.5]]
+DAYS = pd.date_range("2024-01-01", periods=6)
 MATRIX = "1.5,,3\n4,5.25,-6\n"
 MATRIX_TENSOR = [[1.5, nan, 3], [4, 5.25, -6]]
 
@@ -201,7 +202,7 @@ def test_long_frames_from_pandas(write, index):
     np.testing.assert_array_equal(dense(irtd.read(write(frame.to_csv(index=index)))), tensor)
 
 
-@pytest.mark.parametrize("rows", [range(6), [250, 255, 260, 265, 270, 275], list("fedcba")])
+@pytest.mark.parametrize("rows", [range(6), range(250, 280, 5), list("fedcba"), DAYS])
 @pytest.mark.parametrize("columns", [range(4), [2019, 2020, 2021, 2022], list("wxyz")])
 @pytest.mark.parametrize("corner", [None, "sample"])
 def test_labelled_matrices_from_pandas(write, rows, columns, corner):

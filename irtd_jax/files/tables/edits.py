@@ -76,13 +76,17 @@ class Editor:
         places = np.column_stack([mode.index for mode in self.modes])
         return math.prod(self.shape) - count_distinct(places)
 
+    def unlisted(self) -> np.ndarray:
+        """Which combinations of the keys have no row."""
+        unlisted = np.ones(self.shape, bool)
+        unlisted[tuple(mode.index for mode in self.modes)] = False
+        return unlisted
+
     def edits(self, filled: Filled) -> Edits:
         """The changes that put these values into the table."""
         new = np.zeros((len(self.shape), 0), int)
         if self.adds_rows:
-            unlisted = np.ones(self.shape, bool)
-            unlisted[tuple(mode.index for mode in self.modes)] = False
-            new = np.array(np.nonzero(unlisted))
+            new = np.array(np.nonzero(self.unlisted()))
         places = np.hstack([[mode.index for mode in self.modes], new])
         gaps = np.ones((places.shape[1], self.known.shape[1]), bool)
         gaps[: len(self.known)] = np.isnan(self.known)

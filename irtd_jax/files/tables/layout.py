@@ -87,6 +87,8 @@ def sole_value(table: Table, columns: Sequence[Column], clocks: Sequence[Clock])
         return columns[-1]
     if len(numeric) == 1:
         return numeric[0]
+    if numeric[-1].name.lower() in _LIKELY_NAMES and not any(c.gaps for c in numeric[:-1]):
+        return numeric[-1]
     if len(measured) == 1:
         # Among a person's age, income and children, the one with gaps is not the only value.
         keys = [Key(column) for column in columns if column not in measured]

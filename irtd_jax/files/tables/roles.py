@@ -88,11 +88,12 @@ def axis_across(values: Sequence[Column], name: str) -> Axis:
 
 def _marked_as_matrix(table: Table) -> bool:
     """Whether its flags or a header of numbers make a matrix of a table with one column of text."""
-    rest = table.columns[1:]
+    first, *rest = table.columns
     if not all(column.numeric for column in rest):
         return False
-    numbers = table.grid.words.number[table.grid.codes[0, 1:]].all() and table.header
-    return table.options.row_labels is not None or (numbers and len(rest) > 1)
+    cornered = table.header or not (first.numeric or table.grid.codes[0, 0] or first.repeats)
+    numbers = cornered and table.grid.words.number[table.grid.codes[0, 1:]].all()
+    return table.options.row_labels is not None or bool(numbers and len(rest) > 1)
 
 
 def _is_matrix(table: Table, asked: bool) -> bool:

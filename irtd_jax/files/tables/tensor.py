@@ -69,6 +69,8 @@ def read_table(grid: Grid, write: Callable[[Path, Edits], None]) -> Source:
     notes += _carried_notes(table, roles, modes) + _frame_notes(table)
     source = Source(data, write_back, axes, base, notes, is_table=True)  # type: ignore[arg-type]
     source.added_rows = editor.count_added() if table.options.filling else 0
+    if table.options.filling and not editor.adds_rows and across is not None:
+        source.unwritten = editor.unlisted()[..., None]
     source.rows = int(grid.lines[-1]) + source.added_rows
     return source
 
