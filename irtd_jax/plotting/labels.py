@@ -1,6 +1,7 @@
 """Putting the user's own names and labels on a figure."""
 
 import dataclasses
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -74,8 +75,7 @@ class Scale:
             return indices
         if self.dated:
             # A table of months and days names no year, and neither do its ticks.
-            year = str(self.positions[0].astype("M8[Y]"))
-            named = self.labels is None or year[2:] in self.labels[0] or self.labels[0].isdigit()
+            named = not (self.labels and re.fullmatch(r"\d\d-\d\d( .*)?", self.labels[0]))
             side.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
             side.set_major_formatter(ConciseDateFormatter(locator, show_offset=named))
         else:

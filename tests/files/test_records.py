@@ -41,6 +41,7 @@ TIMES = {
     "date and time": lambda t: {"Date": t.dt.strftime("%d.%m.%Y"), "Time": t.dt.strftime("%H:%M")},
     "dotted time": lambda t: {"Date": t.dt.date, "Time": t.dt.strftime("%H.%M.%S")},
     "date and hour": lambda t: {"date": t.dt.strftime("%Y%m%d"), "hour": t.dt.hour},
+    "hhmm": lambda t: {"date": t.dt.date, "time": t.dt.strftime("%H%M")},
     "parts": parts,
     "month names": lambda t: parts(t) | {"month": t.dt.strftime("%b")},
     "day of year": lambda t: {"year": t.dt.year, "DOY": t.dt.day_of_year, "hr": t.dt.hour},
@@ -90,6 +91,12 @@ def test_other_columns_are_carried_wherever_they_stand(stations, saved, complete
         assert words in source.notes[1]
     expected = frame.fillna({"PM2.5": 12.3}).to_csv(index=False)
     assert target.read_text() == expected
+
+
+def test_a_count_is_one_value_among_others_and_a_ticket_is_text(stations, saved):
+    tickets = [n**2 if n % 4 else f"A/{n}" for n in range(len(stations))]
+    frame = stations[["station", "time"]].assign(count=stations.NO2, speed=stations.NO2 % 7)
+    assert irtd.read(saved(frame.assign(ticket=tickets))).shape == (3, 72, 2)
 
 
 def test_a_numbered_station_is_a_key_and_a_count_is_not(stations, saved):
@@ -180,6 +187,12 @@ def test_samples_with_categories_keep_their_rows(saved, gappy):
     numbers.loc[::9, gappy] = np.nan
     frame = numbers.assign(sex=random.choice(["f", "m", ""], 90), kind=random.choice([*"abc"], 90))
     np.testing.assert_array_equal(irtd.read(saved(frame)), numbers)
+
+
+def test_a_matrix_is_read_row_for_row_though_an_hour_repeats(saved):
+    hours = pd.date_range("2024-10-26", periods=150, freq="h", tz="Europe/Berlin").tz_localize(None)
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(150, 2)), hours, ["a", "b"])
+    np.testing.assert_array_equal(irtd.read(saved(frame, index=True, index_label="time")), frame)
 
 
 def test_repeated_rows_are_averaged_and_keep_their_own_values(stations, saved, complete):

@@ -26,6 +26,7 @@ _TICKS = {"hour": "h", "minute": "m", "second": "s"}
 _STAMP_NAME = re.compile(
     r"time|date|datum|epoch|unix|stamp|created|^(t|ts|dt|when)$|_(at|on|ts)$", re.I
 )
+_HHMM_NAME = re.compile(r"time|hour|hhmm|hrmn", re.I)
 _UNIX_SECONDS = (3e8, 4e9)  # 1979 to 2096
 _MOST_GROWTH = 2  # a table that skips more steps than it lists is not a regular series
 
@@ -156,6 +157,15 @@ def _part(column: Column, taken: Container[str]) -> tuple[str, np.ndarray] | Non
     labels = [] if column.numeric else column.written
     if labels and "time" not in taken and (times := _times_of_day(column, labels)) is not None:
         return "time", _known(column, times)
+    if (
+        column.numeric
+        and column.whole
+        and "time" not in taken
+        and _HHMM_NAME.fullmatch(column.name)
+    ):
+        hours, minutes = np.divmod(column.label_numbers[column.words != 0], 100)
+        if hours.min() >= 0 and 1 <= hours.max() <= 24 and minutes.max() < 60:
+            return "time", _known(column, (60 * hours + minutes).astype(np.int64) * 60_000_000)
     for field, (names, low, high) in _PARTS.items():
         if field in taken or not re.fullmatch(f"#?({names})", column.name, re.I):
             continue

@@ -9,11 +9,8 @@ import numpy as np
 import pandas as pd
 
 from irtd_jax.files.tables.clocks import Clock
-from irtd_jax.files.tables.table import FEW_ROWS, Column
+from irtd_jax.files.tables.table import FEW_ROWS, TIME_NAME, Column
 
-TIME_NAME = re.compile(
-    r"(t|year|yr|month|week|day|date|hour|minute|second|period|step|visit|time\w*)(\b|_)", re.I
-)
 _PLACE_NAME = re.compile(
     r"station|site|sensor|location|device|city|well|subject|patient|(\b|_)id$", re.I
 )

@@ -9,8 +9,8 @@ from irtd_jax.files.tables.table import Column, Table
 from irtd_jax.limits import MAX_ORDER
 
 _VALUE_NAMES = {"value", "values", "val", "rating"}
-# These name the value only where nothing else is measured.
-_LIKELY_NAMES = {"count", "measurement", "intensity"}
+# These name a value, but not always the only one.
+MEASURE_NAMES = {"count", "measurement", "intensity"}
 
 
 def without_counter(table: Table) -> list[Column]:
@@ -29,8 +29,6 @@ def passes_empty(column: Column) -> bool:
 def named_value(columns: Sequence[Column]) -> Column | None:
     """The one column whose name says that it holds the values."""
     named = [c for c in columns if c.name.lower() in _VALUE_NAMES]
-    if not named and not any(c.measured and c.name.lower() not in _LIKELY_NAMES for c in columns):
-        named = [c for c in columns if c.name.lower() in _LIKELY_NAMES]
     # A rating among many measurements is one more of them.
     crowd = sum(c.measured and c not in named for c in columns) > 2
     return named[0] if len(named) == 1 and (not crowd or named[0].name.lower() == "value") else None
@@ -48,7 +46,7 @@ def is_matrix(table: Table) -> bool:
         return first.distinct == first.rows
     if sum(c.measured for c in columns) > 1 or (table.header and not all(c.name for c in columns)):
         return True
-    if any(column.name.lower() in _VALUE_NAMES | _LIKELY_NAMES for column in columns):
+    if any(column.name.lower() in _VALUE_NAMES | MEASURE_NAMES for column in columns):
         return False
     labelled = table.header and first.distinct == first.rows and not first.measured
     if labelled and not any(column.repeats for column in rest):
@@ -87,8 +85,9 @@ def sole_value(table: Table, columns: Sequence[Column], clocks: Sequence[Clock])
         return columns[-1]
     if len(numeric) == 1:
         return numeric[0]
-    if numeric[-1].name.lower() in _LIKELY_NAMES and not any(c.gaps for c in numeric[:-1]):
-        return numeric[-1]
+    named = [column for column in numeric if column.name.lower() in MEASURE_NAMES]
+    if len(named) == 1 and not any(column.gaps for column in numeric if column not in named):
+        return named[0]
     if len(measured) == 1:
         # Among a person's age, income and children, the one with gaps is not the only value.
         keys = [Key(column) for column in columns if column not in measured]

@@ -145,6 +145,8 @@ def _found_keys(others: list[Column], values: list[Column], clocks: Sequence[Clo
     def possible(column: Column) -> bool:
         if column in timed or not column.numeric:
             return 2 * column.blanks < column.rows
+        if column.name.lower() in layout.MEASURE_NAMES:
+            return False
         # A key with a blank or two is still found, so that the blank can be named as the fault.
         whole = column.gaps == column.blanks <= max(1, column.rows // 100)
         return whole and (column.repeats or Key(column).declared) and not column.counts_rows

@@ -12,6 +12,9 @@ from irtd_jax.files.tables.grid import Grid
 from irtd_jax.files.tables.margins import is_monotone, rough_numbers, stands_out
 
 FEW_ROWS = 12  # below this, a rule cannot be told from chance
+TIME_NAME = re.compile(
+    r"(t|year|yr|month|week|day|date|hour|minute|second|period|step|visit|time\w*)(\b|_)", re.I
+)
 _UNIT_ROWS = 2  # loggers write a row of units and a row of how each value was sampled
 _BELOW_DETECTION = re.compile(r"[<>]|(n\.?d\.?|bdl|lo[dq]|trace|err\w*)$", re.I)
 _IDENTIFIER = re.compile(
@@ -39,6 +42,10 @@ class Column:
         self.gaps, self.blanks = int(missing.sum()), int(np.count_nonzero(self.codes == 0))
         numbers = int(np.count_nonzero(words.number[self.codes] & ~missing))
         self.numeric = 2 * numbers >= self.rows - self.gaps and self.number not in self.grid.textual
+        if self.numeric and 10 * (self.rows - self.gaps - numbers) > self.rows:
+            # Tickets such as 113803 and "A/5 21171" are text, where "<0.5" is a fault in numbers.
+            texts = words[self.words[self.grid.is_text(self.words)]]
+            self.numeric = sum(not _BELOW_DETECTION.match(text) for text in texts) < FEW_ROWS
         self.whole = bool((words.whole[self.words] | words.missing[self.words]).all())
 
     @property
@@ -83,8 +90,10 @@ class Column:
         """Whether it is a row number."""
         if not self.numeric or self.distinct < self.rows or self.gaps:
             return False
-        in_step = self.rows >= FEW_ROWS and (np.diff(self.label_numbers) == 1).all()
-        return self.identifier or bool(in_step and self.label_numbers[0] in (0, 1))
+        if self.identifier or self.rows < FEW_ROWS or TIME_NAME.match(self.name):
+            return self.identifier
+        steps = np.diff(self.label_numbers)  # of one, but for rows that were deleted
+        return bool(self.whole and steps.min() > 0 and np.mean(steps == 1) >= 0.9)
 
 
 class Table:

@@ -117,11 +117,11 @@ def _by_roles(table: Table, roles: Roles) -> tuple[list[Mode], Axis | None, list
         # For a decomposition, days by hours is a finer model than one long time.
         keys = [part for key in keys for part in _separated(key)]
         keys.sort(key=lambda key: key.first.number if table.options.keys is None else 0)
-    if len(keys) == 1 and (not keys[0].clock or not (filling or len(keys[0].columns) > 1)):
-        keys = keys if not identify(keys, 0) else []
-        label: Column | None = None if keys else roles.keys[0].first
-    else:
-        label = None
+    label = None
+    lone = len(keys) == 1 and not (keys[0].clock and (filling or len(keys[0].columns) > 1))
+    # One key only labels the rows, unless it is named in order to gather them.
+    if lone and (table.options.keys is None or identify(keys, 0)):
+        keys, label = [], keys[0].first
     modes = [key_mode(key, filling or several or len(key.columns) > 1) for key in keys]
     modes = modes or [row_mode(table, label)]
 
