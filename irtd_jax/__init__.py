@@ -3,7 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from irtd_jax.driver import complete, decompose
+from irtd_jax.adapters import complete, impute
+from irtd_jax.driver import decompose
 from irtd_jax.driver.sharding import shard
 from irtd_jax.entries import Entries
 from irtd_jax.fit import Fit, Status
@@ -28,6 +29,7 @@ __all__ = [
     "baselines",
     "complete",
     "decompose",
+    "impute",
     "init",
     "load",
     "plot",

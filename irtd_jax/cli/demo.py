@@ -11,7 +11,6 @@ from PIL import Image
 
 import irtd_jax as irtd
 from irtd_jax.cli import output
-from irtd_jax.driver import fill
 from irtd_jax.plotting import draw_image, draw_ranks
 
 SHAPE, RANK, NOISE = (32, 32, 32), (3, 4, 5), 0.3
@@ -77,7 +76,9 @@ def _photograph(random: np.random.Generator, band: Any) -> tuple[dict[str, Any],
         truth = np.asarray(picture.resize(size, Image.Resampling.LANCZOS), np.float32)
     hidden = np.broadcast_to(random.random((*truth.shape[:2], 1)) < HIDDEN, truth.shape)
     data = np.where(hidden, np.nan, truth)
-    filled, fit = fill(data)
+    result = irtd.impute(data)
+    filled, fit = result.filled, result.fit
+    assert fit is not None
     error = _rms((filled - truth)[hidden])
 
     band.suptitle(f"A photograph with {HIDDEN:.0%} of its pixels missing", weight="bold")

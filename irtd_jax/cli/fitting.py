@@ -13,7 +13,6 @@ import irtd_jax as irtd
 from irtd_jax.cli import output
 from irtd_jax.cli.arguments import AUTO_FLAGS, FILE_FLAGS, PAPER_FLAGS, given
 from irtd_jax.cli.checkpoint import Checkpoint
-from irtd_jax.driver import fill
 from irtd_jax.files import kinds
 from irtd_jax.files.listed import count_distinct
 from irtd_jax.files.reading import naming, open_source
@@ -51,7 +50,9 @@ def run(arguments: argparse.Namespace) -> None:
     filled = None
     with checkpoint.guarding():
         if completing:
-            filled, fit = fill(source.data, mask, **settings)
+            result = irtd.impute(source.data, mask, **settings)
+            filled, fit = result.filled, result.fit
+            assert fit is not None
             write_filled(arguments.output, filled, source, arguments.input)
         else:
             fit = irtd.decompose(source.data, mask, **settings)

@@ -1,5 +1,5 @@
 """The Python driver: it checks input, reshapes between compiled runs, validates and reports."""
 
-from irtd_jax.driver.api import complete, decompose, fill
+from irtd_jax.driver.api import decompose
 
-__all__ = ["complete", "decompose", "fill"]
+__all__ = ["decompose"]

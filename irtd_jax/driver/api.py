@@ -1,17 +1,15 @@
-"""`decompose` and `complete`."""
+"""`decompose`."""
 
-import dataclasses
 from typing import Any
 
-from irtd_jax.driver import filling
 from irtd_jax.driver.fitting import Callback, fitting
 from irtd_jax.driver.holdout import held_out
-from irtd_jax.driver.job import Job, checked_job, listed_if_faster
+from irtd_jax.driver.job import checked_job, listed_if_faster
 from irtd_jax.fit import Fit
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.state import Method
 
-AUTO, VALIDATED = Auto(), Auto(validate=True)
+AUTO = Auto()
 
 
 def decompose(
@@ -59,69 +57,3 @@ def decompose(
     with fitting(job, progress, callback) as run:
         held = held_out(job)
         return run.final(None if held is None else run.trial(held))
-
-
-def complete(
-    data: Any,
-    mask: Any = None,
-    method: Method = VALIDATED,
-    max_rank: Any = None,
-    *,
-    max_iter: int | None = None,
-    tol: float | None = None,
-    init: Fit | None = None,
-    key: Any = None,
-    progress: bool | None = None,
-    callback: Callback = None,
-    weights: Any = None,
-) -> Any:
-    """The data (I_1, ..., I_N) with its holes filled and every observed value kept exactly.
-
-    The arguments are those of `decompose`. With validation, the default here, the holes get the
-    low-rank model plus a smooth remainder, each as far as held-out entries show that it helps.
-
-    >>> import numpy as np
-    >>> rng = np.random.default_rng(0)
-    >>> truth = np.einsum("ir,jr,kr->ijk", *rng.normal(size=(3, 20, 2)))
-    >>> filled = complete(truth, mask=rng.random(truth.shape) < 0.4)
-    >>> bool(np.abs(filled - truth).max() < 1e-2)
-    True
-    """
-    job = checked_job(data, mask, method, max_rank, max_iter, tol, init, key, weights)
-    return filling.like(data, _fill(job, progress, callback)[0])
-
-
-def fill(
-    data: Any,
-    mask: Any = None,
-    method: Method = VALIDATED,
-    max_rank: Any = None,
-    *,
-    max_iter: int | None = None,
-    tol: float | None = None,
-    init: Fit | None = None,
-    key: Any = None,
-    progress: bool | None = None,
-    callback: Callback = None,
-    weights: Any = None,
-) -> tuple[Any, Fit]:
-    """`complete`, and its fit, whose ``validation_error`` is that of the filled values."""
-    job = checked_job(data, mask, method, max_rank, max_iter, tol, init, key, weights)
-    values, fit = _fill(job, progress, callback)
-    return filling.like(data, values), fit
-
-
-def _fill(job: Job, progress: bool | None, callback: Callback) -> tuple[Any, Fit]:
-    filling.require_dense_room(job)
-    job = listed_if_faster(job)
-    with fitting(job, progress, callback) as run:
-        held = held_out(job)
-        if job.sharded:
-            trial = None if held is None else run.trial(held)
-            fit = run.final(trial)
-            return filling.filled_on_devices(job, fit, trial), fit
-        filler = filling.Filler(job, held)
-        trial = None if held is None else run.trial(held, filler.recipe)
-        fit = run.final(trial)
-    values, error = filler.filled(fit, trial)
-    return values, dataclasses.replace(fit, validation_error=error)

@@ -6,6 +6,7 @@ pattern is. It is thinned in blocks that are long wherever the holes are.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,7 +16,8 @@ from irtd_jax.driver.job import Job
 from irtd_jax.observations.fibres import scramble
 from irtd_jax.tucker import other_modes
 
-SHARE = 0.1
+FOLDS = 10
+SHARE = 1 / FOLDS
 FEWEST = 5
 INDISPENSABLE = 0.02  # the share of blocks, the largest, that is never held out
 LARGEST_PATTERN = 10**8  # cells; a larger list is held out entry by entry
@@ -39,14 +41,13 @@ def _chosen(job: Job, observed: Any) -> Any:
     listed = job.given.listed
     if job.sharded or (listed and math.prod(job.shape) > LARGEST_PATTERN):
         return _scattered(observed, job.indices, job.key)
-    rng = np.random.default_rng(job.key)
     sizes = np.where(observed, np.abs(np.asarray(job.values, float)), 0)
     if not listed:
-        return like_the_holes(observed, sizes, rng)
+        return like_the_holes(observed, sizes, job.key)
     cells, cell_sizes = np.zeros(job.shape, bool), np.zeros(job.shape)
     places = tuple(job.indices[observed].T)
     cells[places], cell_sizes[places] = True, sizes[observed]
-    return observed & like_the_holes(cells, cell_sizes, rng)[tuple(job.indices.T)]
+    return observed & like_the_holes(cells, cell_sizes, job.key)[tuple(job.indices.T)]
 
 
 @jax.jit
@@ -61,34 +62,80 @@ def _scattered(observed: jax.Array, indices: jax.Array | None, key: jax.Array) -
     return observed & (scramble([*columns, key[0], key[1]]) < np.uint32(SHARE * 2**32))
 
 
-def like_the_holes(observed: np.ndarray, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """True for about a tenth of the observed cells, in pieces shaped like the missing ones."""
-    # Wholly empty slices are one case apart: they must not set the pattern for the other holes.
-    seen = [observed.any(axis=other_modes(observed.ndim, n)) for n in range(observed.ndim)]
+def like_the_holes(
+    observed: np.ndarray, sizes: np.ndarray, key: Any, fold: int = 0, ordered: Sequence[bool] = ()
+) -> np.ndarray:
+    """True for about a tenth of the observed cells, in pieces shaped like the missing ones.
+
+    Where the holes are scattered, the `FOLDS` of one key hold out each cell once.
+    """
+    # Wholly empty slices are one case apart, and must not set the pattern for the other holes.
+    # In an ``ordered`` mode they are gaps like any other.
+    seen = [
+        observed.any(axis=other_modes(observed.ndim, mode)) | any(ordered[mode : mode + 1])
+        for mode in range(observed.ndim)
+    ]
     if not all(rows.all() for rows in seen) and not observed[np.ix_(*seen)].all():
-        held = np.zeros_like(observed)
-        held[np.ix_(*seen)] = like_the_holes(observed[np.ix_(*seen)], sizes[np.ix_(*seen)], rng)
+        held, rest = np.zeros_like(observed), np.ix_(*seen)
+        held[rest] = like_the_holes(observed[rest], sizes[rest], key, fold, ordered)
         return held
-    missing, wanted = ~observed, SHARE * np.count_nonzero(observed)
+    outside, across = out_of_reach(observed)
+    missing, wanted = ~observed & ~outside, SHARE * np.count_nonzero(observed)
     movable = [mode for mode in range(observed.ndim) if not _in_whole_fibres(missing, mode)]
     blocks = [
         _block_length(missing, mode) if mode in movable else length
         for mode, length in enumerate(observed.shape)
     ]
-    held = np.zeros_like(observed)
+    held, rng = np.zeros_like(observed), np.random.default_rng([*key, fold])
     if movable and all(blocks[mode] == 1 for mode in movable):
         # Scattered entries, fibres or pixels: any other one could have been lost instead.
-        held = _thinned(observed, sizes, blocks, wanted, rng)
+        held = _thinned(observed, sizes, blocks, wanted, key, fold)
+    elif (tracks := _tracks(observed, ordered)) is not None:
+        turns = np.random.default_rng(key).permutation(tracks.max() + 1) % FOLDS
+        held = observed & (turns[tracks] == fold)
     elif movable:
+        movable = movable if across is None else [across]
         for _ in range(MOST_SHIFTS):
             shifts = [int(rng.integers(observed.shape[mode])) for mode in movable]
             held |= observed & np.roll(missing, shifts, movable)
             if np.count_nonzero(held) >= wanted / 2:
                 break
-        held = _thinned(held, sizes, blocks, wanted, rng)
+        held = _thinned(held, sizes, blocks, wanted, key, fold)
     if not min(wanted / 10, 200) <= np.count_nonzero(held) <= 3 * wanted:
-        held = _thinned(observed, sizes, [1] * observed.ndim, wanted, rng)
+        held = _thinned(observed, sizes, [1] * observed.ndim, wanted, key, fold)
     return held
+
+
+def _tracks(observed: np.ndarray, ordered: Sequence[bool]) -> np.ndarray | None:
+    """Each cell's track, if the observations lie in many separate ones, as vehicles leave them.
+
+    A hole is then a whole track, and a piece of one would be far easier to fill.
+    """
+    if sum(ordered) < 2:
+        return None
+    from scipy.ndimage import label
+
+    touching = np.zeros([3] * observed.ndim, bool)
+    touching[tuple(slice(None) if is_ordered else 1 for is_ordered in ordered)] = True
+    tracks = label(observed, touching)[0]
+    sizes = np.bincount(tracks[observed])
+    return tracks if np.average(sizes, weights=sizes) < SHARE / 4 * sizes.sum() else None
+
+
+def out_of_reach(observed: np.ndarray) -> tuple[np.ndarray, int | None]:
+    """A region that is never observed beside one with holes, as land beside a cloudy sea.
+
+    Returns where it is, shaped to broadcast, and the mode along which its fibres run.
+    """
+    for mode in range(observed.ndim):
+        never = ~np.expand_dims(observed.any(axis=mode), mode)
+        inside = never.size - np.count_nonzero(never)
+        if never.mean() < SHARE or observed.sum() > (1 - SHARE) * inside * observed.shape[mode]:
+            continue
+        others = other_modes(observed.ndim, mode)
+        if sum(_block_length(never, other) > 1 for other in others) > 1:
+            return never, mode
+    return np.zeros([1] * observed.ndim, bool), None
 
 
 def _in_whole_fibres(missing: np.ndarray, mode: int) -> bool:
@@ -108,12 +155,13 @@ def _block_length(missing: np.ndarray, mode: int) -> int:
 
 
 def _thinned(
-    cells: np.ndarray, sizes: np.ndarray, blocks: list[int], wanted: float, rng: np.random.Generator
+    cells: np.ndarray, sizes: np.ndarray, blocks: list[int], wanted: float, key: Any, fold: int
 ) -> np.ndarray:
     """About ``wanted`` of the true cells, kept or dropped a block at a time."""
     share = min(wanted / max(int(np.count_nonzero(cells)), 1), 1)
+    rng = np.random.default_rng(key)
     if max(blocks) == 1:
-        return cells & (rng.random(cells.shape, np.float32) < share)
+        return cells & ((rng.random(cells.shape, np.float32) - fold * share) % 1 < share)
     # Blocks are few and the large ones make most of the error, so sample evenly by size.
     totals = np.where(cells, sizes, 0)
     for mode, block in enumerate(blocks):
@@ -121,7 +169,9 @@ def _thinned(
     shuffled = rng.permutation(totals.size)
     order = shuffled[np.argsort(totals.ravel()[shuffled], kind="stable")]
     kept = np.zeros(totals.size, bool)
-    kept[order] = np.diff(np.floor(rng.random() + share * np.arange(totals.size + 1))) > 0
+    kept[order] = (
+        np.diff(np.floor(rng.random() + share * np.arange(fold, totals.size + fold + 1))) > 0
+    )
     # The very largest are often all that pins down a component, and one would decide the score.
     kept[order[totals.size - int(INDISPENSABLE * np.count_nonzero(totals)) :]] = False
     places = [np.arange(length) // block for length, block in zip(cells.shape, blocks, strict=True)]

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 import irtd_jax as irtd
-from irtd_jax.cli import checkpoint, demo, fitting
+from irtd_jax.cli import checkpoint, demo
 
 # One shape serves every test, since each new one costs a compile.
 RANDOM = np.random.default_rng(0)
@@ -35,7 +35,7 @@ def settings_of(irtd_command, monkeypatch):
             seen.update(settings, data=data, mask=mask)
             raise ValueError("recorded")
 
-        monkeypatch.setattr(fitting, "fill", record)
+        monkeypatch.setattr(irtd, "impute", record)
         monkeypatch.setattr(irtd, "decompose", record)
         assert "recorded" in irtd_command(line)[2]
         return seen

@@ -42,7 +42,7 @@ MISTAKES = {
     "path": ({"data": Path("data.npy")}, TypeError, "irtd.read"),
     "ragged": ({"data": [[1, 2], [3]]}, ValueError, "same length"),
     "number": ({"data": 3.0}, ValueError, "two modes"),
-    "vector": ({"data": DATA.ravel()}, ValueError, "two modes"),
+    "vector": ({"data": DATA.ravel(), "method": irtd.Auto()}, ValueError, "two modes"),
     "empty mode": ({"data": DATA[:, :0]}, ValueError, "empty mode"),
     "17 modes": ({"data": np.ones([1] * 17)}, ValueError, "limit of 16"),
     "method by name": ({"method": "auto"}, TypeError, r"irtd.Auto\("),

@@ -4,7 +4,6 @@ import pytest
 import irtd_jax as irtd
 from experiments import data as public
 from experiments.cases import relative_error, rms, table1_problem
-from irtd_jax.driver import fill
 
 pytestmark = pytest.mark.usefixtures("data_dir")
 
@@ -37,7 +36,7 @@ def test_alog_s_test_entries_are_predicted(validate, most):
 
 def test_hangzhou_s_missing_days_are_filled_and_the_error_foretold():
     counts, observed, scored = public.hangzhou("whole days 0.4")
-    filled, fit = fill(counts, observed)
-    error = rms((filled - counts)[scored])
-    assert error <= 29
-    assert fit.validation_error == pytest.approx(error, rel=0.3)
+    result = irtd.impute(counts, observed)
+    error = rms((result.filled - counts)[scored])
+    assert error <= 27.5
+    assert result.error == pytest.approx(error, rel=0.25)

@@ -1,0 +1,7 @@
+"""Filling holes: several ways of doing it, their average, its bounds and its errors."""
+
+from irtd_jax.filling.api import impute
+from irtd_jax.filling.axes import Axis
+from irtd_jax.filling.result import Imputation
+
+__all__ = ["Axis", "Imputation", "impute"]

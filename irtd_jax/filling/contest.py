@@ -1,0 +1,187 @@
+"""Trying the ways on held-out entries, fold after fold, and dropping those that fall behind."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from irtd_jax.driver.holdout import FOLDS, like_the_holes
+from irtd_jax.filling import average
+from irtd_jax.filling.field.bases import Kind
+from irtd_jax.filling.study.bounds import Bounds
+from irtd_jax.filling.study.scaling import by_variable
+from irtd_jax.filling.study.slices import by_slice, rest_of
+from irtd_jax.filling.ways.attempt import (
+    FIELD,
+    LOW_RANK,
+    RESIDUAL,
+    Attempt,
+    Setting,
+    Way,
+    expanded,
+    field_ways,
+    simple_ways,
+)
+from irtd_jax.tucker import Tucker
+
+ENOUGH_PIECES = 3000  # held out, over all the folds
+BUDGET = 700_000  # cells, over all the folds
+DECISIVE = 100  # pieces, before a way is dropped
+BEHIND = 1.5  # times the best error: a way with no share is dropped, and low rank stops growing
+CHOICES = 3  # entries' worth of luck in a rank that was chosen on the held-out entries themselves
+
+# Fits low rank without the held cells, growing while the function allows.
+LowRank = Callable[[np.ndarray, Callable[[Tucker], bool]], Tucker]
+
+
+class Fold(NamedTuple):
+    attempt: Attempt
+    held: np.ndarray
+    guesses: dict[Way, np.ndarray]  # at the held cells
+
+
+class Contest:
+    """Finds the ways' `shares` for ``data``. ``low_rank`` is None if that way has no part."""
+
+    def __init__(
+        self, data: np.ndarray, setting: Setting, bounds: Bounds, low_rank: LowRank | None
+    ) -> None:
+        self.data, self.setting, self.bounds, self.low_rank = data, setting, bounds, low_rank
+        layout, seen = setting.layout, ~np.isnan(data)
+        mode = layout.variable_mode
+        spread = by_variable(data, mode).spread
+        self.units = np.where(spread > 0, spread, spread.max() or np.nanmax(np.abs(data)) or 1)
+        self.holes = np.sum(~seen, rest_of(data.ndim, mode)).ravel()
+        self.folds: list[Fold] = []
+        self.pieces = 0
+        self.ways = [*simple_ways(layout), *field_ways(data, layout)]
+        self.ways += [LOW_RANK, RESIDUAL][: 1 + (FIELD in self.ways)] if low_rank else []
+        sizes = np.where(seen, np.abs(data), 0)
+        ordered = [kind == Kind.ORDERED for kind in layout.kinds]
+        for fold in range(FOLDS):
+            held = like_the_holes(seen, sizes, setting.key, fold, ordered)
+            if 0 < np.count_nonzero(held) < np.count_nonzero(seen):
+                self._play(held)
+            spent = (len(self.folds) + 1) * data.size > BUDGET
+            if self.folds and (self.pieces >= ENOUGH_PIECES or spent):
+                break
+
+    def at_held(self, array: np.ndarray) -> np.ndarray:
+        """What an array that broadcasts to the data holds at the held cells of every fold."""
+        whole = np.broadcast_to(array, self.data.shape)
+        return np.concatenate([whole[fold.held] for fold in self.folds])
+
+    def guesses(self, way: Way) -> np.ndarray:
+        """One way's predictions for the held cells."""
+        return np.concatenate([fold.guesses[way] for fold in self.folds])
+
+    @property
+    def predictions(self) -> np.ndarray:
+        """The average's predictions for the held cells."""
+        return np.sum([self.at_held(s) * self.guesses(way) for way, s in self.shares.items()], 0)
+
+    @property
+    def variables(self) -> np.ndarray:
+        """The variable of each held cell."""
+        return self.at_held(np.arange(self.units.size).reshape(self.units.shape))
+
+    @property
+    def precisions(self) -> np.ndarray:
+        """The weight of each held value beside the best of its variable."""
+        excess = self.setting.excess
+        return self.at_held(np.ones(()) if excess is None else 1 / (1 + excess))
+
+    def averaged(self, attempt: Attempt) -> np.ndarray:
+        """The average of an attempt's ways, at every cell."""
+        total = np.zeros(attempt.data.shape)
+        for way, share in self.shares.items():
+            total += share * self.bounds.clip(attempt.guess(way))
+        return total
+
+    def error_of(self, guesses: np.ndarray) -> float:
+        """The RMSE of predictions for the held cells, each variable counted in its own unit."""
+        misses = (guesses - self.at_held(self.data)) / self.at_held(self.units)
+        return math.sqrt(np.average(misses**2, weights=self.precisions))
+
+    @property
+    def rmse(self) -> float:
+        """The average's RMSE on the held cells, in the data's units."""
+        misses = (self.predictions - self.at_held(self.data)) / self.units.max()
+        return float(self.units.max()) * math.sqrt(np.average(misses**2, weights=self.precisions))
+
+    def summary(self) -> dict[str, float]:
+        """Each way's share of all the holes, the largest first."""
+        named: dict[str, float] = {}
+        for way, share in self.shares.items():
+            part = float(np.average(share.ravel(), weights=self.holes + 1e-9))
+            named[way.name] = named.get(way.name, 0) + part
+        return dict(sorted(named.items(), key=lambda item: -item[1]))
+
+    def _play(self, held: np.ndarray) -> None:
+        attempt = Attempt(np.where(held, np.nan, self.data), self.setting)
+        truth, units = self.data[held], np.broadcast_to(self.units, held.shape)[held]
+        guesses: dict[Way, np.ndarray] = {}
+
+        def error(guess: np.ndarray) -> float:
+            return math.sqrt(np.mean(((guess - truth) / units) ** 2))
+
+        def best() -> float:
+            return min(map(error, guesses.values()))
+
+        for way in list(self.ways):
+            if way == LOW_RANK and self.low_rank:
+                track = _Track(lambda model: error(expanded(model)[held]), BEHIND * best())
+                attempt.model = self.low_rank(held, track.is_promising)
+            decisive = not self.folds and len(truth) >= DECISIVE
+            if way == RESIDUAL and decisive and error(guesses[LOW_RANK]) > BEHIND * best():
+                self.ways.remove(way)
+                continue
+            guesses[way] = self.bounds.clip(attempt.guess(way))[held]
+        self.folds.append(Fold(attempt, held, guesses))
+        self.pieces += _count_pieces(held)
+        self._weigh()
+
+    def _weigh(self) -> None:
+        truth, units = self.at_held(self.data), self.at_held(self.units)
+        misses = np.stack([(self.guesses(way) - truth) / units for way in self.ways])
+        say = self.precisions * (self.pieces / len(truth))
+        luck = CHOICES * len(self.folds) / self.pieces
+        handicaps = np.array([luck * (way in (LOW_RANK, RESIDUAL)) for way in self.ways])
+        found = average.shares(misses, self.variables, self.holes, say, handicaps)
+        order, mode = self.data.ndim, self.setting.layout.variable_mode
+        self.shares = {
+            way: by_slice(share, order, mode)
+            for way, share in zip(self.ways, found, strict=True)
+            if share.any()
+        }
+        errors = np.sqrt(np.average(misses**2, axis=1, weights=say))
+        # The margin narrows as the evidence grows.
+        close = errors <= errors.min() * (1 + math.sqrt(DECISIVE / self.pieces) / 2)
+        kept = {*simple_ways(self.setting.layout), *self.shares, FIELD}
+        kept |= {way for way, near in zip(self.ways, close, strict=True) if near}
+        kept |= {LOW_RANK} if RESIDUAL in kept else set()
+        self.ways = [way for way in self.ways if way in kept]
+
+
+class _Track:
+    """Follows a growing low-rank fit's held-out error."""
+
+    def __init__(self, error: Callable[[Tucker], float], goal: float) -> None:
+        self.error, self.goal = error, goal
+        self.errors: list[float] = []
+
+    def is_promising(self, model: Tucker) -> bool:
+        """Whether it would reach the goal by gaining twice more what the last rounds gained."""
+        self.errors.append(min([self.error(model), *self.errors]))
+        if len(self.errors) < 4 or self.errors[-1] <= self.goal:
+            return True
+        return self.errors[-1] * (self.errors[-1] / self.errors[-4]) ** 2 <= self.goal
+
+
+def _count_pieces(held: np.ndarray) -> int:
+    """About how many separate pieces are held out: the cells with no held cell just before them."""
+    first = held.copy()
+    for mode in range(held.ndim):
+        np.moveaxis(first, mode, 0)[1:] &= ~np.moveaxis(held, mode, 0)[:-1]
+    return int(np.count_nonzero(first))

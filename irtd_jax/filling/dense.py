@@ -1,0 +1,62 @@
+"""A job's observations as one array on the host."""
+
+import math
+
+import numpy as np
+
+from irtd_jax.driver.job import Job
+from irtd_jax.filling.study.slices import as_rows, by_slice
+from irtd_jax.limits import require_memory
+
+BYTES_PER_CELL, BYTES_PER_AVERAGED_CELL = 48, 160
+BEST = 0.9  # the quantile of a variable's weights from which its values count as exact
+MOST_EXCESS = 1e8
+
+
+def require_room(job: Job) -> None:
+    """Refuse to fill a shape that cannot be held."""
+    remedy = "call decompose, and ask for the entries that you need with fit.predict(indices)"
+    if job.sharded and job.given.listed:
+        raise ValueError(f"complete would gather the sharded entries on one device: {remedy}")
+    if not job.sharded:
+        size = math.prod(job.shape) * (BYTES_PER_AVERAGED_CELL if job.validated else BYTES_PER_CELL)
+        require_memory(size, f"filling a tensor of shape {job.shape}", remedy)
+
+
+def observations(job: Job) -> tuple[np.ndarray, np.ndarray | None]:
+    """The values in a type that holds them exactly, with NaN in the holes; and their weights.
+
+    Repeated observations of a cell are averaged.
+    """
+    values = np.asarray(job.values)
+    exact = np.promote_types(values.dtype, np.float32) if values.dtype.kind == "f" else float
+    weights = None
+    if job.weights is not None:
+        weights = np.where(job.observed, np.asarray(job.weights, float), 0)
+    if not job.given.listed:
+        return np.where(job.observed, values.astype(exact, copy=False), np.nan), weights
+    cells = np.ravel_multi_index(tuple(np.asarray(job.indices).T), job.shape)
+    say = job.observed if weights is None else weights
+    totals = np.bincount(cells, say, math.prod(job.shape))
+    terms = np.where(job.observed, values, 0) * (say / np.where(totals > 0, totals, 1)[cells])
+    means = np.where(totals > 0, np.bincount(cells, terms, len(totals)), np.nan).astype(exact)
+    return means.reshape(job.shape), None if weights is None else totals.reshape(job.shape)
+
+
+def in_job_layout(job: Job, cells: np.ndarray) -> np.ndarray:
+    """True for each of the job's observations that lies in one of the true ``cells``."""
+    return job.observed & (cells[tuple(np.asarray(job.indices).T)] if job.given.listed else cells)
+
+
+def excess_variance(weights: np.ndarray | None, mode: int | None) -> np.ndarray | None:
+    """Each value's noise variance over that of its variable's best values, less 1.
+
+    A field learns each variable's own noise, so only the differences within one are news to it.
+    """
+    if weights is None:
+        return None
+    rows = np.sort(as_rows(weights, mode), axis=1)
+    worse = ((1 - BEST) * np.count_nonzero(rows, axis=1)).astype(int)
+    best = by_slice(rows[np.arange(len(rows)), -1 - worse], weights.ndim, mode)
+    excess = np.clip(best / np.where(weights > 0, weights, np.inf) - 1, 0, MOST_EXCESS)
+    return excess if excess.any() else None

@@ -1,0 +1,149 @@
+"""Every way of filling, applied to one view of the data."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from irtd_jax.filling.field.bases import Kind
+from irtd_jax.filling.field.steering import steered
+from irtd_jax.filling.study import scaling
+from irtd_jax.filling.study.layout import Layout, share_a_unit
+from irtd_jax.filling.ways import simple
+from irtd_jax.filling.ways.frame import frame_for
+from irtd_jax.filling.ways.gaussian import Gaussian
+from irtd_jax.tucker import Tucker
+
+LARGE = 500_000  # cells, from which data that has only modes of variables is left to low rank
+FEW_VARIABLES = 4  # up to here a field learns each one's level at no cost, so pooling gains nothing
+
+_steered = jax.jit(steered)
+
+
+class Way(NamedTuple):
+    name: str
+    mode: int | None = None  # of a straight line
+
+
+MEAN, LINE = Way("mean"), "straight line"
+FIELD, POOLED, WARPED = Way("field"), Way("pooled field"), Way("warped field")
+STEERED, LOW_RANK, RESIDUAL = Way("steered field"), Way("low rank"), Way("low rank and field")
+FIELDS = (FIELD, POOLED, WARPED, RESIDUAL)
+
+
+class Setting(NamedTuple):
+    """What all the attempts on one data set share."""
+
+    layout: Layout
+    excess: np.ndarray | None  # from the weights: see `Evidence`
+    dtype: np.dtype
+    key: tuple[int, ...]
+
+
+def simple_ways(layout: Layout) -> list[Way]:
+    """The mean, and a straight line along each ordered mode."""
+    return [MEAN, *(Way(LINE, mode) for mode in layout.ordered)]
+
+
+def field_ways(data: np.ndarray, layout: Layout) -> list[Way]:
+    """The fields that could suit ``data``."""
+    kinds = {kind for kind, length in zip(layout.kinds, data.shape, strict=True) if length > 1}
+    if kinds <= {Kind.SAMPLES} or (kinds == {Kind.VARIABLES} and data.size > LARGE):
+        return []
+    mode, ways = layout.variable_mode, [FIELD]
+    if mode is not None and data.shape[mode] > FEW_VARIABLES and share_a_unit(data, mode):
+        ways.append(POOLED)
+    if scaling.warp_for(data, mode) is not None:
+        ways.append(WARPED)
+    if layout.kinds.count(Kind.ORDERED) == 2 and all(
+        at is None or _even(at) for at in layout.positions
+    ):
+        ways.append(STEERED)
+    return ways
+
+
+def _even(positions: np.ndarray) -> bool:
+    steps = np.diff(positions)
+    return bool(np.ptp(steps) < np.abs(steps).min())
+
+
+def expanded(model: Tucker) -> np.ndarray:
+    """A model's dense tensor, on the host, where a new rank costs no compile."""
+    tensor = np.asarray(model.core)
+    for factor in model.factors:
+        tensor = np.tensordot(tensor, np.asarray(factor), (0, 1))
+    return tensor.astype(float)
+
+
+class Attempt:
+    """Fills ``data``, which is NaN where hidden, learning each field when it is first needed.
+
+    ``starts`` are fields to continue from, which must have seen nothing that is hidden here.
+    """
+
+    def __init__(
+        self, data: np.ndarray, setting: Setting, starts: dict[Way, Gaussian] | None = None
+    ) -> None:
+        self.data, self.setting, self.starts = data, setting, starts or {}
+        self.fields: dict[Way, Gaussian] = {}
+        self.model: Tucker | None = None
+
+    def guess(self, way: Way) -> np.ndarray:
+        """A prediction for every cell."""
+        layout = self.setting.layout
+        if way == MEAN:
+            return np.broadcast_to(self.means, self.data.shape)
+        if way.mode is not None:
+            line = simple.straight_line(self.data, way.mode, layout.positions[way.mode])
+            return np.where(np.isnan(line), self.means, line)
+        if way == LOW_RANK:
+            assert self.model is not None
+            return expanded(self.model)
+        if way == STEERED:
+            return self._along_edges()
+        if way == FIELD:
+            return self._plain
+        mean = self.field(way).mean(self.target(way), self.setting.excess)
+        return mean + self.guess(LOW_RANK) if way == RESIDUAL else mean
+
+    def target(self, way: Way) -> np.ndarray:
+        """What a way's field is a model of."""
+        return self.data - self.guess(LOW_RANK) if way == RESIDUAL else self.data
+
+    def field(self, way: Way) -> Gaussian:
+        """The field of one of `FIELDS`."""
+        if way not in self.fields:
+            layout, excess, dtype, key = self.setting
+            target = self.target(way)
+            warp = scaling.warp_for(target, layout.variable_mode) if way == WARPED else None
+            scales = (
+                scaling.pooled(target) if way == POOLED else scaling.by_series(target, layout, warp)
+            )
+            start = self.starts.get(way) or (self.fields.get(FIELD) if way == WARPED else None)
+            start = start or Gaussian(frame_for(target.shape, layout), scales, dtype)
+            rng = np.random.default_rng([*key, FIELDS.index(way)])
+            self.fields[way] = start._replace(scaling=scales).learned(target, excess, rng)
+        return self.fields[way]
+
+    @functools.cached_property
+    def means(self) -> np.ndarray:
+        return simple.series_mean(self.data, self.setting.layout)
+
+    @functools.cached_property
+    def _plain(self) -> np.ndarray:
+        return self.field(FIELD).mean(self.data, self.setting.excess)
+
+    def _along_edges(self) -> np.ndarray:
+        plane = [
+            mode for mode, kind in enumerate(self.setting.layout.kinds) if kind == Kind.ORDERED
+        ]
+        scales = self.field(FIELD).scaling
+        first, free = (
+            np.moveaxis(array, plane, (-2, -1))
+            for array in (scales.forward(self._plain), np.isnan(self.data))
+        )
+        stack = (math.prod(first.shape[:-2]), *first.shape[-2:])
+        moved = _steered(first.reshape(stack).astype(self.setting.dtype), free.reshape(stack))
+        return scales.backward(np.moveaxis(np.reshape(moved, first.shape), (-2, -1), plane))

@@ -1,0 +1,112 @@
+"""Learning a field by stochastic EM, and filling with it."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from irtd_jax.filling.field.bases import Field
+from irtd_jax.filling.field.conditional import Pull, conditional
+from irtd_jax.filling.field.learning import relearn
+from irtd_jax.filling.field.start import first_field
+from irtd_jax.filling.study.scaling import Scaling
+from irtd_jax.filling.ways.frame import Frame
+
+ROUNDS, MORE_ROUNDS = 3, 7  # of EM from a cold start: the least, and more for each share missing
+WARM_ROUNDS = 2
+# The most conjugate-gradient steps, and the residual at which they stop sooner.
+LEARNING, DRAWING, FILLING = (16, 0.01), (60, 0.003), (100, 0.001)
+
+_conditional = jax.jit(conditional, static_argnames="kinds")
+_relearn = jax.jit(relearn, static_argnames="kinds")
+
+
+class Evidence(NamedTuple):
+    """Standardised data in its frame."""
+
+    values: np.ndarray  # 0 in the holes
+    seen: np.ndarray
+    excess: np.ndarray | None  # each value's noise variance beyond the best ones', up to a factor
+
+
+class Gaussian(NamedTuple):
+    """A field, with the way from the data to it."""
+
+    frame: Frame
+    scaling: Scaling
+    dtype: np.dtype
+    field: Any = None
+    noise: float = 0.0  # the factor that makes `Evidence.excess` a variance
+
+    def learned(
+        self, data: np.ndarray, excess: np.ndarray | None, rng: np.random.Generator
+    ) -> "Gaussian":
+        """The field learned from ``data``, starting from this one if there is one."""
+        evidence, kinds, model = self._evidence(data, excess), self.frame.kinds, self
+        share, rounds = evidence.seen.mean(dtype=self.dtype), WARM_ROUNDS
+        if model.field is None:
+            field = first_field(evidence.values[:1], evidence.seen[:1], kinds)
+            model = model._replace(field=field, noise=1 / float(np.mean(1 / field.spectrum)))
+            rounds = ROUNDS + round(MORE_ROUNDS * (1 - share))
+        drawn = model._solved(evidence, evidence.values, None, LEARNING)
+        for _ in range(rounds):
+            drawn = model._solved(evidence, drawn, rng, LEARNING)
+            learned: Field = _relearn(model.field, drawn, share, kinds=kinds)
+            model = model._replace(field=learned, noise=_noise_factor(evidence, drawn))
+        return model
+
+    def mean(self, data: np.ndarray, excess: np.ndarray | None) -> np.ndarray:
+        """The holes' conditional mean, or their median under a warp."""
+        evidence = self._evidence(data, excess)
+        return self._in_units(self._solved(evidence, evidence.values, None, FILLING)[0])
+
+    def deviations(
+        self, data: np.ndarray, excess: np.ndarray | None, rng: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        """Independent draws of the holes less `mean`, without end."""
+        evidence = self._evidence(data, excess)
+        centre = self._solved(evidence, evidence.values, None, FILLING)
+        mean = self._in_units(centre[0])
+        while True:
+            for copy in self._solved(evidence, centre, rng, DRAWING):
+                yield self._in_units(copy) - mean
+
+    def _evidence(self, data: np.ndarray, excess: np.ndarray | None) -> Evidence:
+        values = self.frame.arranged(self.scaling.forward(data).astype(self.dtype), np.nan)
+        seen = ~np.isnan(values)
+        if excess is not None:
+            excess = np.where(seen, self.frame.arranged(excess.astype(self.dtype), 0), 0)
+        return Evidence(np.where(seen, values, 0), seen, excess)
+
+    def _in_units(self, copy: np.ndarray) -> np.ndarray:
+        return self.scaling.backward(self.frame.restored(copy))
+
+    def _solved(
+        self,
+        evidence: Evidence,
+        start: np.ndarray,
+        rng: np.random.Generator | None,
+        effort: tuple[int, float],
+    ) -> np.ndarray:
+        def normal() -> np.ndarray:
+            return np.zeros_like(start) if rng is None else rng.standard_normal(start.shape, dtype)
+
+        free, pull, dtype = ~evidence.seen, None, start.dtype
+        if evidence.excess is not None:
+            loose, variance = evidence.excess > 0, self.noise * evidence.excess + 1e-6
+            target = evidence.values + np.sqrt(variance) * normal()
+            free, pull = free | loose, Pull(loose / variance, target)  # type: ignore[arg-type]
+        kinds = self.frame.kinds
+        return np.asarray(
+            _conditional(self.field, start, free, normal(), pull, *effort, kinds=kinds)
+        )
+
+
+def _noise_factor(evidence: Evidence, drawn: np.ndarray) -> float:
+    """The EM update, counting most the values that are least precise and so tell most."""
+    if evidence.excess is None or not evidence.excess.any():
+        return 0.0
+    say = 1 / (1 + evidence.excess)
+    squares = np.square(drawn - evidence.values, dtype=float) * evidence.seen
+    return float(np.sum(say * squares) / np.sum(1 - say, dtype=float))
