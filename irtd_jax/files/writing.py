@@ -61,8 +61,10 @@ def check_format(path: Path, source: Source, input_path: Path, all_rows: bool = 
 
 def write_filled(path: Path, filled: Filled | np.ndarray, source: Source, input_path: Path) -> None:
     """Write the completed tensor, whole or not at all."""
+    if not isinstance(filled, Filled):  # a bare array replaces whatever it differs from
+        dense = isinstance(source.data, np.ndarray)
+        filled = Filled(filled, hidden=filled != source.data if dense else None)
     with (replacing_in if is_folder(path, source) else replacing)(path) as scratch:
-        filled = filled if isinstance(filled, Filled) else Filled(filled)
         _writer(path, source, input_path)(scratch, filled)
 
 
