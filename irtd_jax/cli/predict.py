@@ -13,12 +13,12 @@ from irtd_jax.cli import output
 from irtd_jax.cli.arguments import FILE_FLAGS, given
 from irtd_jax.files import kinds
 from irtd_jax.files.atomic import replacing
+from irtd_jax.files.cells.numbers import is_number, is_whole, trimmed
 from irtd_jax.files.formats.numpy_files import read_npy
 from irtd_jax.files.formats.rows import output_separator, write_rows
 from irtd_jax.files.reading import naming
 from irtd_jax.files.saved import read_saved
 from irtd_jax.files.source import Axis, Options
-from irtd_jax.files.tables.numbers import is_number, is_whole, trimmed
 from irtd_jax.files.text import Text, load_text
 
 

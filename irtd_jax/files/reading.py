@@ -58,12 +58,12 @@ def open_source(path: Path | Sequence[Path], options: Options) -> Source:
     if not isinstance(path, Path):
         if not path:
             raise ValueError("the list of files is empty: name at least one")
-        return folders.stacked([(one, _open_file(one, options)) for one in path])
+        return folders.stacked(_open_alike(path, options))
     if not path.is_dir():
         return _open_file(path, options)
     with naming(path):
         paths, notes = folders.files_in(path)
-    parts = [(one, _open_file(one, options)) for one in paths]
+    parts = _open_alike(paths, options)
     with naming(path):
         source = folders.stacked(parts)
     source.notes += notes
@@ -77,6 +77,17 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
+
+
+def _open_alike(paths: Sequence[Path], options: Options) -> list[tuple[Path, Source]]:
+    """Each file. A column that holds values in one table does so in all, though empty or dry."""
+    parts = [(path, _open_file(path, options)) for path in paths]
+    names = dict.fromkeys(name for _, source in parts for name in source.value_names if name)
+    for number, (path, source) in enumerate(parts):
+        if idle := [name for name in source.idle_names if name in names]:
+            alike = dataclasses.replace(options, value=[*source.value_names, *idle])
+            parts[number] = path, _open_file(path, alike)
+    return parts
 
 
 def _open_file(path: Path, options: Options) -> Source:

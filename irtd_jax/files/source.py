@@ -32,6 +32,7 @@ class Filling(NamedTuple):
     rows: str | None = None
     fill_empty: bool = False
     flag_filled: bool = False
+    masked: bool = False  # a mask comes with the data, in the layout that `read` gives
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +79,11 @@ class Options:
         for name, given in vars(self).items():
             if given is not None and name not in ("shape", "missing", "filling", *names):
                 raise ValueError(f"{flag(name)} does not apply to {kind}: leave it out")
+
+    @property
+    def rearranges(self) -> bool:
+        """Whether a table is laid out for filling: one time in order, and no idle column."""
+        return self.filling is not None and not self.filling.masked
 
     @property
     def missing_words(self) -> list[str]:
@@ -137,6 +143,8 @@ class Source:
     notes: list[str] = dataclasses.field(default_factory=list)  # how the file was understood
     kind: str = ""
     is_table: bool = False
+    value_names: Sequence[str] = ()  # of a table's value columns
+    idle_names: Sequence[str] = ()  # of its other columns of numbers
     rows: int = 0  # of a table's completed copy
     added_rows: int = 0
     left_empty: np.ndarray | None = None  # places that get no value; broadcasts to the data

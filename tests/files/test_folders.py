@@ -42,6 +42,17 @@ def test_tables_are_matched_by_their_times_and_names(folder, stations, complete)
         assert (target / f"{name}.csv").read_text() == frame.fillna(12.3).to_csv(index=False)
 
 
+def test_a_column_that_is_empty_or_constant_in_one_file_still_holds_values(
+    folder, stations, complete
+):
+    stations.loc[stations.station == "North", ["PM2.5", "NO2"]] = [np.nan, 0]
+    for name, frame in stations.groupby("station"):
+        frame.to_csv(folder / f"{name}.csv", index=False)
+    source, target = complete(folder)
+    assert source.data[1, 0, 1] == 0
+    assert pd.read_csv(target / "North.csv")["PM2.5"].notna().all()
+
+
 @pytest.mark.parametrize("values", [["T"], ["T", "PM2.5"]])
 def test_files_that_follow_one_another_are_one_series(folder, stations, complete, values):
     for day, frame in stations.groupby(stations.time.dt.day):

@@ -195,6 +195,13 @@ def test_a_matrix_is_read_row_for_row_though_an_hour_repeats(saved):
     np.testing.assert_array_equal(irtd.read(saved(frame, index=True, index_label="time")), frame)
 
 
+def test_rows_keep_the_file_s_order_beside_a_mask(stations, saved, complete):
+    frame = stations.loc[69::-1, ["time", "NO2", "T"]]
+    assert complete(saved(frame))[0].data[0, 1] == frame["T"][0]
+    source = complete(saved(frame), filling=Filling(masked=True))[0]
+    np.testing.assert_array_equal(source.data, frame[["NO2", "T"]])
+
+
 def test_repeated_rows_are_averaged_and_keep_their_own_values(stations, saved, complete):
     frame = pd.concat([stations, stations.loc[[1]].assign(NO2=1000)])
     source, target = complete(saved(frame))

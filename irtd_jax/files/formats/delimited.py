@@ -14,13 +14,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from irtd_jax.files.cells.grid import Grid, framed
+from irtd_jax.files.cells.numbers import is_missing, is_number, trimmed
+from irtd_jax.files.cells.words import encode
 from irtd_jax.files.formats.rows import write_table
 from irtd_jax.files.source import Options, Source
 from irtd_jax.files.tables.edits import Edits
-from irtd_jax.files.tables.grid import Grid, framed
-from irtd_jax.files.tables.numbers import is_missing, is_number, trimmed
 from irtd_jax.files.tables.tensor import read_table
-from irtd_jax.files.tables.words import encode
 from irtd_jax.files.text import Text, require_room_for_text
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # the least likely to occur inside a cell first

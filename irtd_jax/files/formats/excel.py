@@ -17,14 +17,14 @@ from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, MergedCell
 from openpyxl.styles import PatternFill
 
 from irtd_jax.files import kinds
+from irtd_jax.files.cells.grid import Grid, framed
+from irtd_jax.files.cells.numbers import python_spelling
+from irtd_jax.files.cells.words import encode
 from irtd_jax.files.formats.rows import write_table
 from irtd_jax.files.source import Options, Source, reported_as_damage
 from irtd_jax.files.tables.dates import moments_of
 from irtd_jax.files.tables.edits import Edits
-from irtd_jax.files.tables.grid import Grid, framed
-from irtd_jax.files.tables.numbers import python_spelling
 from irtd_jax.files.tables.tensor import read_table
-from irtd_jax.files.tables.words import encode
 from irtd_jax.limits import require_memory
 
 _TINT = PatternFill("solid", fgColor="FFFFF2CC")

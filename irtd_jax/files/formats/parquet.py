@@ -10,12 +10,12 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from irtd_jax.files import kinds
+from irtd_jax.files.cells.grid import Grid
+from irtd_jax.files.cells.words import encode
 from irtd_jax.files.formats.rows import write_table
 from irtd_jax.files.source import Options, Source, reported_as_damage
 from irtd_jax.files.tables.edits import Edits
-from irtd_jax.files.tables.grid import Grid
 from irtd_jax.files.tables.tensor import read_table
-from irtd_jax.files.tables.words import encode
 from irtd_jax.limits import require_memory
 
 _BYTES_PER_CELL = 60

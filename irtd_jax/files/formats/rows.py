@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 from irtd_jax.files import kinds
+from irtd_jax.files.cells.numbers import FORMULA_STARTS, is_missing, is_number
 from irtd_jax.files.kinds import suffix_of
-from irtd_jax.files.tables.numbers import FORMULA_STARTS, is_missing, is_number
 from irtd_jax.files.text import Text
 
 if TYPE_CHECKING:

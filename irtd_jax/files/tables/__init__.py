@@ -1,1 +1,1 @@
-"""Understanding a rectangle of cells, whichever format held it."""
+"""From a table's columns to a tensor, and from a completed tensor back to the table."""

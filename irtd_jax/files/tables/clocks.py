@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from irtd_jax.files.cells.table import Column
 from irtd_jax.files.tables import dates
-from irtd_jax.files.tables.table import Column
 
 # A part's names, and its range.
 _PARTS = {

@@ -7,13 +7,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from irtd_jax.files import digits
+from irtd_jax.files.cells.grid import Grid
+from irtd_jax.files.cells.numbers import python_spelling
+from irtd_jax.files.cells.table import Column, Table
 from irtd_jax.files.listed import count_distinct
 from irtd_jax.files.source import Filled, Filling
-from irtd_jax.files.tables.grid import Grid
 from irtd_jax.files.tables.modes import Mode
-from irtd_jax.files.tables.numbers import python_spelling
 from irtd_jax.files.tables.roles import Roles
-from irtd_jax.files.tables.table import Column, Table
 
 _ENOUGH_VALUES = 10  # to show how many decimals a column is kept to
 _ROWS_AT_ONCE = 2**15

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from irtd_jax.files.cells.table import FEW_ROWS, TIME_NAME, Column
 from irtd_jax.files.tables.clocks import Clock
-from irtd_jax.files.tables.table import FEW_ROWS, TIME_NAME, Column
 
 _PLACE_NAME = re.compile(
     r"station|site|sensor|location|device|city|well|subject|patient|(\b|_)id$", re.I

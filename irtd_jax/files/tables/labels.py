@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from irtd_jax.files.cells.numbers import is_missing, is_number, python_spelling
+from irtd_jax.files.cells.table import Column
 from irtd_jax.files.tables.dates import calendar_positions, moments_of
-from irtd_jax.files.tables.numbers import is_missing, is_number, python_spelling
-from irtd_jax.files.tables.table import Column
 
 _EXACT_DIGITS = 15  # floats keep numbers of this many digits apart
 _MOST_TYPED = 20_000  # more labels than this come from a machine

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Sequence
 
+from irtd_jax.files.cells.table import Column, Table
 from irtd_jax.files.tables.clocks import Clock
 from irtd_jax.files.tables.keys import Key, beyond_chance, identify
-from irtd_jax.files.tables.table import Column, Table
 from irtd_jax.limits import MAX_ORDER
 
 _VALUE_NAMES = {"value", "values", "val", "rating"}
@@ -23,7 +23,8 @@ def without_counter(table: Table) -> list[Column]:
 def passes_empty(column: Column) -> bool:
     """Whether a column that has a name and no value is to stay so."""
     filling = column.grid.options.filling
-    return filling is not None and not filling.fill_empty and column.gaps == column.rows
+    passes = filling is not None and not (filling.fill_empty or filling.masked)
+    return passes and column.gaps == column.rows
 
 
 def named_value(columns: Sequence[Column]) -> Column | None:

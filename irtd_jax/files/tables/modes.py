@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 
+from irtd_jax.files.cells.margins import is_monotone
+from irtd_jax.files.cells.table import TIME_NAME, Column, Table
 from irtd_jax.files.source import Axis
 from irtd_jax.files.tables import dates
 from irtd_jax.files.tables.keys import Key
 from irtd_jax.files.tables.labels import ordered_labels, warn_of_near_twins
-from irtd_jax.files.tables.margins import is_monotone
-from irtd_jax.files.tables.table import TIME_NAME, Column, Table
 
 
 @dataclasses.dataclass

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from irtd_jax.files.cells.margins import is_monotone, rough_numbers
+from irtd_jax.files.cells.table import FEW_ROWS, Column, Table
 from irtd_jax.files.source import Axis
 from irtd_jax.files.tables import dates, layout
 from irtd_jax.files.tables.clocks import Clock, find_clocks
 from irtd_jax.files.tables.keys import Key, beyond_chance, density, find_keys
-from irtd_jax.files.tables.margins import is_monotone, rough_numbers
-from irtd_jax.files.tables.table import FEW_ROWS, Column, Table
 
 _EVENT_NAME = re.compile(r"ratings?|stars", re.I)
 _YEAR = re.compile(r"[XYF]?([12]\d{3})( \[YR\d{4}\])?")  # as R, the FAO and the World Bank write
@@ -117,7 +117,7 @@ def _across(table: Table) -> list[Column]:
 def _named_keys(table: Table, columns: list[Column], clocks: Sequence[Clock]) -> list[Key]:
     """A key for each column, but one for a calendar that is to be filled, which has no 31 April."""
     joined = [c for c in clocks if not c.separable and {*c.columns} <= {*columns}]
-    clock = joined[0] if joined and table.options.filling else None
+    clock = joined[0] if joined and table.options.rearranges else None
     alone = {c.columns[0]: c for c in clocks if len(c.columns) == 1}
     keys = []
     for column in columns:
@@ -165,7 +165,7 @@ def _values(others: list[Column], keys: list[Key], clocks: Sequence[Clock]) -> l
     taken = {c for key in keys for c in key.columns} | {c for t in clocks for c in t.columns}
 
     def carried(column: Column) -> bool:
-        if column.gaps or not (len(keys) > 1 or column.grid.options.filling):
+        if column.gaps or not (len(keys) > 1 or column.grid.options.rearranges):
             return column.gaps == column.rows and (len(keys) != 1 or layout.passes_empty(column))
         return column.rows >= FEW_ROWS // 2 and (
             column.distinct == 1

@@ -9,18 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from irtd_jax.entries import Entries
+from irtd_jax.files.cells.grid import Grid
+from irtd_jax.files.cells.margins import margins
+from irtd_jax.files.cells.table import Column, Table, listing
 from irtd_jax.files.listed import index_note, listed_entries
 from irtd_jax.files.sentinels import warn_of_sentinels
 from irtd_jax.files.source import Axis, Filled, Source, require_room
 from irtd_jax.files.tables import layout
 from irtd_jax.files.tables.clocks import find_clocks
 from irtd_jax.files.tables.edits import Editor, Edits
-from irtd_jax.files.tables.grid import Grid
 from irtd_jax.files.tables.keys import Key, distinct_rows, identify
-from irtd_jax.files.tables.margins import margins
 from irtd_jax.files.tables.modes import Mode, key_mode, refuse_blanks, row_mode
 from irtd_jax.files.tables.roles import Roles, axis_across, find_roles
-from irtd_jax.files.tables.table import Column, Table, listing
 
 
 def read_table(grid: Grid, write: Callable[[Path, Edits], None]) -> Source:
@@ -71,6 +71,8 @@ def read_table(grid: Grid, write: Callable[[Path, Edits], None]) -> Source:
     source.added_rows = editor.count_added() if table.options.filling else 0
     if table.options.filling and not editor.adds_rows and across is not None:
         source.unwritten = editor.unlisted()[..., None]
+    source.value_names = [column.name for column in roles.values]
+    source.idle_names = [c.name for c in table.columns if c.numeric and c not in roles.values]
     source.rows = int(grid.lines[-1]) + source.added_rows
     return source
 
@@ -94,11 +96,11 @@ def _matrix(table: Table) -> tuple[Table, Roles, list[Mode], Axis, list[str]]:
             stacklevel=2,
         )
     values = table.columns[int(labelled) :]
-    if options.filling and options.layout is None:
+    if options.rearranges and options.layout is None:
         named = [c for c in values if re.match(r"\D", c.name) and not c.name[-1].isdigit()]
         idle = {c for c in named if layout.passes_empty(c) or (c.identifier and not c.gaps)}
         values = [column for column in values if column not in idle] or values
-    clocks = find_clocks([first]) if labelled and options.filling else []
+    clocks = find_clocks([first]) if labelled and options.rearranges else []
     timed = [Key(clock) for clock in clocks if identify([Key(clock)])]
     mode = key_mode(timed[0], True) if timed else row_mode(table, first if labelled else None)
     note = (
@@ -110,7 +112,7 @@ def _matrix(table: Table) -> tuple[Table, Roles, list[Mode], Axis, list[str]]:
 
 
 def _by_roles(table: Table, roles: Roles) -> tuple[list[Mode], Axis | None, list[str]]:
-    keys, filling = roles.keys, table.options.filling is not None
+    keys, filling = roles.keys, table.options.rearranges
     refuse_blanks(table, [column for key in keys for column in key.columns])
     several = len(roles.values) > 1
     if not several and not filling:

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from irtd_jax.files.tables.grid import Grid
-from irtd_jax.files.tables.numbers import to_float
+from irtd_jax.files.cells.grid import Grid
+from irtd_jax.files.cells.numbers import to_float
 
 _AXIS_NAME = re.compile(
     r"(id|index|row|sample|year|month|week|day|date|hour|time\w*|wave\w+)\b", re.I

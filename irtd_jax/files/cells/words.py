@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from irtd_jax.files.tables import numbers
+from irtd_jax.files.cells import numbers
 
 
 class Words:

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from irtd_jax.files.cells.numbers import is_missing, is_number
+from irtd_jax.files.cells.words import Words
 from irtd_jax.files.source import Options
-from irtd_jax.files.tables.numbers import is_missing, is_number
-from irtd_jax.files.tables.words import Words
 
 _FOOTNOTE = re.compile(r"#|\*|(source|notes?|data from|last updated)\b", re.I)
 

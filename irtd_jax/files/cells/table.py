@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from irtd_jax.files.tables.grid import Grid
-from irtd_jax.files.tables.margins import is_monotone, rough_numbers, stands_out
+from irtd_jax.files.cells.grid import Grid
+from irtd_jax.files.cells.margins import is_monotone, rough_numbers, stands_out
 
 FEW_ROWS = 12  # below this, a rule cannot be told from chance
 TIME_NAME = re.compile(
