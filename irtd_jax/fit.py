@@ -1,40 +1,20 @@
 """The result of a fit."""
 
 import dataclasses
-import enum
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.analysis.outliers import suspects
 from irtd_jax.entries import checked_indices, is_traced
+from irtd_jax.inputs import checked_data
 from irtd_jax.limits import require_memory
+from irtd_jax.status import History, Status
 from irtd_jax.tucker import Factors, Tucker, entries_at, entry_chunk, expand
-
-
-class Status(enum.IntEnum):
-    """How a fit ended, or where it stands."""
-
-    RUNNING = 0
-    CONVERGED = 1
-    MAX_ITER = 2  # stopped by max_iter
-    MAX_RANK = 3  # settled, but held at max_rank in some mode
-    NOT_FINITE = 4  # from solve only: traced input that decompose would have refused
-    VALIDATING = 5  # seen by a callback: a trial fit, without the held-out entries
-
-    def __str__(self) -> str:
-        return self.name.lower()
-
-
-class History(NamedTuple):
-    """One row for each iteration."""
-
-    objective: Any  # on the data scaled to unit RMS
-    error: Any  # RMSE on the observed entries, in the data's units
-    rank: Any  # (iterations, N)
 
 
 @jax.tree_util.register_dataclass
@@ -61,6 +41,9 @@ class Fit:
     ordered: Any  # for each mode, whether its factor was smoothed
     strength: Any = None  # what Auto used, or chose by validation
     validation_error: Any = None  # RMSE on held-out entries
+    noise_scales: Any = None  # (I_n,) for each mode; an entry's noise is noise_std × their product
+    robust: Any = False  # whether values far from the model were discounted
+    outlier_limit: Any = 5.6  # in noise deviations
 
     @property
     def tucker(self) -> Tucker:
@@ -100,6 +83,32 @@ class Fit:
         predict = self._over_batch(lambda core, factors: _predict(core, factors, indices))
         return predict(self.core, self.factors)
 
+    def outliers(self, data: Any, mask: Any = None, *, weights: Any = None) -> np.ndarray:
+        """The (m, N) indices of the observations that look wrong, worst first.
+
+        They are those where |y − x| is above ``outlier_limit`` times the entry's noise. Pass the
+        data, mask and weights that were fitted.
+
+        >>> import irtd_jax as irtd
+        >>> rng = np.random.default_rng(0)
+        >>> data = np.outer(rng.normal(size=30), rng.normal(size=20)) + rng.normal(0, 0.1, (30, 20))
+        >>> data[4, 7] = -9999
+        >>> irtd.decompose(data).outliers(data).tolist()
+        [[4, 7]]
+        """
+        given = checked_data(data, mask, weights)
+        if is_traced((self, given)) or self.factors[0].ndim != 2:
+            raise TypeError(
+                "outliers gives a list of unknown length: call it on one fit, outside jit"
+            )
+        if given.shape != self.shape:
+            raise ValueError(f"the fit is for shape {self.shape}, not {given.shape}: pass its data")
+        scales = self.noise_scales or [np.ones(length) for length in self.shape]
+        scales = [np.asarray(scale) for scale in scales]
+        return suspects(
+            given, self.tucker, float(self.noise_std), scales, float(self.outlier_limit)
+        )
+
     def _over_batch(self, function: Any) -> Any:
         # The result of vmap(solve) has leading batch axes.
         for _ in range(self.factors[0].ndim - 2):
@@ -117,6 +126,8 @@ class Fit:
         ]
         if self.validation_error is not None:
             parts.append(f"validation_error={float(self.validation_error):.3g}")
+        if scaled := tuple(n for n, s in enumerate(self.noise_scales or ()) if np.ptp(s) > 0):
+            parts.append(f"scaled_modes={scaled}")
         if self.ordered_modes:
             parts.append(f"ordered_modes={self.ordered_modes}")
         parts += [f"status={Status(int(self.status))}", f"iterations={int(self.iterations)}"]

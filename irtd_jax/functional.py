@@ -143,7 +143,7 @@ def _solve(
     state, history = loop.run(fixed, settings.start(fixed, capacity, key), tol, max_iter)
     limited = np.less(capacity, full_rank(observed.shape))
     held = jnp.any(limited & (state.rank == np.array(capacity, np.int32)))
-    state = differentiable(observed, method, state)
+    state = method.finish(observed, differentiable(observed, method, state))
     return loop.as_fit(state, loop.final_status(state, held), history)
 
 
@@ -155,6 +155,8 @@ def _init(given: Given, method: Method, key: Any, *, capacity: tuple, split: Spl
 @functools.partial(jax.jit, static_argnames="split")
 def _step(given: Given, state: State, tol: Any, *, split: Split | None) -> State:
     observed = given.observe(split)
-    state = state._replace(core=state.core * (state.scale / observed.scale), scale=observed.scale)
+    if state.noise is None:
+        core = state.core * (state.scale / observed.scale)
+        state = state._replace(core=core, scale=observed.scale)
     state = loop.grow_if_due(observed, state)
     return loop.iterate(observed, state, loop.empty_history(state, 1), tol, state.iteration + 1)[0]

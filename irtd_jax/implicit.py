@@ -21,19 +21,25 @@ MOST_STEPS = 300
 MEMORY = 24
 
 
+_OF_STATE = ("core", "factors", "curvature", "variance")
+_OF_NOISE = ("scales", "units", "spread", "gain")
+
+
 def _unknowns(state: State) -> tuple:
-    return state.core, state.factors, state.curvature, state.variance
+    noise = state.noise and {name: getattr(state.noise, name) for name in _OF_NOISE}
+    return {name: getattr(state, name) for name in _OF_STATE}, noise
 
 
 def _with_unknowns(state: State, unknowns: tuple) -> State:
-    names = ("core", "factors", "curvature", "variance")
-    return state._replace(**dict(zip(names, unknowns, strict=True)))
+    return state._replace(**unknowns[0], noise=state.noise and state.noise._replace(**unknowns[1]))
 
 
 def differentiable(data: Observations, method: Any, solution: State) -> State:
     """``solution``, unchanged, but with its derivatives in ``data`` and ``method`` attached."""
     unknowns = _attach(data, method, solution)
-    return _with_unknowns(solution, unknowns)._replace(method=method, scale=data.scale)
+    # Under uneven noise the state has a scale of its own, which is only a choice of unit.
+    scale = data.scale if solution.noise is None else solution.scale
+    return _with_unknowns(solution, unknowns)._replace(method=method, scale=scale)
 
 
 @jax.custom_jvp

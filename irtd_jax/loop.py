@@ -9,7 +9,9 @@ from jax import Array
 
 from irtd_jax.fit import Fit, History, Status
 from irtd_jax.methods.state import State
+from irtd_jax.methods.symptoms import LARGEST_SIGNAL
 from irtd_jax.observations import Observations
+from irtd_jax.updates import tails
 
 
 def grow_if_due(data: Observations, state: State) -> State:
@@ -37,7 +39,7 @@ def iterate(
     def once(carry: tuple[State, History]) -> tuple[State, History]:
         row = jax.lax.rem(carry[0].iteration, jnp.int32(len(history.error)))
         state = carry[0].method.iterate(data, carry[0], tol)
-        error = state.scale * jnp.sqrt(state.squared_error / data.sampling.total)
+        error = state.noise_unit * jnp.sqrt(state.squared_error / data.sampling.total)
         record = zip(carry[1], (state.objective, error, state.rank), strict=True)
         return state, History(*(jax.lax.dynamic_update_index_in_dim(*r, row, 0) for r in record))
 
@@ -67,14 +69,27 @@ def final_status(state: State, held: Any) -> Any:
 
 def as_fit(state: State, status: Any, history: History) -> Fit:
     """The result that a state stands for, still padded."""
+    deviation = (state.variance + 1e-36) ** 0.5  # a root has no slope at zero
+    noise, limit = state.noise, (0 * deviation + tails.SUSPECT * tails.KNEE)
+    robust = limit < 0 if noise is None else noise.knee < np.inf
+    if noise is None:
+        limit = limit.clip(min=LARGEST_SIGNAL * state.detailed)
+        scales = [0 * factor[:, 0] + 1 for factor in state.factors]
+    else:
+        scales, knee = state.by_mode(noise.scales), noise.knee.clip(max=tails.FAR) * robust
+        limit = limit.clip(min=LARGEST_SIGNAL * (state.detailed & ~robust))
+        limit = limit.clip(min=tails.SUSPECT * knee * noise.spread / deviation)
     return Fit(
         core=state.core * state.scale,
         factors=list(state.factors),
         rank=state.rank,
         status=status,
         iterations=state.iteration,
-        noise_std=state.scale * (state.variance + 1e-36) ** 0.5,  # a root has no slope at zero
+        noise_std=state.noise_unit * deviation,
         history=history,
         ordered=state.ordered,
         strength=state.method.reported_strength,
+        noise_scales=scales,
+        robust=robust,
+        outlier_limit=limit,
     )

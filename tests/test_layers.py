@@ -7,12 +7,14 @@ import irtd_jax
 
 PACKAGE = Path(irtd_jax.__file__).parent
 LOWEST_FIRST = [
-    {"tucker", "limits"},
+    {"tucker", "limits", "branching"},
     {"entries"},
-    {"observations", "fit"},
+    {"observations", "status"},
     {"updates"},
     {"methods"},
-    {"loop", "implicit", "inputs"},
+    {"implicit", "inputs", "analysis"},
+    {"fit"},
+    {"loop"},
     {"functional", "baselines"},
     {"driver"},
     {"filling"},

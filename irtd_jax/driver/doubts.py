@@ -76,9 +76,9 @@ def _too_few(runner: Runner, state: State, fit: Fit, trial: Trial | None) -> lis
     rank = np.minimum(np.maximum(fit.rank, LEAST_START), lengths)
     per_number = total / degrees_of_freedom(rank, lengths)
     # The fit's squared error, as a share of the data's, is about σ² / (per_number − 1).
-    precise = per_number > 1.5 and state.variance < 0.03 * (per_number - 1)
+    precise = bool(per_number > 1.5 and state.variance < 0.03 * (per_number - 1))
     if trial is not None:
-        precise = trial.error < 0.3 * state.scale
+        precise = trial.share < 0.3
     # A very sparse list can hold enough to fit a model, and still too little to find one.
     lost = runner.sampling.fraction < SPARSE and state.variance > 0.8
     if (per_number >= TRUSTED or precise or runner.sampling.fraction > 0.5) and not lost:

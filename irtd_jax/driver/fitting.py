@@ -23,11 +23,9 @@ class Fitting:
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
 
-    def trial(
-        self, held: Any, judge: validation.Judge = None, *, worth_growing: validation.Veto = None
-    ) -> Trial:
+    def trial(self, held: Any, *, worth_growing: validation.Veto = None) -> Trial:
         """The fit that best predicts the ``held`` values, laid out like the job's, unseen."""
-        return validation.search(self._runner, held, judge, worth_growing)
+        return validation.search(self._runner, held, worth_growing)
 
     def final(self, trial: Trial | None, warn: bool = True) -> Fit:
         """The fit to every observation, continued from ``trial`` if any; sets `doubts`."""

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
@@ -13,8 +12,9 @@ from jax.sharding import PartitionSpec as P
 from irtd_jax import loop
 from irtd_jax.fit import History
 from irtd_jax.methods.state import Method, State
+from irtd_jax.methods.uneven import Learned, held_out_errors
 from irtd_jax.observations import Observations
-from irtd_jax.tucker import Tucker, inner
+from irtd_jax.tucker import Tucker
 
 LONGEST_RUN = 16  # iterations between two looks from the driver
 
@@ -63,13 +63,20 @@ observe = quick_jit(lambda given, split: given.observe(split), ("split",))
 @functools.partial(_program, static=("capacity",))
 def start(data: Observations, method: Method, key: Array, *, capacity: tuple) -> tuple:
     """The cold start, and how the data is sampled."""
-    return method.start(data, capacity, key), data.sampling
+    return method.start(data, capacity, key, lean=True), data.sampling
 
 
 @_program
-def resume(data: Observations, method: Method, model: Tucker, rank: Array, key: Array) -> tuple:
+def resume(
+    data: Observations,
+    method: Method,
+    model: Tucker,
+    rank: Array,
+    key: Array,
+    learned: Learned | None,
+) -> tuple:
     """The start from a padded ``model`` in the data's units, and how the data is sampled."""
-    return method.resume(data, model, rank, key), data.sampling
+    return method.resume(data, model, rank, key, learned), data.sampling
 
 
 @_program
@@ -85,16 +92,15 @@ def iterate(data: Observations, state: State, tol: Array, stop: Array) -> tuple[
 
 
 @_program
-def error(data: Observations, model: Tucker) -> Array:
-    """The RMSE of ``model`` on the observations, both in the data's units."""
-    residual = data.standardised(data.residual(model.core / data.scale, model.factors))
-    return data.scale * jnp.sqrt(inner(residual, residual) / data.sampling.total)
+def restart(data: Observations, state: State) -> State:
+    """Start again, under uneven noise."""
+    return state.method.restart(data, state)
 
 
 @_program
-def error_of_mean(train: Observations, test: Observations) -> Array:
-    """The RMSE on ``test`` of predicting the mean of ``train``."""
-    mean = jnp.sum(train.targets) / train.sampling.total * (train.scale / test.scale)
-    return test.scale * jnp.sqrt(
-        jnp.sum(test.mask * (test.values - mean) ** 2) / test.sampling.total
-    )
+def finish(data: Observations, state: State) -> State:
+    """Fold the slices' units into the factors."""
+    return state.method.finish(data, state)
+
+
+errors = _program(held_out_errors)

@@ -12,8 +12,10 @@ from irtd_jax.driver import capacity, programs
 from irtd_jax.driver.job import Job
 from irtd_jax.fit import Fit, History, Status
 from irtd_jax.methods.state import State
+from irtd_jax.methods.uneven import Learned
 from irtd_jax.observations import Observations
 from irtd_jax.tucker import Tucker, full_rank
+from irtd_jax.updates.tails import SUSPECT
 
 LARGE = 2e7  # dense entries from which the driver looks at every iteration
 
@@ -39,8 +41,14 @@ class Runner:
             shape = capacity.fitting(rank.tolist(), job.ceiling)
         model = Tucker(init.core.astype(job.dtype), [a.astype(job.dtype) for a in init.factors])
         model = capacity.resized(capacity.resized(model, rank), shape)
-        state, self.sampling = programs.resume(data, self.method, model, rank, job.key)
+        state, self.sampling = programs.resume(
+            data, self.method, model, rank, job.key, _learned(init, job)
+        )
         return state
+
+    def restart(self, data: Observations, state: State) -> State:
+        """Start again, under uneven noise."""
+        return programs.restart(data, capacity.resized(state, self.job.first_capacity))
 
     def converge(
         self,
@@ -53,6 +61,9 @@ class Runner:
         job, wasted = self.job, 0.0
         last = int(state.iteration) + job.max_iter
         while not state.done and state.iteration < last:
+            if state.alarmed:
+                state = self.restart(data, state)
+                continue
             if state.due:
                 if not may_grow(state):
                     break
@@ -114,6 +125,8 @@ class Runner:
         if status is None:
             status = Status(int(loop.final_status(state, bool(self.capped_modes(state)))))
         self.records = [History(*map(np.concatenate, zip(*self.records, strict=True)))]
+        if state.noise is not None and state.noise.units.any():
+            state = programs.finish(data, state._replace(method=self.method))
         fit = loop.as_fit(capacity.resized(state, state.rank.tolist()), status, self.records[0])
         core, factors = jax.device_put((fit.core, fit.factors))
         return dataclasses.replace(
@@ -126,4 +139,17 @@ class Runner:
             ordered=tuple(fit.ordered.tolist()),
             strength=None if fit.strength is None else float(fit.strength),
             validation_error=self.validation_error,
+            noise_scales=jax.device_put(fit.noise_scales),
+            robust=bool(fit.robust),
+            outlier_limit=float(fit.outlier_limit),
         )
+
+
+def _learned(fit: Fit, job: Job) -> Learned | None:
+    """What ``fit`` knows of uneven noise, if anything."""
+    logs = np.zeros((len(job.shape), max(job.shape)), job.dtype)
+    for row, scales in zip(logs, fit.noise_scales or (), strict=False):
+        row[: len(scales)] = np.log(scales)
+    if not (fit.robust or logs.any()):
+        return None
+    return Learned(logs, *np.array([fit.noise_std, fit.outlier_limit / SUSPECT], job.dtype))

@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irtd_jax.driver import programs
+from irtd_jax.driver import capacity, programs
 from irtd_jax.driver.runner import Runner
 from irtd_jax.fit import Status
 from irtd_jax.methods import rounds
 from irtd_jax.methods.state import State
+from irtd_jax.methods.uneven import Learned
 from irtd_jax.observations import Observations
 from irtd_jax.tucker import Tucker
 
 MULTIPLES = (4.0, 2.0, 1.0, 0.5, 0.25)  # of the method's strength
 WORSE = 1.01  # a held-out error this far above the best ends the growth
 GAIN = 0.985  # below the method's strength, each step must bring the error under this share
+CLEAR = 0.8  # of the even fit's error, in the uneven fit's own units
 
-# For complete: what a trial model is worth once the smooth remainder is added.
-Judge = Callable[[State], Any] | None
 # Asked after each round of growth, with the model in the data's units. False ends the search.
 Veto = Callable[[Tucker], bool] | None
 
@@ -28,7 +28,8 @@ class Trial(NamedTuple):
     """The best fit without the held-out entries."""
 
     state: State
-    error: float
+    error: float  # in the data's units, without the outliers
+    share: float  # the error as a share of the data's RMS, each slice in its own unit
     beats_mean: bool
     rival: Tucker  # the earliest model that predicted nearly as well
 
@@ -42,66 +43,112 @@ class Trial(NamedTuple):
         return tuple(self.state.ordered.tolist())
 
 
-class _Scores:
-    """Keeps the state that has predicted the held-out entries best."""
+class _Walk:
+    """One fit on its way from a strong penalty to a weak one, and its best state so far.
 
-    def __init__(self, test: Observations, state: State, mean_error: float, veto: Veto) -> None:
-        self.test, self.best, self.error, self.mean_error = test, state, np.inf, mean_error
-        self.veto, self.vetoed = veto, False
+    The slices' units change on the way, so each state is compared with the best before it, in its
+    own units. A score is the product of those ratios: the error as a share of the mean's.
+    """
+
+    def __init__(self, runner: Runner, data: tuple[Observations, Observations], veto: Veto) -> None:
+        self.runner, (self.train, self.test), self.veto = runner, data, veto
+        self.vetoed = False
+
+    def begin(self, mean: State, state: State | None = None) -> None:
+        """Start at ``state``, or at the ``mean``, which is the model to beat."""
+        self.state, self.best = state or mean, mean
+        self.score, self.error = np.inf, np.inf
         self.seen: list[tuple[float, State]] = []
 
-    def worth_growing(self, state: State) -> bool:
-        """Score ``state``. False once more rank has made the prediction worse."""
-        if state.iteration == 0:
+    def advance(self, strength: float) -> bool:
+        """Fit at ``strength``. False once more rank has made the prediction worse."""
+        runner, dtype = self.runner, self.runner.job.dtype
+        method = dataclasses.replace(self.state.method, strength=np.asarray(strength, dtype))
+        state = rounds.reopened(self.state._replace(method=method), may_grow=True)
+        self.state = runner.converge(self.train, state, _tolerance(runner), self._worth_growing)
+        return self._worth_growing(self.state)
+
+    def errors(self, state: State, rival: State) -> np.ndarray:
+        """The errors of both (columns), in the units of ``state`` and in the data's (rows)."""
+        shape = tuple(map(max, state.core.shape, rival.core.shape))
+        state = capacity.resized(state, shape)._replace(method=None, search=None)
+        return programs.errors(self.test, state, capacity.resized(rival.tucker, shape)).astype(
+            float
+        )
+
+    def _worth_growing(self, state: State) -> bool:
+        if rounds.is_starting(state):
+            if not self.seen and state.search.due:
+                self.best = state  # the mean again, after an alarm
             return True
-        error = float(programs.error(self.test, Tucker(state.core * state.scale, state.factors)))
-        self.seen.append((error, state))
-        if error < self.error:
-            self.best, self.error = state, error
-        overfits = error > WORSE * self.error and state.rank.sum() > self.best.rank.sum()
+        (own, best), (error, _) = self.errors(state, self.best)
+        score = (self.score if self.seen else 1) * (own / best if best > 0 else 1)
+        self.seen.append((score, state))
+        if score < self.score:
+            self.best, self.score, self.error, self.own_error = state, score, error, own
+        overfits = score > WORSE * self.score and state.rank.sum() > self.best.rank.sum()
         self.vetoed = self.vetoed or not (self.veto is None or self.veto(state.tucker))
         return not (self.vetoed or (overfits and self.found_something))
 
     @property
     def found_something(self) -> bool:
         """A fit that has found nothing yet says nothing about weaker penalties."""
-        return self.error < 0.97 * self.mean_error
+        return self.score < 0.97
+
+    def trial(self) -> Trial:
+        """The walk's outcome."""
+        share = self.own_error / float(self.best.noise_unit)
+        rival = next(state for score, state in self.seen if score <= 1.5 * self.score)
+        # The mean fills constant data as well as any fit.
+        return Trial(
+            self.best, self.error, share, self.found_something or share <= 1e-5, rival.tucker
+        )
 
 
-def search(runner: Runner, held: Any, judge: Judge, veto: Veto) -> Trial:
+def search(runner: Runner, held: Any, veto: Veto) -> Trial:
     """Find the strength and the rank that predict the ``held`` values best from the others."""
     job = runner.job
-    train, test = job.observe(job.observed & ~held), job.observe(held)
+    data = job.observe(job.observed & ~held), job.observe(held)
     strengths = [multiple * runner.method.strength for multiple in MULTIPLES]
     # Any other fit has seen the held-out entries, and would flatter the estimate.
     checkpoint = job.init if job.init and job.init.status == Status.VALIDATING else None
     if checkpoint:
         strengths = [s for s in strengths if s <= checkpoint.strength * 1.01] or strengths
     runner.stage, runner.validation_error = Status.VALIDATING, None
-    state = runner.start(train, checkpoint)
-    scores = _Scores(test, state, float(programs.error_of_mean(train, test)), veto)
-    judged = None
+    walk = _Walk(runner, data, veto)
+    walk.begin(
+        runner.start(data[0], None), runner.start(data[0], checkpoint) if checkpoint else None
+    )
+    tested = False
     for strength in strengths:
-        if strength > runner.method.strength and 0 < state.iteration == state.search.age:
+        search = walk.state.search
+        if (
+            strength > runner.method.strength
+            and 0 < walk.state.iteration - search.first == search.age
+        ):
             continue  # nothing has been added since the start, so small steps would show nothing
-        before = scores.error
-        method = dataclasses.replace(state.method, strength=np.asarray(strength, job.dtype))
-        state = rounds.reopened(state._replace(method=method), may_grow=True)
-        state = runner.converge(train, state, _tolerance(runner), scores.worth_growing)
-        if not scores.worth_growing(state):
+        before = walk.score
+        going = walk.advance(strength)
+        if walk.state.search.doubt and not tested:
+            tested, other = True, _Walk(runner, data, veto)
+            other.begin(runner.restart(data[0], walk.state))
+            going_too = other.advance(strength)
+            if _is_better(other, walk):
+                walk, going, before = other, going_too, np.inf
+        if not going:
             break
         if strength > runner.method.strength:
             continue
-        if scores.error > GAIN * before:
+        if walk.score > GAIN * before:
             break
-        if judge is not None:
-            recipe = judge(scores.best)
-            if recipe.error > GAIN * (judged or recipe.error_alone):
-                break
-            judged = recipe.error
-    exact = scores.error <= 1e-5 * float(state.scale)  # constant data, which its mean fills as well
-    rival = next(state for error, state in scores.seen if error <= 1.5 * scores.error)
-    return Trial(scores.best, scores.error, scores.found_something or exact, rival.tucker)
+    return walk.trial()
+
+
+def _is_better(uneven: _Walk, even: _Walk) -> bool:
+    """Whether the held-out entries want uneven noise. It is favoured in its own units, so there
+    it must win by far, unless it also wins in the data's."""
+    errors = uneven.errors(uneven.best, even.best)
+    return bool(errors[0, 0] < CLEAR * errors[0, 1] or errors[1, 0] < errors[1, 1])
 
 
 def _tolerance(runner: Runner) -> float:
@@ -113,9 +160,13 @@ def refit(runner: Runner, data: Observations, trial: Trial) -> State:
     """Continue the best trial on all the observations, at the rank that it found."""
     runner.stage, runner.validation_error = Status.RUNNING, trial.error
     runner.method = trial.state.method
-    scaled = Tucker(trial.state.core * trial.state.scale, trial.state.factors)
+    noise, learned = trial.state.noise, None
+    if noise is not None and noise.learning:
+        learned = Learned(noise.scales, noise.spread * trial.state.noise_unit, noise.knee)
     state, runner.sampling = programs.resume(
-        data, runner.method, scaled, trial.state.rank, runner.job.key
+        data, runner.method, trial.model, trial.state.rank, runner.job.key, learned
     )
-    state = state._replace(ordered=trial.state.ordered, curvature=trial.state.curvature)
+    state = state._replace(
+        ordered=trial.state.ordered, detailed=trial.state.detailed, curvature=trial.state.curvature
+    )
     return runner.converge(data, rounds.reopened(state, may_grow=False), _tolerance(runner))

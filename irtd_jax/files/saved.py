@@ -15,8 +15,10 @@ from irtd_jax.files.reading import naming
 from irtd_jax.files.source import Axis, label_arrays, reported_as_damage, unnamed_axes
 from irtd_jax.fit import Fit, History, Status
 
-FORMAT = 1
-_OPTIONAL = ("strength", "validation_error")
+FORMAT = 2
+_OPTIONAL = ("strength", "validation_error", "outlier_limit")
+# Fields with an array for each mode, by their name in a file. Format 1 has the factors alone.
+_BY_MODE = {"factor": "factors", "noise_scales": "noise_scales"}
 
 
 class Saved(NamedTuple):
@@ -77,6 +79,7 @@ def write_saved(path: Path, saved: Saved) -> None:
         "status": str(Status(int(fit.status))),
         "iterations": fit.iterations,
         "noise_std": fit.noise_std,
+        "robust": fit.robust,
         "ordered": np.asarray(fit.ordered, bool),
         **{f"history_{name}": column for name, column in fit.history._asdict().items()},
         **{name: getattr(fit, name) for name in _OPTIONAL},
@@ -87,8 +90,12 @@ def write_saved(path: Path, saved: Saved) -> None:
     arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}
     with replacing(path) as scratch:
         if path.suffix.lower() == ".npz":
-            factors = {f"factor_{n}": np.asarray(factor) for n, factor in enumerate(fit.factors)}
-            write_npz(scratch, arrays | factors | label_arrays(saved.axes, str))
+            by_mode = {
+                f"{name}_{mode}": np.asarray(array)
+                for name, field in _BY_MODE.items()
+                for mode, array in enumerate(getattr(fit, field) or ())
+            }
+            write_npz(scratch, arrays | by_mode | label_arrays(saved.axes, str))
         else:
             _write_for_matlab(scratch, arrays, saved)
 
@@ -103,7 +110,7 @@ def read_saved(path: Path) -> Saved:
             if FIT_MARK not in archive.names:
                 raise ValueError(not_a_fit)
             version = archive[FIT_MARK].tolist()
-            if version != FORMAT:
+            if version not in range(1, FORMAT + 1):
                 raise ValueError(
                     f"it is a fit in format {version}, newer than the format {FORMAT} that this "
                     "version reads: upgrade irtd-jax"
@@ -124,9 +131,11 @@ def _write_for_matlab(path: Path, arrays: dict[str, np.ndarray], saved: Saved) -
         for name, array in arrays.items()
         if name != "index_base"
     }
-    variables["factors"] = np.empty(len(saved.fit.factors), object)
-    for mode, factor in enumerate(saved.fit.factors):
-        variables["factors"][mode] = np.asarray(factor, float)
+    for field in _BY_MODE.values():
+        if parts := getattr(saved.fit, field):
+            variables[field] = np.empty(len(parts), object)
+            for mode, array in enumerate(parts):
+                variables[field][mode] = np.asarray(array, float)
     write_matlab(path, variables | label_arrays(saved.axes, object))
 
 
@@ -137,6 +146,12 @@ def _from_arrays(arrays: dict[str, np.ndarray]) -> Saved:
         raise ValueError("the factors do not match the core")
     if any(array.dtype.kind != "f" for array in (core, *factors)):
         raise ValueError("the core and factors are not real numbers")
+    ones = [np.ones(len(factor), core.dtype) for factor in factors]
+    scales = [arrays.get(f"noise_scales_{mode}", even) for mode, even in enumerate(ones)]
+    if any(
+        s.shape != even.shape or not (s > 0).all() for s, even in zip(scales, ones, strict=True)
+    ):
+        raise ValueError("the noise scales do not match the factors")
     fit = Fit(
         core=_on_device(core),
         factors=tuple(_on_device(factor) for factor in factors),
@@ -146,6 +161,8 @@ def _from_arrays(arrays: dict[str, np.ndarray]) -> Saved:
         noise_std=float(arrays["noise_std"]),
         history=History(*(arrays[f"history_{name}"] for name in History._fields)),
         ordered=tuple(arrays["ordered"].tolist()),
+        noise_scales=[_on_device(scale) for scale in scales],
+        robust=bool(arrays.get("robust", False)),
         **{name: float(arrays[name]) for name in _OPTIONAL if name in arrays},
     )
     axes = unnamed_axes(core.ndim)

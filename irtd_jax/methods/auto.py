@@ -1,27 +1,30 @@
 """IRTD with no tuning: the penalty follows the noise, and the core grows from a small start."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irtd_jax.methods import rounds
+from irtd_jax.branching import when
+from irtd_jax.methods import rounds, symptoms, uneven
 from irtd_jax.methods.state import (
     Method,
     State,
     blank_state,
     check_flag,
     check_number,
+    checked_modes,
+    from_zero,
     register_method,
     status_after,
 )
 from irtd_jax.observations import Given, Observations
 from irtd_jax.tucker import Tucker, inner, matmul
-from irtd_jax.updates import gauge, noise, surrogate
+from irtd_jax.updates import gauge, noise, surrogate, tails
 from irtd_jax.updates.core import mfista_core
 from irtd_jax.updates.factor_rows import borrowed_ridges, mean_row_prior, solve_rows
 from irtd_jax.updates.pruning import live_slices, truncate
@@ -45,14 +48,20 @@ class Auto(Method):
         validate: Choose the strength on held-out entries, and report the error on them.
         smooth: The ordered modes, such as time, wavelength or position. ``"auto"`` finds them,
             and ``()`` treats none as ordered.
+        scale: The modes whose slices may each have their own unit or noise level. ``"auto"`` finds
+            them, and ``()`` assumes one level.
+        robust: Whether to discount values that lie far from the model. ``"auto"`` does so where the
+            data shows such values, and they are not clustered as signal is.
 
     >>> Auto(smooth=[2, 1])
-    Auto(strength=2.25, validate=False, smooth=(2, 1))
+    Auto(strength=2.25, validate=False, smooth=(2, 1), scale='auto', robust='auto')
     """
 
     strength: Any = 2.25
     validate: bool = False
     smooth: Any = "auto"
+    scale: Any = "auto"
+    robust: Any = "auto"
 
     TRACED = ("strength",)
     TOL = 0.03
@@ -61,15 +70,14 @@ class Auto(Method):
     def __post_init__(self) -> None:
         check_number("strength", self.strength)
         check_flag("validate", self.validate)
-        wanted = f'smooth must be "auto" or a tuple of modes, () for none, not {self.smooth!r}'
-        if isinstance(self.smooth, str):
-            if self.smooth != "auto":
-                raise ValueError(wanted)
-            return
-        modes = tuple(self.smooth) if np.iterable(self.smooth) else (None,)
-        if any(np.asarray(mode).dtype.kind not in "iu" or np.ndim(mode) for mode in modes):
-            raise TypeError(wanted)
-        vars(self)["smooth"] = tuple(map(int, modes))
+        for name in ("smooth", "scale"):
+            vars(self)[name] = checked_modes(name, vars(self)[name])
+        if isinstance(self.robust, str):
+            if self.robust != "auto":
+                raise ValueError(f'robust must be "auto", True or False, not {self.robust!r}')
+        else:
+            check_flag("robust", self.robust)
+            vars(self)["robust"] = bool(self.robust)
 
     @property
     def validated(self) -> bool:
@@ -81,28 +89,95 @@ class Auto(Method):
 
     def suited(self, given: Given, capacity: Sequence[int]) -> Self:
         order = len(given.shape)
-        if self.smooth == "auto":
-            return self
-        if any(not -order <= mode < order for mode in self.smooth):
-            raise ValueError(
-                f"smooth={self.smooth} names a mode that the data lacks: use 0 to {order - 1}"
-            )
-        return dataclasses.replace(self, smooth=sorted({mode % order for mode in self.smooth}))
+        smooth, scale = (from_zero(name, vars(self)[name], order) for name in ("smooth", "scale"))
+        return dataclasses.replace(self, smooth=smooth, scale=scale)
 
     def compiled_for(self, state: State | None = None) -> Self:
         smooth = self.smooth if state is None else np.flatnonzero(state.ordered).tolist()
-        return dataclasses.replace(self, validate=False, smooth=smooth)
+        method = dataclasses.replace(self, validate=False, smooth=smooth)
+        even = state is not None and state.noise is None
+        return dataclasses.replace(method, scale=(), robust=False) if even else method
 
-    def start(self, data: Observations, capacity: tuple[int, ...], key: Array) -> State:
-        state = blank_state(self, data, *rounds.mean_model(data, capacity))
-        return rounds.opened(state, key, due=True)
+    def _scaled(self, data: Observations) -> np.ndarray:
+        return np.array([self.scale == "auto" or n in self.scale for n in range(len(data.shape))])
 
-    def resume(self, data: Observations, model: Tucker, rank: Array, key: Array) -> State:
-        state = rounds.opened(super().resume(data, model, rank, key), key, due=False)
+    @property
+    def _watches(self) -> bool:
+        """Whether it assumes even noise until the data shows otherwise."""
+        return "auto" in (self.scale, self.robust) and not self._insists
+
+    @property
+    def _insists(self) -> bool:
+        return self.robust is True or self.scale not in ("auto", ())
+
+    def start(
+        self, data: Observations, capacity: tuple[int, ...], key: Array, lean: bool = False
+    ) -> State:
+        state = rounds.opened(
+            blank_state(self, data, *rounds.mean_model(data, capacity)), key, True
+        )
+        if self._insists:
+            return self.restart(data, state)
+        if data.weighted:
+            return self._from_mean(data, state._replace(noise=uneven.even_noise(data)))
+        return (
+            state._replace(noise=uneven.even_noise(data)) if self._watches and not lean else state
+        )
+
+    def restart(self, data: Observations, state: State) -> State:
+        knee = tails.KNEE if self.robust else np.inf
+        return self._from_mean(data, uneven.first_guess(data, state, self._scaled(data), knee))
+
+    def _from_mean(self, data: Observations, old: State) -> State:
+        old = old._replace(core=jnp.zeros_like(old.core), rank=jnp.zeros_like(old.rank))
+        seen, old = uneven.levelled(uneven.view(data, old), old)
+        state = blank_state(self, seen.data, *rounds.mean_model(seen.data, old.core.shape))
+        state = state._replace(scale=old.scale, noise=old.noise, iteration=old.iteration)
+        state = rounds.opened(state, old.search.key, due=True)
+        return state._replace(search=state.search._replace(patient=old.search.patient))
+
+    def resume(
+        self, data: Observations, model: Tucker, rank: Array, key: Array, learned: Any
+    ) -> State:
+        state = rounds.opened(super().resume(data, model, rank, key, learned), key, due=False)
+        if learned is None and self._insists:
+            guess = uneven.first_guess(data, state, self._scaled(data), tails.KNEE)
+            learned = uneven.Learned(guess.noise.scales, guess.scale, guess.noise.knee)
+        if learned is not None and (self._watches or self._insists):
+            least = learned.knee if self.robust == "auto" else tails.KNEE
+            knee = jnp.where(jnp.isinf(least), tails.KNEE, least) if self.robust else np.inf
+            logs = jnp.where(self._scaled(data)[:, None], learned.scales, 0)
+            learned = uneven.Learned(logs, learned.spread, jnp.asarray(knee, data.dtype))
+            state = uneven.adopted(data, state, model, learned)
+        elif data.weighted:
+            state = uneven.adopted(data, state, model, None)
         return self._with_order(data, _normalised(data, state))
 
+    def finish(self, data: Observations, state: State) -> State:
+        if state.noise is None:
+            return state
+        fold = functools.partial(uneven.in_data_units, data)
+        return when(jnp.any(state.noise.units != 0), fold, state)
+
     def begin_round(self, data: Observations, state: State) -> State:
-        return rounds.concluded(self._with_order(data, rounds.grow(data, state, self.strength)))
+        if self._watches and state.noise is not None:
+            state = when(state.alarmed, functools.partial(self.restart, data), state)
+        starting, stalled = rounds.is_starting(state), rounds.is_stalled(state)
+        seen, state = uneven.levelled(uneven.view(data, state), state)
+        grown = self._with_order(data, rounds.grow(seen.data, seen.residual, state, self.strength))
+        if self._watches or self._insists:
+            state = state._replace(ordered=grown.ordered)
+            found = symptoms.examine(
+                data, seen, state, starting, stalled, self._scaled(data), bool(self.robust)
+            )
+            even = np.True_ if state.noise is None else ~state.noise.learning
+            alarm = even & found.gross & (starting | ~state.search.patient)
+            search = grown.search._replace(doubt=even & found.slight, alarm=alarm)
+            grown = grown._replace(search=search, detailed=found.signal)
+        if self.robust == "auto" and state.noise is not None:
+            spare = functools.partial(uneven.sparing_signal, seen)
+            grown = when(state.noise.learning & ~starting, spare, grown)
+        return rounds.concluded(grown)
 
     def _with_order(self, data: Observations, state: State) -> State:
         def ordered(mode: int, length: int) -> Any:
@@ -124,7 +199,7 @@ class Auto(Method):
         counts = [jnp.sum(e > floors[mode], dtype=np.int32) for mode, e in enumerate(energies)]
         rank = jnp.clip(jnp.stack(counts), 1, state.rank)
         model = truncate(moved.core, moved.factors, rank)
-        old = Tucker(state.core, state.factors)
+        old = Tucker(state.core, uneven.converted(state.factors, state.noise, moved.noise))
         old_energies = surrogate.slice_energies(state.core)
         change = gauge.squared_distance(old, model, old_energies, sampling.seen)
         moved = moved._replace(
@@ -134,6 +209,10 @@ class Auto(Method):
         return moved._replace(status=status_after(converged, moved.squared_error + change))
 
     def fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
+        if data.weighted:
+            state = state._replace(
+                noise=state.noise._replace(balance=uneven.even_noise(data).balance)
+            )
         moved, _ = self._descend(data, _normalised(data, state), exact=True)
         live = live_slices(state.rank, state.core.shape)
         core, factors = gauge.aligned(Tucker(moved.core, moved.factors), solution.factors, live)
@@ -142,9 +221,12 @@ class Auto(Method):
     def _descend(self, data: Observations, state: State, exact: bool) -> tuple[State, Array]:
         """Update the core, then each factor, then the gauge. Also returns the weights w (N,)."""
         sampling, factors = data.sampling, list(state.factors)
-        residual = data.residual(state.core, factors)
-        squared_error = inner(residual, residual)
-        variance = noise.noise_variance(squared_error, state.rank, sampling)
+        seen = uneven.view(data, state)
+        data, residual = seen.data, seen.residual
+        misses = data.standardised(residual)
+        squared_error = inner(misses, misses)
+        # The noise that the solves feel, which is right even if the weights are not.
+        variance = noise.noise_variance(inner(residual, residual), state.rank, sampling)
         strength = self.strength * rounds.ramp(state, sampling)
         penalty = noise.penalty_weights(variance, state.rank, sampling, strength)
         live = live_slices(state.rank, state.core.shape)
@@ -165,6 +247,10 @@ class Auto(Method):
         for mode, ridge in enumerate(ridges):
             midway = state._replace(core=descent.x, factors=tuple(factors), variance=variance)
             factors[mode] = self._factor(data, midway, mode, penalty[mode], ridge, exact)
+        learned = seen.noise and uneven.rescaled(
+            seen, state, self._scaled(data), self.scale == "auto"
+        )
+        factors = uneven.converted(factors, state.noise, learned)
         core, normalised = gauge.normalise(descent.x, factors, state.rank, sampling.seen)
         moved = state._replace(
             core=core,
@@ -172,6 +258,7 @@ class Auto(Method):
             objective=squared_error + surrogate.log_sum(state.core, multipliers, epsilon),
             squared_error=squared_error,
             variance=variance,
+            noise=learned,
             # Too long a step excites the stiffest direction, which then corrects the estimate.
             curvature=jnp.maximum(descent.curvature, (state.curvature + descent.curvature) / 2),
         )
@@ -194,11 +281,7 @@ class Auto(Method):
 
         if self.smooth != "auto":
             return smoothed(rows)
-        if exact:
-            return jax.lax.cond(state.ordered[mode], smoothed, lambda rows: rows, rows)
-        # Under vmap a cond runs both branches, and this loop runs only if some member needs it.
-        pending = (state.ordered[mode], rows)
-        return jax.lax.while_loop(lambda c: c[0], lambda c: (~c[0], smoothed(c[1])), pending)[1]
+        return when(state.ordered[mode], smoothed, rows)
 
 
 def _normalised(data: Observations, state: State) -> State:

@@ -100,7 +100,9 @@ class Paper(Method):
         solving = (self.core_update == "closed_form") * math.prod(capacity) ** 3
         return 8 * self.t_max * entries * sum(capacity) + solving
 
-    def start(self, data: Observations, capacity: tuple[int, ...], key: Array) -> State:
+    def start(
+        self, data: Observations, capacity: tuple[int, ...], key: Array, lean: bool = False
+    ) -> State:
         return blank_state(self, data, hosvd(data.targets, capacity), capacity)
 
     def iterate(self, data: Observations, state: State, tol: Array) -> State:

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from irtd_jax.fit import Status
 from irtd_jax.methods.state import State, status_after
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import Sampling
+from irtd_jax.status import Status
 from irtd_jax.tucker import Tucker, inner
 from irtd_jax.updates import noise
 from irtd_jax.updates.growth import propose
@@ -35,12 +35,27 @@ class Round(NamedTuple):
     best: Array  # the largest sum of ranks that a round has begun with
     variance: Array  # the noise variance when this round began
     key: Array
+    first: Array  # the iteration at which the search began
+    doubt: Array  # the last round's residual was not of one Gaussian noise
+    alarm: Array  # the next round starts again, under uneven noise
+    patient: Array  # held-out entries will judge the doubt, so it raises no alarm
 
 
 def opened(state: State, key: Array, due: bool) -> State:
     """A blank state, with a search that has had no round yet."""
-    zero = jnp.zeros((), np.int32)
-    return state._replace(search=Round(jnp.asarray(due), zero, zero, state.variance, key))
+    zero, no = jnp.zeros((), np.int32), jnp.zeros((), bool)
+    search = Round(no | due, zero, zero, state.variance, key, state.iteration, no, no, no)
+    return state._replace(search=search)
+
+
+def is_starting(state: State) -> Array:
+    """Whether the search has yet to iterate."""
+    return state.iteration == state.search.first
+
+
+def is_stalled(state: State) -> Array:
+    """Whether the last round failed to halve the residual, which may then be all noise."""
+    return state.variance >= state.search.variance / 2
 
 
 def mean_model(data: Observations, capacity: tuple[int, ...]) -> tuple[Tucker, Array]:
@@ -78,19 +93,18 @@ def _proposed_rank(state: State, sampling: Sampling) -> Array:
     sizes = np.arange(LEAST_START + 1, MOST_START + 1, dtype=np.int32)[:, None]
     freedom = noise.degrees_of_freedom(jnp.minimum(sizes, room[None]), sampling.lengths)
     start = LEAST_START + jnp.sum(AMPLE * freedom <= sampling.total, dtype=np.int32)
-    wanted = jnp.where(state.iteration == 0, start, rank + jnp.maximum(2, rank // 2))
+    wanted = jnp.where(is_starting(state), start, rank + jnp.maximum(2, rank // 2))
     return jnp.maximum(jnp.minimum(wanted, room), rank)
 
 
-def grow(data: Observations, state: State, strength: ArrayLike) -> State:
+def grow(data: Observations, residual: Array, state: State, strength: ArrayLike) -> State:
     """Begin a round: add the residual's promising directions, and step the core along it."""
-    sampling, starting = data.sampling, state.iteration == 0
+    sampling, starting = data.sampling, is_starting(state)
     best = jnp.maximum(state.search.best, jnp.sum(state.rank, dtype=np.int32))
     begun = state.search._replace(
         due=jnp.zeros((), bool), best=jnp.where(starting, 0, best), variance=state.variance
     )
     state = state._replace(search=begun)
-    residual = data.residual(state.core, state.factors)
     proposed = _proposed_rank(state, sampling)
     key = jax.random.fold_in(state.search.key, state.iteration)
     factors, direction, length = propose(data, residual, state.factors, state.rank, proposed, key)
@@ -120,7 +134,15 @@ def grow(data: Observations, state: State, strength: ArrayLike) -> State:
 
 def concluded(state: State) -> State:
     """After `grow`: a settled fit that gained nothing has converged."""
-    return state._replace(status=status_after(state.settled, state.squared_error))
+    state, converged = _unless_doubted(state, state.settled)
+    return state._replace(status=status_after(converged, state.squared_error))
+
+
+def _unless_doubted(state: State, converged: Array) -> tuple[State, Array]:
+    search = state.search
+    alarm = search.alarm | (converged & search.doubt & ~search.patient)
+    search = search._replace(alarm=alarm, due=search.due | alarm)
+    return state._replace(search=search), converged & ~alarm
 
 
 def resumed(state: State) -> State:
@@ -132,7 +154,7 @@ def reopened(state: State, may_grow: bool) -> State:
     """A state on the host, ready to run again under another strength or on more data."""
     numbers = (np.int32(0 if may_grow else 2**30), np.int32(Status.RUNNING), np.False_)
     best, running, no = cast(tuple[Array, ...], numbers)
-    fresh = state.search._replace(best=best, variance=state.variance * 0)
+    fresh = state.search._replace(best=best, variance=state.variance * 0, patient=~no)
     return state._replace(status=running, settled=no, search=fresh)
 
 
@@ -152,7 +174,7 @@ def review(
 
     gained = jnp.sum(state.rank, dtype=np.int32) > best + best // 32
     # Less noise may uncover a weaker component.
-    hopeful = gained | (state.variance < state.search.variance / 2)
+    hopeful = gained | ~is_stalled(state)
     due = (calm & hopeful) | (gained & (age >= PATIENCE))
     state = state._replace(settled=settled, search=state.search._replace(due=due, age=age))
-    return state, settled & ~hopeful
+    return _unless_doubted(state, settled & ~hopeful)

@@ -11,9 +11,21 @@ import numpy as np
 from jax import Array
 
 from irtd_jax.entries import is_traced
-from irtd_jax.fit import Status
 from irtd_jax.observations import Given, Observations
+from irtd_jax.status import Status
 from irtd_jax.tucker import Tucker, expand
+
+
+class Noise(NamedTuple):
+    """Uneven noise. The tables, (N, longest mode), hold a logarithm for each slice."""
+
+    learning: Array  # whether the data has called for scales and discounts
+    scales: Array  # the slices' deviations, as learned
+    balance: Array  # the slices' deviations, as the user's weights give them
+    units: Array  # what the slices are divided by
+    spread: Array  # the deviation of the bulk of the residual
+    knee: Array  # in spreads, where a value's weight is halved
+    gain: Array  # the mean that was divided out of the weights
 
 
 class State(NamedTuple):
@@ -32,7 +44,9 @@ class State(NamedTuple):
     curvature: Array  # an estimate of the data term's Lipschitz constant
     settled: Array  # the last iteration changed less than the tolerance
     ordered: Array
+    detailed: Array  # the residual is mostly signal that the rank does not hold
     search: Any = None  # the method's own record of its search for the rank
+    noise: Any = None  # a Noise, or None for one Gaussian noise
 
     @property
     def done(self) -> Array:
@@ -45,9 +59,27 @@ class State(NamedTuple):
         return np.False_ if self.search is None else self.search.due
 
     @property
+    def alarmed(self) -> Any:
+        """Whether the noise has proved uneven, so that the next round is to start again."""
+        return np.False_ if self.search is None else self.search.alarm
+
+    @property
     def tucker(self) -> Tucker:
         """The model in the data's units."""
-        return Tucker(self.core * self.scale, list(self.factors))
+        factors = list(self.factors)
+        if self.noise is not None:
+            units = self.by_mode(self.noise.units)
+            factors = [a * unit[..., None] for a, unit in zip(factors, units, strict=True)]
+        return Tucker(self.core * self.scale, factors)
+
+    @property
+    def noise_unit(self) -> Array:
+        """The unit of a residual, in the data's units, where every noise scale is 1."""
+        return self.scale if self.noise is None else self.scale * self.noise.gain**0.5
+
+    def by_mode(self, logs: Array) -> list[Array]:
+        """One of the noise's tables as a vector (I_n,) of plain numbers for each mode."""
+        return [math.e ** logs[..., n, : a.shape[-2]] for n, a in enumerate(self.factors)]
 
     def reconstruct(self) -> Array:
         """The dense tensor in the data's units."""
@@ -71,6 +103,7 @@ def blank_state(method: Any, data: Observations, model: Tucker, rank: Any) -> St
         curvature=4 * data.sampling.fraction,
         settled=no,
         ordered=jnp.zeros(len(data.shape), bool),
+        detailed=no,
     )
 
 
@@ -117,12 +150,24 @@ class Method:
         """The cost of its core update, where that is not small beside the rows' equations."""
         return 0
 
-    def start(self, data: Observations, capacity: tuple[int, ...], key: Array) -> State:
-        """The cold start."""
+    def start(
+        self, data: Observations, capacity: tuple[int, ...], key: Array, lean: bool = False
+    ) -> State:
+        """The cold start. A ``lean`` state lacks what only `restart` would need."""
         raise NotImplementedError
 
-    def resume(self, data: Observations, model: Tucker, rank: Array, key: Array) -> State:
-        """The start from a padded ``model`` in the data's units."""
+    def restart(self, data: Observations, state: State) -> State:
+        """Start again under uneven noise. Called when a lean state's search raises its alarm."""
+        raise NotImplementedError
+
+    def finish(self, data: Observations, state: State) -> State:
+        """The state with its factors as `Fit` promises them."""
+        return state
+
+    def resume(
+        self, data: Observations, model: Tucker, rank: Array, key: Array, learned: Any
+    ) -> State:
+        """The start from a padded ``model`` in the data's units, and what is known of its noise."""
         return blank_state(self, data, Tucker(model.core / data.scale, model.factors), rank)
 
     def begin_round(self, data: Observations, state: State) -> State:
@@ -186,6 +231,28 @@ def check_flag(name: str, value: Any) -> None:
     """Refuse a setting that is not a boolean."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}")
+
+
+def checked_modes(name: str, value: Any) -> Any:
+    """A setting that is "auto" or some modes, the latter as a tuple."""
+    wanted = f'{name} must be "auto" or a tuple of modes, () for none, not {value!r}'
+    if isinstance(value, str):
+        if value != "auto":
+            raise ValueError(wanted)
+        return value
+    modes = tuple(value) if np.iterable(value) else (None,)
+    if any(np.asarray(mode).dtype.kind not in "iu" or np.ndim(mode) for mode in modes):
+        raise TypeError(wanted)
+    return tuple(map(int, modes))
+
+
+def from_zero(name: str, modes: Any, order: int) -> Any:
+    """Such a setting with its modes counted from 0, if the data has them."""
+    if modes == "auto":
+        return modes
+    if any(not -order <= mode < order for mode in modes):
+        raise ValueError(f"{name}={modes} names a mode that the data lacks: use 0 to {order - 1}")
+    return tuple(sorted({mode % order for mode in modes}))
 
 
 def with_dtype(method: Any, dtype: np.dtype) -> Any:

@@ -23,6 +23,7 @@ class Sampling(NamedTuple):
     fraction: Array  # p
     lengths: Array  # (N,), the slices of each mode that hold an observation
     seen: tuple[Array, ...]  # for each mode, 1.0 for each such slice
+    counts: tuple[Array, ...] = ()  # for each mode, the observations in each slice
 
 
 def sampling_from(slice_counts: Sequence[Array]) -> Sampling:
@@ -31,7 +32,7 @@ def sampling_from(slice_counts: Sequence[Array]) -> Sampling:
     lengths = [jnp.sum(rows) for rows in seen]
     total = jnp.sum(slice_counts[0])
     fraction = functools.reduce(operator.truediv, lengths, total)
-    return Sampling(total, fraction, jnp.stack(lengths), seen)
+    return Sampling(total, fraction, jnp.stack(lengths), seen, tuple(slice_counts))
 
 
 def unit_rms(data: Array, mask: Array | None, weights: Array | None) -> tuple[Array, Array, Array]:
@@ -116,9 +117,16 @@ class Observations(abc.ABC):
     def at_entries(self, vectors: Sequence[Array]) -> Array:
         """Π_n vectors[n][i_n] at each entry, laid out like ``values``."""
 
+    def likeness(self, residual: Array) -> Array:
+        """The correlation of adjacent entries, along the mode where that is largest.
+
+        Zero for a list, whose entries seldom touch.
+        """
+        return jnp.zeros((), self.dtype)
+
     @abc.abstractmethod
     def neighbours(self, labels: Array, mode: int) -> tuple[Array, Array]:
-        """The positive ``labels`` of entries, and of the next along ``mode``: zero if none."""
+        """Entries' ``labels``, and those of the next along ``mode``. Zero stands for none."""
 
     @abc.abstractmethod
     def residual(self, core: Array, factors: Factors) -> Array:

@@ -49,6 +49,14 @@ class Dense(Observations):
         spread = (along(vector, mode, len(vectors)) for mode, vector in enumerate(vectors))
         return functools.reduce(operator.mul, spread)
 
+    def likeness(self, residual: Array) -> Array:
+        def correlation(own: Array, following: Array) -> Array:
+            energy = jnp.sum(jnp.where(following != 0, own**2, 0))
+            return jnp.sum(own * following) / (energy + jnp.finfo(self.dtype).tiny)
+
+        pairs = (self.neighbours(residual, mode) for mode in range(residual.ndim))
+        return jnp.max(jnp.stack([correlation(*pair) for pair in pairs]))
+
     def neighbours(self, labels: Array, mode: int) -> tuple[Array, Array]:
         def following(block: Array, *_: Any) -> Array:  # within a device, so that nothing moves
             shift = [(-1, 1, 0) if n == mode else (0, 0, 0) for n in range(block.ndim)]

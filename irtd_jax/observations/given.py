@@ -13,6 +13,7 @@ from irtd_jax.observations.base import Observations, working_dtype
 from irtd_jax.observations.dense import observe_dense
 from irtd_jax.observations.listed import observe_listed
 from irtd_jax.observations.mesh import Split
+from irtd_jax.tucker import Tucker, entry_chunk
 
 DENSE_COPIES = 8  # working arrays of the data's size
 LISTED_COST = 30  # of a listed entry, in dense ones
@@ -72,6 +73,14 @@ class Given(abc.ABC):
         """The observations, scaled to unit RMS. Pure and jittable."""
 
     @abc.abstractmethod
+    def predicted(self, model: Tucker) -> np.ndarray:
+        """A model of NumPy arrays at each value, on the host, where a new rank costs no compile."""
+
+    @abc.abstractmethod
+    def indices_of(self, places: np.ndarray) -> np.ndarray:
+        """The (m, N) indices of some ``places`` in the flattened values."""
+
+    @abc.abstractmethod
     def working_numbers(self, rank: Sequence[int]) -> int:
         """How many numbers the kernels hold at a padded ``rank``."""
 
@@ -91,6 +100,15 @@ class GivenArray(Given):
 
     def observe(self, split: Split | None = None) -> Observations:
         return observe_dense(self.values, self.mask, self.weights, split)
+
+    def predicted(self, model: Tucker) -> np.ndarray:
+        tensor = np.asarray(model.core)
+        for factor in model.factors:
+            tensor = np.tensordot(tensor, factor, (0, 1))
+        return tensor
+
+    def indices_of(self, places: np.ndarray) -> np.ndarray:
+        return np.column_stack(np.unravel_index(places, self.shape))
 
     def working_numbers(self, rank: Sequence[int]) -> int:
         size = self.values.size
@@ -123,6 +141,21 @@ class GivenList(Given):
 
     def observe(self, split: Split | None = None) -> Observations:
         return observe_listed(self.data, self.mask, self.weights, split)
+
+    def predicted(self, model: Tucker) -> np.ndarray:
+        def at(indices: np.ndarray) -> np.ndarray:
+            first, *rest = (a[i] for a, i in zip(model.factors, indices.T, strict=True))
+            part = np.tensordot(first, core, 1)
+            for rows in rest:
+                part = np.einsum("mr...,mr->m...", part, rows)
+            return part
+
+        core = np.asarray(model.core)
+        indices, chunk = np.asarray(self.indices), entry_chunk(model.core.shape)
+        return np.concatenate([at(indices[k : k + chunk]) for k in range(0, len(indices), chunk)])
+
+    def indices_of(self, places: np.ndarray) -> np.ndarray:
+        return np.asarray(self.indices)[places].astype(np.intp)
 
     def working_numbers(self, rank: Sequence[int]) -> int:
         return self.values.size * (3 * len(rank) + 19)  # measured: 110 bytes an entry at order 3

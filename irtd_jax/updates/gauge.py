@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.observations.base import take
 from irtd_jax.tucker import Factors, Tucker, expand, gram, kept_definite, matmul
+from irtd_jax.updates.pruning import live_slices
 
 
 def normalise(core: Array, factors: Factors, rank: Array, seen: Sequence[Array]) -> Tucker:
@@ -53,6 +55,32 @@ def normalise(core: Array, factors: Factors, rank: Array, seen: Sequence[Array])
     )
     rotated = tuple(matmul(a, basis) for a, basis in zip(factors, unstacked(bases), strict=True))
     return Tucker(expand(core, unstacked(rotations.mT)), rotated)
+
+
+def graded_qr(core: Array, factors: Factors, rank: Array, seen: Sequence[Array]) -> Tucker:
+    """The same tensor with orthonormal factors, from factors whose rows differ hugely in size.
+
+    Householder's QR, with the largest rows first, keeps each row's own digits where Cholesky's
+    would keep those of the largest. Derivatives hold the triangle fixed: `normalise` afterwards.
+
+    >>> rows = jnp.array([[1.0, 2.0], [1e9, 1e9], [3.0, 1.0]])
+    >>> seen = [jnp.ones(3), jnp.ones(2)]
+    >>> model = graded_qr(jnp.eye(2), [rows, jnp.eye(2)], jnp.array([2, 2]), seen)
+    >>> bool(jnp.allclose(expand(*model), rows, rtol=1e-5))
+    True
+    """
+    bases, triangles = [], []
+    for factor, live, rows in zip(factors, live_slices(rank, core.shape), seen, strict=True):
+        fixed = jax.lax.stop_gradient(factor * rows[:, None])
+        order = jnp.argsort(-jnp.max(jnp.abs(fixed), axis=1))
+        basis, triangle = jnp.linalg.qr(take(fixed, order))
+        live &= jnp.diag(triangle) != 0
+        basis = jnp.zeros_like(basis).at[order].set(jnp.where(live[None], basis, 0))
+        triangle = jnp.where(live[:, None], triangle, np.eye(len(live), dtype=core.dtype))
+        # What is left of the factor: its unseen rows, and its tangent.
+        bases.append(basis + jax.lax.linalg.triangular_solve(triangle, factor - fixed))
+        triangles.append(triangle)
+    return Tucker(expand(core, triangles), tuple(bases))
 
 
 @jax.custom_jvp

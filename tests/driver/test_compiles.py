@@ -58,7 +58,10 @@ def test_iterating_on_a_large_array_needs_two_working_copies_of_it():
 
     array = jax.ShapeDtypeStruct((300,) * 3, np.float32)
     state = jax.eval_shape(
-        lambda data: irtd.init(data, None, irtd.Auto(smooth=()), max_rank=8), array
+        lambda data: irtd.init(
+            data, None, irtd.Auto(smooth=(), scale=(), robust=False), max_rank=8
+        ),
+        array,
     )
     memory = jax.jit(run).lower(jax.eval_shape(observe, array), state).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 2.5 * 4 * array.size

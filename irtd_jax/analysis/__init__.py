@@ -1,0 +1,1 @@
+"""What a `Fit` can be asked, as functions of its arrays."""

@@ -1,0 +1,33 @@
+"""A branch that stays a branch under ``vmap``, where ``lax.cond`` would always run both sides."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_member(condition: Array) -> Array:
+    return condition
+
+
+@_in_any_member.def_vmap
+def _over_members(size: int, batched: list[bool], conditions: Array) -> tuple[Array, bool]:
+    return _in_any_member(jnp.any(conditions)), False
+
+
+def when(condition: Any, change: Callable[[T], T], value: T) -> T:
+    """``change(value)`` if ``condition``, else ``value``. A batch pays only if a member needs it.
+
+    >>> jax.vmap(lambda x: when(x > 1, jnp.negative, x))(jnp.arange(4)).tolist()
+    [0, 1, -2, -3]
+    """
+
+    def changed(value: T) -> T:
+        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), change(value), value)
+
+    return jax.lax.cond(_in_any_member(jnp.asarray(condition)), changed, lambda value: value, value)

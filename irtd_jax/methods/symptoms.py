@@ -1,0 +1,84 @@
+"""Whether one Gaussian noise suits the data. The test is cheap, since most data passes it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from irtd_jax.branching import when
+from irtd_jax.methods.state import State
+from irtd_jax.methods.uneven import View, free_modes
+from irtd_jax.observations import Observations
+from irtd_jax.tucker import matmul
+from irtd_jax.updates import scales, tails
+from irtd_jax.updates.noise import degrees_of_freedom
+
+# Of `scales.unevenness`. Low-rank data in one unit reaches about 2.5, and the signal that a young
+# fit has not yet taken up about 0.5.
+GROSS_IN_DATA, GROSS_IN_RESIDUAL = 5.0, 1.0
+KURTOSIS = 4.0  # a Gaussian's is 3
+LEAST_SPARE = 30  # observations beyond the model's free numbers; fewer say nothing about the noise
+ALIKE = 0.15  # the correlation of neighbouring misses above which they are signal
+LARGEST_SIGNAL = 16.0  # in deviations: the edges in pictures stay below it
+
+
+class Symptoms(NamedTuple):
+    """What a round's residual shows."""
+
+    gross: Array  # more rank would only be spent on the noise
+    slight: Array  # it matters, if this residual is all that the fit will leave
+    signal: Array  # neighbours miss alike, so the residual is detail that the rank does not hold
+
+
+def examine(
+    data: Observations,
+    seen: View,
+    state: State,
+    starting: Array,
+    stalled: Array,
+    scaled: Any,
+    robust: bool,
+) -> Symptoms:
+    """Look for uneven slices in the ``scaled`` modes, and if ``robust`` for wrong values."""
+    sampling = data.sampling
+    squares = jnp.where(starting, seen.data.values, seen.misses) ** 2
+    counts = scales.stacked(sampling.counts)
+    if data.weighted:
+        squares, counts = seen.evidence * squares, scales.slice_table(data, seen.evidence)
+    sums = scales.slice_table(data, squares)
+    total, leverages = jnp.sum(counts[0]), scales.row_leverages(state.factors)
+    variance = jnp.sum(sums[0]) / total
+
+    spare = counts * (1 - scales.absorbed_share(leverages, state.rank, counts, sampling))
+    logs = scales.safe_log(sums / jnp.maximum(spare, 1e-3))
+    uneven = scales.unevenness(logs, jnp.where(sums > 0, spare / 2, 0))
+    scaled = scaled if state.noise is None else free_modes(state.noise, scaled)
+    # In the data, one wild value shows as a loud slice.
+    uneven = jnp.where(scaled | (starting & robust), uneven, 0)
+    kurtosis = matmul(squares.ravel(), squares.ravel()) / total / variance**2
+    peak = jnp.max(squares) / variance
+    heavy = robust & (
+        (kurtosis > KURTOSIS + 20 / jnp.sqrt(total)) | (peak > 2 * jnp.log(total) + 16)
+    )
+
+    def is_signal(_: Array) -> Array:
+        return data.likeness(seen.residual) > ALIKE + 5 * jax.lax.rsqrt(total * sampling.fraction)
+
+    matters = heavy | jnp.any(uneven > scales.NEGLIGIBLE)
+    matters = matters if state.noise is None else matters | state.noise.learning
+    signal = when(matters & ~starting, is_signal, jnp.zeros((), bool))
+    worst = jnp.max(jnp.where(signal & state.ordered, 0, uneven))
+    gross = jnp.where(starting, worst > GROSS_IN_DATA, stalled & (worst > GROSS_IN_RESIDUAL))
+    slight = jnp.where(
+        signal,
+        (worst > GROSS_IN_RESIDUAL) | (heavy & (peak > LARGEST_SIGNAL**2)),
+        (worst > scales.NEGLIGIBLE) | heavy,
+    )
+    # A wrong value that the model has taken up leaves no residual, but a slice of its own.
+    room = 1 - state.rank.astype(data.dtype) / sampling.lengths
+    spike = robust & jnp.all(1 - jnp.max(leverages, axis=1) <= room / 3 + 1e-3) & ~starting
+    noisy = starting | (variance > tails.FINEST**2)
+    enough = total > LEAST_SPARE + degrees_of_freedom(state.rank, sampling.lengths)
+    gross, slight = (enough & (spike | (found & noisy)) for found in (gross, slight & ~starting))
+    return Symptoms(gross, slight, signal)

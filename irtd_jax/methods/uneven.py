@@ -1,0 +1,245 @@
+"""`Auto` under uneven noise: the data as the solver sees it, and what it learns of the noise.
+
+Dividing a slice by a number keeps the Tucker rank. So the solver fits the data divided by a unit
+for each slice, which puts its penalty, start and growth in the right units too. Whatever else is
+uneven becomes a weight on each observation.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irtd_jax.branching import when
+from irtd_jax.methods.state import Noise, State
+from irtd_jax.observations import Observations
+from irtd_jax.observations.base import inverse_root
+from irtd_jax.tucker import Tucker, expand, inner
+from irtd_jax.updates import gauge, scales, tails
+from irtd_jax.updates.noise import degrees_of_freedom
+
+# An ordered mode keeps one unit, or its factor would lose its smoothness. Its slices' deviations
+# become weights, up to this ratio either way.
+WEIGHTS_REACH = float(np.log(10))
+SMALLEST_SPREAD = 1e-12  # of the data's RMS: data that is all zero has none
+
+
+class Learned(NamedTuple):
+    """What an earlier fit found out about the noise."""
+
+    scales: Any  # the table of log deviations
+    spread: Any  # in the data's units
+    knee: Any
+
+
+class View(NamedTuple):
+    """The observations in the solver's units and under its weights, at one model."""
+
+    data: Observations
+    residual: Array
+    misses: Array  # before any discount; in spreads if the noise is being learned
+    evidence: Array  # how much each entry says about the noise, from 0 to 1
+    noise: Any  # with the spread that these misses show
+
+
+def even_noise(data: Observations) -> Noise:
+    """Nothing learned yet: only the user's weights."""
+    zeros, one = jnp.zeros((len(data.shape), max(data.shape)), data.dtype), jnp.ones((), data.dtype)
+    balance = scales.from_weights(data) if data.weighted else zeros
+    return Noise(jnp.zeros((), bool), zeros, balance, balance, one, np.inf * one, one)
+
+
+def in_units(data: Observations, state: State) -> tuple[Observations, Array]:
+    """The observations in the state's units, and the mean that was divided out of the weights."""
+    noise = state.noise
+
+    def divided(parts: tuple) -> tuple:
+        weights = parts[1] * scales.product(data, 2 * (noise.units - noise.scales))
+        gain = jnp.sum(weights) / data.sampling.total
+        return parts[0] * scales.product(data, -noise.units), weights / gain, gain
+
+    parts = data.values * (data.scale / state.scale), data.mask, jnp.ones((), data.dtype)
+    values, weights, gain = (
+        divided(parts) if data.weighted else when(noise.learning, divided, parts)
+    )
+    return data.reweighted(values, weights), gain
+
+
+def view(data: Observations, state: State) -> View:
+    """Rescale ``data``, and discount the values that lie far from the state's model."""
+    if state.noise is None:
+        residual = data.residual(state.core, state.factors)
+        return View(data, residual, residual, data.mask, None)
+    seen, gain = in_units(data, state)
+    residual = seen.residual(state.core, state.factors)
+
+    def discounted(parts: tuple) -> tuple:
+        noise, (weights, residual, _, evidence, _) = state.noise, parts
+        inverse, evidence = inverse_root(weights), evidence * tails.untied(data)
+        misses = residual * inverse
+        floor = tails.FINEST * (weights * inverse * seen.values - misses)
+        sizes = jnp.minimum(jnp.abs(misses / noise.spread), tails.FAR)
+        variance = tails.bulk_variance(sizes**2 + (floor / noise.spread) ** 2, evidence)
+        spread = jnp.maximum(noise.spread * jnp.sqrt(jnp.maximum(variance, 1e-4)), SMALLEST_SPREAD)
+        # The model takes up part of the noise, and a knee on what is left would be too tight.
+        taken = degrees_of_freedom(state.rank, data.sampling.lengths) / data.sampling.total
+        misses = jnp.clip(misses / spread, -tails.FAR, tails.FAR)
+        discounts = tails.discounts(misses * jnp.sqrt(jnp.maximum(1 - taken, 0.1)), noise.knee)
+        mean = inner(weights, discounts) / data.sampling.total
+        return (
+            weights * discounts / mean,
+            residual * discounts / mean,
+            jnp.sqrt(misses**2 + (floor / spread) ** 2 + 1e-30),
+            evidence,
+            noise._replace(spread=spread, gain=gain * mean),
+        )
+
+    misses = seen.standardised(residual) if data.weighted else residual
+    unlearned = state.noise._replace(spread=jnp.ones_like(gain), gain=gain)
+    parts = seen.mask, residual, misses, jnp.minimum(seen.mask, 1), unlearned
+    weights, *rest = when(state.noise.learning, discounted, parts)
+    return View(seen.reweighted(seen.values, weights), *rest)
+
+
+def free_modes(noise: Noise, wanted: np.ndarray) -> Array:
+    """The modes whose scales are learned: the user's weights have the last word on theirs."""
+    return wanted & jnp.all(noise.balance == 0, axis=1)
+
+
+def rescaled(seen: View, state: State, wanted: np.ndarray, auto: bool) -> Noise:
+    """The noise with the scales of the ``wanted`` modes refined, and the units that follow."""
+    noise = seen.noise
+    reach = jnp.where(state.ordered, WEIGHTS_REACH, 0).astype(seen.data.dtype)[:, None]
+    # Where the residual is signal, a loud stretch of an ordered mode is a rush hour or a texture.
+    # Less weight there would keep the fit from it, so only a change of unit counts.
+    ignored = jnp.where(state.detailed & auto, reach, 0)
+
+    def refined(_: Array) -> Array:
+        leverages, squares = scales.row_leverages(state.factors), seen.misses**2
+        logs = scales.refined(
+            seen.data, noise.scales, squares, seen.evidence, leverages, state.rank, ignored
+        )
+        return jnp.where(free_modes(noise, wanted)[:, None], logs, 0)
+
+    logs = jnp.zeros_like(noise.scales)
+    logs = when(noise.learning, refined, logs) if wanted.any() else logs
+    units = scales.beyond(logs + noise.balance, reach - ignored * (noise.balance == 0))
+    return noise._replace(scales=logs, units=units)
+
+
+def sparing_signal(seen: View, state: State) -> State:
+    """The state with its knee above the misses that cluster."""
+    knee = tails.isolating_knee(seen.data.reweighted(seen.data.values, seen.evidence), seen.misses)
+    settled = state.settled & (knee == state.noise.knee)
+    return state._replace(noise=state.noise._replace(knee=knee), settled=settled)
+
+
+def converted(factors: Any, old: Any, new: Any) -> list[Array]:
+    """``factors`` for the units of the noise ``old``, in those of ``new``."""
+    return list(factors) if old is None else _times(factors, old.units - new.units)
+
+
+def _times(factors: Any, logs: Array) -> list[Array]:
+    rows = scales.unstacked(jnp.exp(logs), [len(factor) for factor in factors])
+    return [factor * row[:, None] for factor, row in zip(factors, rows, strict=True)]
+
+
+def levelled(seen: View, state: State) -> tuple[View, State]:
+    """Both at the unit RMS that the search for the rank counts on."""
+    if state.noise is None:
+        return seen, state
+    data = seen.data
+    square = inner(data.targets, data.values) / data.sampling.total
+    level = jnp.sqrt(jnp.where(square > 0, square, 1))
+    noise = seen.noise._replace(spread=seen.noise.spread / level)
+    seen = seen._replace(
+        data=data.reweighted(data.values / level, data.mask), residual=seen.residual / level
+    )
+    return seen, state._replace(
+        core=state.core / level,
+        scale=state.scale * level,
+        variance=jnp.where(jnp.all(state.rank == 0), 1, state.variance / level**2),
+        noise=noise,
+    )
+
+
+def first_guess(data: Observations, state: State, wanted: np.ndarray, knee: float) -> State:
+    """A state with no model, whose noise is as large as the data, slice by slice."""
+    noise = even_noise(data) if state.noise is None else state.noise
+    logs = scales.from_sizes(data, noise.balance, free_modes(noise, wanted))
+    units = logs + noise.balance
+    sizes = jnp.abs(data.values) * scales.product(data, -units)
+    # A Gaussian's deviation is 1.887 times the geometric mean of its sizes.
+    typical = 1.887 * jnp.exp(
+        jnp.sum(scales.safe_log(sizes)) / jnp.maximum(jnp.sum(jnp.sign(sizes)), 1)
+    )
+    one = jnp.ones((), data.dtype)
+    return state._replace(
+        core=jnp.zeros_like(state.core),
+        rank=jnp.zeros_like(state.rank),
+        scale=data.scale * typical,
+        noise=Noise(jnp.ones((), bool), logs, noise.balance, units, one, knee * one, one),
+    )
+
+
+def adopted(data: Observations, state: State, model: Tucker, learned: Learned | None) -> State:
+    """``state`` with ``model``, which is in the data's units, and with what was ``learned``."""
+    noise = even_noise(data)
+    if learned is not None:
+        noise = noise._replace(
+            learning=jnp.ones((), bool),
+            scales=learned.scales,
+            units=learned.scales + noise.balance,
+            knee=learned.knee,
+        )
+    # Columns that are orthonormal in mixed units are of very unlike sizes in the solver's.
+    factors = _times(model.factors, -noise.units)
+    sizes = [jnp.max(jnp.abs(factor), axis=0) for factor in factors]
+    factors = [a / jnp.where(s > 0, s, 1)[None] for a, s in zip(factors, sizes, strict=True)]
+    core = expand(model.core, [jnp.diag(size) for size in sizes])
+    scale = jnp.max(jnp.abs(core))
+    scale = jnp.where(scale > 0, scale, data.scale)
+    state = state._replace(core=core / scale, factors=tuple(factors), scale=scale, noise=noise)
+    if learned is not None:
+        spread = learned.spread / scale * jax.lax.rsqrt(in_units(data, state)[1])
+        state = state._replace(noise=noise._replace(spread=jnp.maximum(spread, SMALLEST_SPREAD)))
+    return levelled(view(data, state), state)[1]
+
+
+def in_data_units(data: Observations, state: State) -> State:
+    """The same model with its units folded into orthonormal factors."""
+    noise = state.noise
+    factors = _times(state.factors, noise.units)
+    model = gauge.graded_qr(state.core, factors, state.rank, data.sampling.seen)
+    peak = jax.lax.stop_gradient(jnp.max(jnp.abs(model.core))) + 1e-30
+    core, bases = gauge.normalise(model.core / peak, model.factors, state.rank, data.sampling.seen)
+    return state._replace(
+        core=core * peak, factors=tuple(bases), noise=noise._replace(units=0 * noise.units)
+    )
+
+
+def held_out_errors(test: Observations, state: State, rival: Tucker) -> Array:
+    """The RMSE of ``state`` and of ``rival`` (columns), in its units and in the data's (rows).
+
+    ``rival`` is in the data's units. A value that is an outlier to both does not count.
+    """
+    noise, core = state.noise, rival.core / state.scale
+    if noise is None:
+        models = [(state.core, state.factors), (core, rival.factors)]
+        misses = [test.residual(x * (state.scale / test.scale), a) for x, a in models]
+        squares = jnp.stack([inner(z, z) for z in misses]) / test.sampling.total
+        return test.scale * jnp.sqrt(jnp.stack([squares, squares]))
+    seen, gain = in_units(test, state)
+    models = [(state.core, state.factors), (core, tuple(_times(rival.factors, -noise.units)))]
+    misses = [jnp.abs(seen.standardised(seen.residual(*model))) for model in models]
+    limit = tails.SUSPECT * noise.knee * noise.spread * jnp.sqrt(noise.gain / gain)
+    counted = (jnp.minimum(*misses) <= limit) & (test.mask > 0)
+    count = jnp.maximum(jnp.sum(counted, dtype=test.dtype), 1)
+    errors = [
+        jnp.sqrt(gain * jnp.sum(jnp.where(counted, z * unit, 0) ** 2) / count)
+        for unit in (1, scales.product(test, noise.scales))
+        for z in misses
+    ]
+    return state.scale * jnp.stack(errors).reshape(2, 2)
