@@ -69,7 +69,7 @@ def real_array(values: Any, name: str) -> Any:
     """``values`` as a NumPy or JAX array of real numbers, with NaN for a masked cell or None."""
     if not isinstance(values, jax.Array | np.ndarray):
         try:
-            values = np.asarray(values)
+            values = _keeping_masks(values)
         except ValueError:
             raise ValueError(f"{name} is ragged: give every row the same length") from None
     if isinstance(values, np.ma.MaskedArray):
@@ -88,6 +88,22 @@ def real_array(values: Any, name: str) -> Any:
         found = "text" if values.dtype.kind in "SUT" else f"values of type {values.dtype}"
         raise TypeError(f"{name} holds {found}: pass an array of real numbers, NaN where missing")
     return values if isinstance(values, jax.Array) else np.asarray(values)
+
+
+def _keeping_masks(values: Any) -> np.ndarray:
+    """Nested lists as an array. numpy.asarray would drop the masks of masked arrays in them."""
+
+    def masked(item: Any) -> bool:
+        if not isinstance(item, list | tuple):
+            return isinstance(item, np.ma.MaskedArray)
+        kinds = set(map(type, item))
+        return any(issubclass(k, list | tuple | np.ma.MaskedArray) for k in kinds) and any(
+            map(masked, item)
+        )
+
+    if isinstance(values, list | tuple) and masked(values):
+        return np.ma.stack([_keeping_masks(item) for item in values])
+    return np.asanyarray(values)
 
 
 def checked_indices(indices: Any, shape: Sequence[int]) -> Any:

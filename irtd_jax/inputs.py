@@ -13,37 +13,17 @@ import numpy as np
 from irtd_jax.entries import Entries, is_traced, on_one_device, real_array
 from irtd_jax.limits import check_shape
 from irtd_jax.methods.state import Method, check_count, check_number, with_dtype
+from irtd_jax.neighbours import aligned, from_neighbour
 from irtd_jax.observations import Given, as_given
 from irtd_jax.observations.base import working_dtype
 from irtd_jax.tucker import full_rank
-
-
-def from_neighbour(data: Any) -> Any:
-    """Another library's tensor as an array or as `Entries`, without importing that library."""
-    library = type(data).__module__.partition(".")[0]
-    if library == "pyttb":
-        if hasattr(data, "subs"):
-            return Entries(data.subs, np.ravel(data.vals), data.shape)
-        return data.full().data if hasattr(data, "full") else data
-    if type(data).__name__ == "BCOO":
-        if data.n_batch or data.n_dense:
-            data = data.update_layout(n_batch=0, n_dense=0)
-        # BCOO pads its list with indices that are out of range.
-        padding = jnp.any(data.indices >= np.array([data.shape]), axis=1)
-        values = real_array(data.data, "data")
-        values = jnp.where(padding, jnp.nan, values.astype(working_dtype(values.dtype)))
-        return Entries(jnp.where(padding[:, None], 0, data.indices), values, data.shape)
-    if library == "scipy" and hasattr(data, "tocoo"):
-        listed = data.tocoo()
-        return Entries(np.column_stack(listed.coords), listed.data, listed.shape)
-    return data
 
 
 def checked_data(data: Any, mask: Any = None, weights: Any = None) -> Given:
     """The user's data, mask and weights, converted once."""
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
         raise TypeError("data is text or a path: to use a file, pass irtd.read(path)")
-    mask, weights = (_by_name(array, data) for array in (mask, weights))
+    mask, weights = aligned(mask, data, "mask"), aligned(weights, data, "weights")
     data = from_neighbour(data)
     given = as_given(data if isinstance(data, Entries) else real_array(data, "data"))
     check_shape(given.shape)
@@ -58,14 +38,6 @@ def checked_data(data: Any, mask: Any = None, weights: Any = None) -> Given:
                 given.values, given.mask if weights is None else given.is_observed(on_host)
             )
     return given
-
-
-def _by_name(array: Any, data: Any) -> Any:
-    """xarray matches axes by name."""
-    if not (hasattr(data, "dims") and hasattr(array, "dims") and set(array.dims) <= set(data.dims)):
-        return array
-    lacking = [name for name in data.dims if name not in array.dims]
-    return array.expand_dims(lacking).transpose(*data.dims)
 
 
 def _checked_weights(weights: Any, given: Given) -> Any:
@@ -196,9 +168,16 @@ def checked_key(key: Any) -> Any:
         return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
-    if getattr(key, "shape", None) != (2,) or key.dtype != np.uint32:
+    shape = getattr(key, "shape", None)
+    if shape == () and jnp.issubdtype(key.dtype, np.integer):
+        if not is_traced(key):
+            return checked_key(int(key))
+        high = key >> 31 >> 1 if key.dtype.itemsize >= 4 else -(key < 0).astype(np.int32)
+        return jnp.stack([high.astype(np.uint32), key.astype(np.uint32)])
+    if shape not in ((2,), (4,)) or key.dtype != np.uint32:
         raise TypeError(f"key must be an integer seed or one jax.random.key(seed), not {key!r}")
-    return key
+    # An rbg key has four words. An even multiplier keeps its two halves from cancelling.
+    return key if shape == (2,) else key[:2] + key[2:] * np.uint32(0x9E3779B8)
 
 
 def checked_stop(method: Method, max_iter: Any, tol: Any) -> tuple[int, Any]:

@@ -10,7 +10,7 @@ LOWEST_FIRST = [
     {"tucker", "limits", "branching"},
     {"entries"},
     {"observations", "status"},
-    {"updates"},
+    {"updates", "neighbours"},
     {"methods"},
     {"implicit", "inputs", "analysis"},
     {"fit"},

@@ -1,0 +1,97 @@
+"""Other libraries' arrays, as those libraries mean them, without importing any of them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from irtd_jax.entries import Entries, is_traced, real_array
+from irtd_jax.observations.base import working_dtype
+
+
+def from_neighbour(data: Any) -> Any:
+    """Another library's tensor as an array or as `Entries`."""
+    library, name = type(data).__module__.partition(".")[0], type(data).__name__
+    if library == "pyttb":
+        if hasattr(data, "subs"):
+            return Entries(data.subs, np.ravel(data.vals), data.shape)
+        return data.full().data if hasattr(data, "full") else data
+    if name in ("BCOO", "BCSR"):
+        with jax.ensure_compile_time_eval():
+            return _from_bcoo(data.to_bcoo() if name == "BCSR" else data)
+    if library == "scipy" and hasattr(data, "tocoo"):
+        listed = data.tocoo()
+        indices, values = np.column_stack(listed.coords), real_array(listed.data, "data")
+        if not getattr(data, "has_canonical_format", True):
+            values = _summed(indices, values, np)
+        if data.format == "bsr" and data.blocksize != (1, 1):
+            values = np.where(values == 0, np.nan, values)  # zeros only fill out a block
+        return Entries(indices, values, listed.shape)
+    return data
+
+
+def aligned(array: Any, data: Any, name: str) -> Any:
+    """A mask or weights in the order of ``data``, where both have xarray's or pandas' labels."""
+    if hasattr(data, "dims") and hasattr(array, "dims"):
+        if not set(array.dims) <= set(data.dims):
+            return array
+        for dim in array.dims:
+            if dim in array.indexes and dim in data.indexes:
+                array = array.isel({dim: _order(array.indexes[dim], data.indexes[dim], name)})
+        lacking = [dim for dim in data.dims if dim not in array.dims]
+        return array.expand_dims(lacking).transpose(*data.dims)
+    if hasattr(data, "iloc") and hasattr(array, "iloc") and array.ndim <= data.ndim:
+        # As in pandas' arithmetic, a Series beside a DataFrame goes by its columns.
+        for axis, labels in enumerate(data.axes[-array.ndim :]):
+            array = array.take(_order(array.axes[axis], labels, name), axis=axis)
+    return array
+
+
+def _order(own: Any, wanted: Any, name: str) -> np.ndarray:
+    """Where each wanted label stands among an array's own."""
+    by_position = np.arange(len(own))
+    if own.equals(wanted):
+        return by_position
+    found = own.get_indexer(wanted) if own.is_unique else np.full(len(wanted), -1)
+    if (found >= 0).all():
+        return found
+    if any(type(index).__name__ == "RangeIndex" for index in (own, wanted)) and (found < 0).all():
+        return by_position  # pandas' default, which labels nothing
+    raise ValueError(
+        f"{name} has no single entry for the label {wanted[np.argmin(found)]!r} of the data: "
+        f"give it the data's labels, or pass numpy.asarray({name}) to match by position"
+    )
+
+
+def _from_bcoo(data: Any) -> Entries:
+    blocks, unique = data.n_dense, data.unique_indices
+    if data.n_batch or blocks:
+        data = data.update_layout(n_batch=0, n_dense=0)
+    xp = jnp if is_traced((data.data, data.indices)) else np
+    indices, values = xp.asarray(data.indices), xp.asarray(real_array(data.data, "data"))
+    values = values.astype(working_dtype(values.dtype))
+    # BCOO pads its list with indices that are out of range, and its dense blocks with zeros.
+    padding = xp.any(indices >= np.array([data.shape], np.int32), axis=1)
+    values = values if unique else _summed(indices, values, xp)
+    values = xp.where(padding | ((values == 0) & bool(blocks)), np.nan, values)
+    return Entries(xp.where(padding[:, None], 0, indices), values, data.shape)
+
+
+def _summed(indices: Any, values: Any, xp: Any) -> Any:
+    """The sum of each index's duplicates at the first of them, and NaN at the others."""
+    if len(values) < 2:
+        return values
+    order = xp.lexsort(indices.T)
+    ordered = indices[order]
+    first = xp.concatenate([xp.ones(1, bool), (ordered[1:] != ordered[:-1]).any(axis=1)])
+    group = xp.cumsum(first) - 1
+    sums: Any
+    if xp is jnp:
+        sums = jax.ops.segment_sum(values[order], group, len(values))
+    elif first.all():
+        return values
+    else:
+        sums = np.bincount(group, values[order].astype(float))
+        sums = sums.astype(values.dtype if values.dtype.kind == "f" else float)
+    return xp.where(first, sums[group], np.nan)[xp.argsort(order)]
