@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,14 @@ from irtd_jax.files.source import CHOICES, flag
 _EXAMPLES = """examples:
   irtd complete spectra.mat -o filled.mat --report report.png
   irtd complete traffic.csv -o filled.csv --missing 0
+  irtd complete stations/ -o filled/ --flag-filled
   irtd decompose ratings.tns -o fit.npz
   irtd predict fit.npz --at 3,1,4
 """
-_DATA = "data with gaps: .npy, .npz, .mat, .tns, .txt, .csv, .tsv, or a picture"
+_DATA = (
+    "data with gaps: a table (.csv, .xlsx, .parquet), .nc, .npy, .npz, .mat, .tns or a picture; "
+    "or a folder, or several files, of one kind"
+)
 _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 
 
@@ -25,17 +30,35 @@ def _integers(text: str) -> tuple[int, ...]:
         raise argparse.ArgumentTypeError(f"{text!r} is not whole numbers such as 8,8,3") from None
 
 
+def _bounds(text: str) -> Any:
+    if text.lower() in ("auto", "none"):
+        return "auto" if text.lower() == "auto" else None
+    try:
+        low, high = (
+            None if end.strip().lower() in ("", "none") else float(end) for end in text.split(",")
+        )
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not LOW,HIGH, such as 0,100 or 0, for no upper bound; or auto or none"
+        ) from None
+    return low, high
+
+
 # By the name of the option in `irtd_jax.files.source.Options`.
 FILE_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "missing": (
         "a value that means missing, such as 0 or -999; repeatable",
         {"action": "append", "metavar": "VALUE"},
     ),
-    "variable": ("the array to read from a .mat or .npz file", {"metavar": "NAME"}),
+    "variable": ("the array to read from a .mat, .npz or .nc file", {"metavar": "NAME"}),
     "shape": ("the shape, where the file leaves it open", {"type": _integers, "metavar": "I,J,K"}),
     "index_base": ("what listed indices count from", {"type": int}),
     "layout": ("a table with a row for each entry, or a matrix", {}),
-    "value": ("the column of values, by name or by number from 1", {"metavar": "COLUMN"}),
+    "value": (
+        "the columns of values, by name or by number from 1; repeatable",
+        {"action": "append", "metavar": "A,B"},
+    ),
+    "sheet": ("a workbook's sheet, by name or by number from 1", {"metavar": "NAME"}),
     "keys": ("the columns that are modes, in order", {"metavar": "A,B,C"}),
     "header": ("whether the first row holds names", _SWITCH),
     "row_labels": ("whether a matrix's first column holds labels", _SWITCH),
@@ -44,6 +67,7 @@ FILE_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "decimal": ("the decimal mark, . or ,", {"metavar": "MARK"}),
     "dates": ("how to read 01/02/2024", {}),
     "encoding": ("the text's encoding, such as cp1252", {"metavar": "NAME"}),
+    "order": ("how the values of a Tensor Toolbox matrix run", {}),
 }
 # By the name of the method's field.
 AUTO_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -60,6 +84,11 @@ AUTO_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
         "the ordered modes, by name or by number from 0; auto (default) or none",
         {"metavar": "MODES"},
     ),
+    "scale": (
+        "the modes whose slices each have their own unit or noise; auto (default) or none",
+        {"metavar": "MODES"},
+    ),
+    "robust": ("whether to discount outliers (default: if the data shows any)", _SWITCH),
 }
 PAPER_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "lambda1": ("the weight of the data (default: 0.1, or 0.5 for pictures)", {"type": float}),
@@ -77,8 +106,18 @@ PAPER_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def build_parser() -> argparse.ArgumentParser:
-    """The parser of the whole command line."""
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """The arguments of a command line."""
+    joined: list[str] = []
+    for word in words:  # argparse would take -5,5 or -1e9 for a flag
+        if joined[-1:] in (["--bounds"], ["--missing"]) and re.match(r"-(\.?\d|inf)", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return _build_parser().parse_args(joined)
+
+
+def _build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="irtd",
         description="Fill the gaps in a tensor, or decompose it. The rank is found for you.",
@@ -100,8 +139,10 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--json", action="store_true", help="print the result as JSON")
         return sub
 
+    complete = command("complete", "fill the gaps, and keep every observed value", "IN -o OUT")
+    _add_filling(complete.add_argument_group("filling"))
     _add_fitting(
-        command("complete", "fill the gaps, and keep every observed value", "IN -o OUT"),
+        complete,
         "the filled data: in the input's layout, or in the format that its ending names",
     )
     _add_fitting(
@@ -136,13 +177,34 @@ def _add_flags(group: Any, flags: dict[str, tuple[str, dict[str, Any]]]) -> None
         group.add_argument(flag(name), help=purpose, **settings, **choices)
 
 
+def _add_filling(group: Any) -> None:
+    add = group.add_argument
+    add(
+        "--bounds",
+        type=_bounds,
+        default="auto",
+        metavar="LOW,HIGH",
+        help="the range of filled values, with either end left out if open; none; "
+        "or auto (default), the bounds that the data shows",
+    )
+    add(
+        "--rows",
+        choices=("all", "listed"),
+        help="whether a table gains a row for each combination of keys that it lacks "
+        "(default: all for one value column, listed for several)",
+    )
+    add("--flag-filled", action="store_true", help="also mark which values were filled")
+    add("--fill-empty", action="store_true", help="also fill places and columns with no value")
+
+
 def _add_fitting(parser: argparse.ArgumentParser, output: str) -> None:
     add = parser.add_argument
-    add("input", type=Path, metavar="IN", help=_DATA)
+    add("input", type=Path, nargs="+", metavar="IN", help=_DATA)
     add("-o", "--output", type=Path, required=True, metavar="OUT", help=output)
     add("--overwrite", action="store_true", help="let OUT replace IN")
-    add("--report", type=Path, metavar="PNG", help="also draw the fit")
+    add("--report", type=Path, metavar="PNG", help="also draw the result")
     add("--mask", type=Path, metavar="FILE", help="1 or white where observed, 0 or black elsewhere")
+    add("--weights", type=Path, metavar="FILE", help="1 / variance of each value, laid out as IN")
     add("--mask-variable", metavar="NAME", help="the mask's array, in the --mask file or in IN")
     _add_flags(
         parser.add_argument_group("reading IN (needed only where it is ambiguous)"), FILE_FLAGS

@@ -22,12 +22,14 @@ SECONDS_BETWEEN_SAVES = 5.0
 class Checkpoint:
     """A callback that keeps the latest fit beside ``output``, for one job alone."""
 
-    def __init__(self, output: Path, data: Any, mask: Any, settings: dict[str, Any]) -> None:
+    def __init__(self, output: Path, data: Any, companions: Any, settings: dict[str, Any]) -> None:
         # Cut, so that a long name stays within the file system's limit.
+        output = output if output.name not in ("", "..") else output.resolve()
         self.path = output.with_name(f"{output.name[:60]}.checkpoint.npz")
         job = (irtd_jax.__version__, jax.dtypes.canonicalize_dtype(float), data.shape, settings)
         digest = hashlib.sha256(repr(job).encode())
-        for array in jax.tree.leaves((data, mask)):
+        for array in jax.tree.leaves((data, companions)):
+            digest.update(repr(array.shape).encode())
             digest.update(np.ascontiguousarray(array).data)
         self._fingerprint = digest.hexdigest()
         self._latest: Fit | None = None

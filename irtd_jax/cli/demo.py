@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import irtd_jax as irtd
-from irtd_jax.cli import output
+from irtd_jax.cli import output, summary
 from irtd_jax.plotting import draw_image, draw_ranks
 
 SHAPE, RANK, NOISE = (32, 32, 32), (3, 4, 5), 0.3
@@ -63,8 +63,8 @@ def _synthetic(random: np.random.Generator, band: Any) -> tuple[dict[str, Any], 
         truth[0].max(),
     )
     draw_ranks(ranks, fit, [f"mode {mode}" for mode in range(len(SHAPE))])
-    facts = output.fit_facts(fit, int((~hidden).sum()))
-    lines = {"synthetic": f"rank {RANK}, RMS 1, noise {NOISE}"} | output.fit_lines(facts)
+    facts = summary.fit_facts(fit, int((~hidden).sum()))
+    lines = {"synthetic": f"rank {RANK}, RMS 1, noise {NOISE}"} | summary.fit_lines(facts)
     del lines["expected error"]
     lines["true error"] = f"{error:.3g} (RMSE on the hidden entries, against the noiseless tensor)"
     return facts | {"true_rank": list(RANK), "true_error": error}, lines
@@ -83,8 +83,8 @@ def _photograph(random: np.random.Generator, band: Any) -> tuple[dict[str, Any],
 
     band.suptitle(f"A photograph with {HIDDEN:.0%} of its pixels missing", weight="bold")
     _draw(band.subplots(1, 3), {"Observed": data, "Filled": filled, "Original": truth}, 0, 255)
-    facts = output.fit_facts(fit, int((~hidden).sum()))
-    lines = {"photograph": "Grace Hopper, levels from 0 to 255"} | output.fit_lines(facts)
+    facts = summary.fit_facts(fit, int((~hidden).sum()))
+    lines = {"photograph": "Grace Hopper, levels from 0 to 255"} | summary.fit_lines(facts)
     lines["true error"] = f"{error:.3g} (RMSE on the hidden pixels)"
     return facts | {"true_error": error}, lines
 

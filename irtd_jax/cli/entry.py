@@ -12,11 +12,9 @@ from pathlib import Path
 import jax
 import platformdirs
 
-from irtd_jax.cli.arguments import build_parser
+from irtd_jax.cli.arguments import parse
 from irtd_jax.cli.output import say
 from irtd_jax.files.atomic import check_writable
-
-_MODULES = {"complete": "fitting", "decompose": "fitting", "predict": "predict", "demo": "demo"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     >>> main(["complete", "absent.npy", "-o", "filled.npy"])
     1
     """
-    arguments = build_parser().parse_args(argv)
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     if argv is None:  # the process is ours: spare it the collector's walks over JAX's modules
         gc.freeze()
         atexit.register(gc.freeze)
@@ -35,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         try:
             _use_compile_cache()
-            importlib.import_module(f"irtd_jax.cli.{_MODULES[arguments.command]}").run(arguments)
+            importlib.import_module(f"irtd_jax.cli.{arguments.command}").run(arguments)
             sys.stdout.flush()
         except KeyboardInterrupt as interruption:
             say(f"interrupted{''.join(f': {detail}' for detail in interruption.args)}")

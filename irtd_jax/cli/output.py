@@ -1,16 +1,17 @@
 """What the commands print, and the checks on where they write."""
 
 import json
-import math
+import os
 import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from irtd_jax.files import kinds
 from irtd_jax.files.atomic import check_writable, replacing
-from irtd_jax.files.source import shape_text
-from irtd_jax.fit import Fit
+from irtd_jax.files.formats.numpy_files import write_npy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,45 +46,32 @@ def save_figure(figure: "Figure", path: Path) -> None:
         figure.savefig(scratch, format=kinds.suffix_of(path)[1:], dpi=110)
 
 
-def fit_facts(fit: Fit, observed: int) -> dict[str, Any]:
-    """What a summary says about a fit."""
-    return {
-        "shape": list(fit.shape),
-        "observed": observed,
-        "observed_share": observed / math.prod(fit.shape),
-        "rank": [int(rank) for rank in fit.rank],
-        "ordered_modes": list(fit.ordered_modes),
-        "noise_std": float(fit.noise_std),
-        "validation_error": None if fit.validation_error is None else float(fit.validation_error),
-        "strength": None if fit.strength is None else float(fit.strength),
-        "status": str(fit.status),
-        "converged": bool(fit.converged),
-        "iterations": int(fit.iterations),
-    }
+def save_array(array: np.ndarray, path: Path) -> None:
+    """Write an .npy file, whole or not at all."""
+    with replacing(path) as scratch:
+        write_npy(scratch, array)
 
 
-def fit_lines(facts: dict[str, Any], names: list[str] | None = None) -> dict[str, str]:
-    """The same facts, for people."""
-    error = facts["validation_error"]
-    modes = [f"{mode} ({names[mode]})" if names else str(mode) for mode in facts["ordered_modes"]]
-    gaps = math.prod(facts["shape"]) - facts["observed"]
-    return {
-        "shape": shape_text(facts["shape"]) + (f" ({', '.join(names)})" if names else ""),
-        "observed": f"{100 * facts['observed_share']:.3g}% ({gaps:,} missing)",
-        "rank": str(tuple(facts["rank"])),
-        "ordered modes": ", ".join(modes) or "none",
-        "noise": f"{facts['noise_std']:.3g} (standard deviation)",
-        "expected error": "not measured"
-        if error is None
-        else f"{error:.3g} (RMSE on held-out entries)",
-        "status": f"{facts['status']} after {facts['iterations']} iterations",
-    }
+def beside(path: Path, word: str) -> Path:
+    """A name like the output's: ``out_low.csv.gz`` for ``out.csv.gz``."""
+    path = Path(os.path.abspath(path)) if path.name in ("", "..") else path
+    ending = len(kinds.suffix_of(path)) + 3 * path.name.lower().endswith(".gz")
+    stem = path.name[: len(path.name) - ending]
+    return path.with_name(f"{stem}_{word}{path.name[len(stem) :]}")
 
 
 def print_lines(lines: dict[str, str]) -> None:
     """Print a summary as two columns."""
     for name, text in lines.items():
         print(f"{name:<16}{_printable(text)}")
+
+
+def print_table(rows: list[list[str]]) -> None:
+    """Print names on the left and numbers on the right, after an empty line."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for number, (name, *cells) in enumerate(rows):
+        numbers = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+        print("\n" * (not number) + _printable("  ".join([name.ljust(widths[0]), *numbers])))
 
 
 def print_json(facts: dict[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import io
 import itertools
 import sys
 from collections.abc import Sequence
@@ -54,6 +55,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.json:
         output.print_json({"modes": names, "keys": keys.tolist(), "values": values.tolist()})
     elif not arguments.output:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # labels may have letters that it lacks
+            sys.stdout.reconfigure(errors="backslashreplace")
         write_rows(sys.stdout, rows, ",")
 
 

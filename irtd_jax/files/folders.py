@@ -66,6 +66,7 @@ def stacked(parts: Sequence[tuple[Path, Source]]) -> Source:
     notes = [f"read {len(parts)} files as {how}", *_common_notes(parts)]
     whole = Source(data, write_back, axes, sources[0].index_base, notes, sources[0].kind)
     whole.parts, whole.is_table = parts, sources[0].is_table
+    whole.layout = sources[0].layout
     whole.added_rows = sum(source.added_rows for source in sources)
     if isinstance(data, np.ndarray):
         whole.left_empty = _marks([source.left_empty for source in sources], maps, shape, False)

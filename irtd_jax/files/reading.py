@@ -12,8 +12,10 @@ import numpy as np
 
 from irtd_jax.entries import Entries
 from irtd_jax.files import folders, kinds
+from irtd_jax.files.formats.numpy_files import stored_array
 from irtd_jax.files.sentinels import warn_of_sentinels
-from irtd_jax.files.source import Options, Source, shape_text
+from irtd_jax.files.source import Options, Source, dense_data, shape_text
+from irtd_jax.files.text import load_text
 
 PathLike = str | os.PathLike[str]
 # Each format's module, and so its libraries, load only when a file needs them.
@@ -68,6 +70,23 @@ def open_source(path: Path | Sequence[Path], options: Options) -> Source:
         source = folders.stacked(parts)
     source.notes += notes
     return source
+
+
+def read_vector(path: Path) -> np.ndarray | None:
+    """The numbers in a file that holds just one list of them, and None for any other."""
+    with naming(path):
+        kind = None if path.is_dir() else kinds.kind_of(path)
+        if kind == kinds.NPY:
+            with path.open("rb") as file:
+                array = stored_array(file)
+            return dense_data(array, Options()) if array.ndim == 1 else None
+        if kind != kinds.TEXT:
+            return None
+        lines = load_text(path, None).content.strip().split("\n")
+    with contextlib.suppress(ValueError):
+        named = lines[0].strip('"')[:1].isalpha()
+        return np.array([float(line) for line in lines[named:]])
+    return None
 
 
 @contextlib.contextmanager

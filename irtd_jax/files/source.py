@@ -145,6 +145,8 @@ class Source:
     is_table: bool = False
     value_names: Sequence[str] = ()  # of a table's value columns
     idle_names: Sequence[str] = ()  # of its other columns of numbers
+    layout: dict[str, Any] = dataclasses.field(default_factory=dict)  # options that read it so
+    kept: np.ndarray | None = None  # which of a list's rows have a value, and so are entries
     rows: int = 0  # of a table's completed copy
     added_rows: int = 0
     left_empty: np.ndarray | None = None  # places that get no value; broadcasts to the data

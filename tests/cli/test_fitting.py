@@ -10,6 +10,7 @@ import pytest
 from PIL import Image
 
 import irtd_jax as irtd
+from irtd_jax import filling
 from irtd_jax.cli import checkpoint, demo
 
 # One shape serves every test, since each new one costs a compile.
@@ -35,7 +36,7 @@ def settings_of(irtd_command, monkeypatch):
             seen.update(settings, data=data, mask=mask)
             raise ValueError("recorded")
 
-        monkeypatch.setattr(irtd, "impute", record)
+        monkeypatch.setattr(filling, "impute", record)
         monkeypatch.setattr(irtd, "decompose", record)
         assert "recorded" in irtd_command(line)[2]
         return seen
@@ -44,7 +45,7 @@ def settings_of(irtd_command, monkeypatch):
 
 
 def test_complete_fills_the_gaps_and_summarises(irtd_command):
-    status, out, _ = irtd_command("complete in.npy -o out.npy --report report.png")
+    status, out, _ = irtd_command("complete in.npy -o out.npy --report report.png --flag-filled")
     filled = np.load("out.npy")
     np.testing.assert_array_equal(filled[SEEN], DATA[SEEN])
     np.testing.assert_allclose(filled, TRUTH, atol=1)
@@ -52,7 +53,8 @@ def test_complete_fills_the_gaps_and_summarises(irtd_command):
     assert (status, summary["shape"], summary["rank"]) == (0, "7 x 6 x 3", "(1, 1, 1)")
     assert f"({(~SEEN).sum()} missing)" in summary["observed"]
     assert {"noise", "expected error", "ordered modes", "time"} <= set(summary)
-    assert sorted(os.listdir()) == ["in.npy", "out.npy", "report.png"]
+    assert sorted(os.listdir()) == ["in.npy", "out.npy", "out_filled.npy", "report.png"]
+    np.testing.assert_array_equal(np.load("out_filled.npy"), ~SEEN)
 
 
 def test_decompose_saves_the_fit_that_its_json_describes(irtd_command):
@@ -76,6 +78,8 @@ def test_a_picture_is_inpainted_under_a_mask_and_may_replace_its_input(irtd_comm
         ("decompose", irtd.Auto()),
         ("complete --strength 3 --smooth none", irtd.Auto(3, smooth=())),
         ("decompose --validate --smooth 0,mode_2", irtd.Auto(validate=True, smooth=(0, 2))),
+        ("decompose --scale 1 --no-robust", irtd.Auto(scale=(1,), robust=False)),
+        ("decompose --scale none --robust", irtd.Auto(scale=(), robust=True)),
         ("complete --method paper --lambda1 2 --t-max 5", irtd.Paper(2, t_max=5)),
         ("complete --method paper-pictures --lambda1 3", irtd.Paper.for_pictures(3)),
     ],
@@ -90,6 +94,61 @@ def test_the_paper_s_method_gets_a_list_as_an_array(irtd_command, settings_of):
     np.testing.assert_array_equal(settings_of(line)["data"], [[0, np.nan], [np.nan, 5]])
     Path("in.tns").write_text("1 1 0\n1 1 5\n")
     assert "repeated observations: use --method auto" in irtd_command(line)[2]
+
+
+@pytest.mark.parametrize(
+    ("flag", "bounds"),
+    [("", "auto"), ("--bounds -5,5", (-5, 5)), ("--bounds 0,", (0, None)), ("--bounds none", None)],
+)
+def test_bounds_reach_the_filling(settings_of, flag, bounds):
+    assert settings_of(f"complete in.npy -o out.npy {flag}")["bounds"] == bounds
+
+
+LONG = "site,day,y\na,x,1.5\nb,x,\na,y,2.5\nb,y,3.5\n"
+MATRIX = "year,a,b\n2001,1.5,2.5\n2002,,0.5\n2004,3.5,1.5\n"
+
+
+@pytest.mark.parametrize(
+    ("data", "weights", "expected"),
+    [
+        (LONG, "site,day,w\na,x,1\nb,x,\na,y,2\nb,y,3\n", [1, 2, 3]),
+        (LONG, "site,day,w\nb,y,3\na,x,1\nb,x,9\na,y,2\n", [1, 2, 3]),
+        (LONG, "weight\n1\n9\n2\n3\n", [1, 2, 3]),
+        (LONG, np.array([1, 2, 3]), [1, 2, 3]),
+        (LONG, np.array([[1], [5]]), [1, 1, 5]),
+        (MATRIX, "year,a,b\n2001,1,1\n2002,1,2\n2004,1,1\n", [[1, 1], [1, 2], [1, 1]]),
+        (MATRIX, "1,4\n1,2\n3,1\n", [[1, 4], [1, 2], [3, 1]]),
+        (MATRIX, np.array([1, 4]), [1, 4]),
+    ],
+)
+@pytest.mark.parametrize("command", ["complete", "decompose"])
+def test_weights_come_in_the_data_s_layout_or_broadcast(
+    settings_of, command, data, weights, expected
+):
+    Path("in.csv").write_text(data)
+    name = "w.csv" if isinstance(weights, str) else "w.npy"
+    Path(name).write_text(weights) if name == "w.csv" else np.save(name, weights)
+    found = settings_of(f"{command} in.csv -o out.npz --weights {name}")["weights"]
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_weights_with_other_labels_are_refused(irtd_command):
+    Path("in.csv").write_text(MATRIX)
+    Path("w.csv").write_text(MATRIX.replace("a,b", "b,a"))
+    assert "not the data's" in irtd_command("complete in.csv -o out.csv --weights w.csv")[2]
+
+
+def test_a_value_of_no_weight_is_replaced_and_an_outlier_is_named(irtd_command):
+    spoiled, weights = DATA.copy(), np.ones(DATA.shape)
+    first, second = map(tuple, np.argwhere(SEEN)[[0, 40]])
+    spoiled[first], spoiled[second], weights[first] = -5000, 5000, 0
+    np.save("in.npy", spoiled)
+    np.save("w.npy", weights)
+    facts = json.loads(irtd_command("complete in.npy -o out.npy --weights w.npy --json")[1])
+    assert np.load("out.npy")[first] == pytest.approx(TRUTH[first], abs=2)
+    assert (facts["observed"], facts["worst_outliers"][0]["index"]) == (SEEN.sum() - 1, [*second])
+    out = irtd_command("decompose in.npy -o fit.npz --weights w.npy")[1]
+    assert "the worst: 5000 at mode_0 {}, mode_1 {}, mode_2 {}".format(*second) in out
 
 
 def test_flags_reach_the_solver(settings_of):
@@ -112,6 +171,13 @@ def test_flags_reach_the_solver(settings_of):
         ("complete in.npy -o absent/out.npy", "create the folder"),
         ("complete in.npy -o .", "it is a folder"),
         ("complete in.npy -o out.doc", "names no format"),
+        ("complete in.npy -o out.npy --rows all", "only to tables"),
+        ("complete in.npy -o out.npy --bounds 5,1", "bound"),
+        ("complete in.npy twos.npy -o .", "--overwrite"),
+        ("complete in.npy small.npy -o out", "alike"),
+        ("complete in.npy -o twos.npy --weights twos.npy", "also an input"),
+        ("complete in.npy -o out.npy --weights small.npy", "does not extend"),
+        ("complete in.npy -o out.npy --scale 7", "--scale names no mode"),
         ("complete in.npy -o out.png", "only a picture"),
         ("decompose in.npy -o fit.csv", ".npz, or as .mat"),
         ("complete in.npy -o out.npy --report report.txt", ".png"),
@@ -177,6 +243,8 @@ def test_a_killed_run_is_resumed_only_for_the_same_data_and_settings(
     irtd_command(line)
     assert settings_of(line)["init"].status == irtd.Status.VALIDATING
     assert settings_of(f"{line} --strength 3 --validate")["init"] is None
+    np.save("weights.npy", np.arange(3) + 1)
+    assert settings_of(f"{line} --weights weights.npy")["init"] is None
     np.save("in.npy", DATA + 1)
     assert settings_of(line)["init"] is None
 

@@ -26,7 +26,7 @@ def read_npy(path: Path, options: Options) -> Source:
     """The array in an .npy file."""
     options.allow_only(kinds.NPY)
     with path.open("rb") as file:
-        array = _array(file)
+        array = stored_array(file)
     shape = tuple(options.shape or array.shape)
     return Source(
         dense_data(folded(array, shape, "C"), options),
@@ -95,7 +95,7 @@ class Archive:
 
     def __getitem__(self, name: str) -> np.ndarray:
         with self._open(name) as file:
-            return _array(file)
+            return stored_array(file)
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of every array that is not text."""
@@ -119,7 +119,8 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def _array(file: IO[bytes]) -> np.ndarray:
+def stored_array(file: IO[bytes]) -> np.ndarray:
+    """The array in a stream of the .npy format."""
     shape, dtype = _header(file)
     if dtype.hasobject:
         raise ValueError(

@@ -59,7 +59,8 @@ def _frostt(text: Text, options: Options) -> Source:
         with text.create(target) as file:
             write_listed(file, filled.values, base)
 
-    return Source(entries, write_back, index_base=base, notes=[index_note(entries, base)])
+    notes = [index_note(entries, base)]
+    return Source(entries, write_back, index_base=base, notes=notes, kept=~np.isnan(values))
 
 
 def _toolbox(text: Text, keyword: str, position: int, options: Options) -> Source:
@@ -86,7 +87,7 @@ def _toolbox(text: Text, keyword: str, position: int, options: Options) -> Sourc
                 write_listed(file, filled.values, base)
 
         notes = [f"indices count from {base} (--index-base)"]
-        return Source(entries, write_sparse, index_base=base, notes=notes)
+        return Source(entries, write_sparse, index_base=base, notes=notes, kept=~np.isnan(values))
 
     require_room(shape)
     values = _number_rows(text.content, position).ravel()

@@ -33,6 +33,7 @@ def read_table(grid: Grid, write: Callable[[Path, Edits], None]) -> Source:
     table = Table(grid)
     roles = find_roles(table)
     across: Axis | None
+    as_matrix = roles is None
     if roles is None:
         table, roles, modes, across, notes = _matrix(table)
     else:
@@ -73,6 +74,10 @@ def read_table(grid: Grid, write: Callable[[Path, Edits], None]) -> Source:
         source.unwritten = editor.unlisted()[..., None]
     source.value_names = [column.name for column in roles.values]
     source.idle_names = [c.name for c in table.columns if c.numeric and c not in roles.values]
+    source.kept = ~np.isnan(values[:, 0]) if across is None else None
+    source.layout = {"header": table.header, "value": [str(c.number + 1) for c in roles.values]}
+    if as_matrix:
+        source.layout = {"header": table.header, "row_labels": modes[0].key is not None}
     source.rows = int(grid.lines[-1]) + source.added_rows
     return source
 

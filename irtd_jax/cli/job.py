@@ -1,0 +1,137 @@
+"""What ``complete`` and ``decompose`` share: the input, the checks, the checkpoint, the summary."""
+
+import argparse
+import contextlib
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import irtd_jax as irtd
+from irtd_jax.cli import companions, output, settings, summary
+from irtd_jax.cli.arguments import FILE_FLAGS, given
+from irtd_jax.cli.checkpoint import Checkpoint
+from irtd_jax.files.atomic import check_folder_writable, check_writable
+from irtd_jax.files.listed import count_distinct
+from irtd_jax.files.reading import open_source
+from irtd_jax.files.source import Filling, Options, unnamed_axes
+
+if TYPE_CHECKING:
+    from irtd_jax.plotting.labels import Scale
+
+
+class Job:
+    """A command's data and settings, read and checked."""
+
+    def __init__(self, arguments: argparse.Namespace, filling: Filling | None = None) -> None:
+        self.arguments, self._started = arguments, time.monotonic()
+        self.input: Path = arguments.input[0]
+        several = len(arguments.input) > 1
+        target: Path = arguments.output
+        folder = filling and (several or self.input.is_dir()) and not target.is_file()
+        (check_folder_writable if folder else check_writable)(target)
+        if arguments.report:
+            output.check_figure_name(arguments.report)
+        options = Options(**given(arguments, FILE_FLAGS), filling=filling)
+        self.source = source = open_source(arguments.input if several else self.input, options)
+        self._files = [path for path, _ in source.parts] or [self.input]
+        self._companions = [arguments.mask, arguments.weights]
+        if arguments.weights and arguments.weights.is_dir():
+            self._companions += arguments.weights.iterdir()
+        self.inputs = [*self._files, *self._companions]
+        self.mask = companions.read_mask(arguments, source)
+        self.weights = arguments.weights and companions.read_weights(
+            arguments.weights, source, options
+        )
+        if arguments.method != "auto" and isinstance(listed := source.data, irtd.Entries):
+            source.data = settings.as_array(listed, listed.values)
+            if self.weights is not None:
+                self.weights = settings.as_array(listed, self.weights)
+        self._settings = settings.solver_settings(arguments, source)
+        named = list(source.axes) != unnamed_axes(len(source.axes))
+        self.names = [axis.name for axis in source.axes] if named else None
+
+    def check_outputs(self, targets: Sequence[Path]) -> None:
+        """Refuse, before the fit, to replace an input or to write two things under one name."""
+        arguments = self.arguments
+        for target in targets:
+            if not (target.exists() and any(map(target.samefile, self._files))):
+                output.check_output(target, self._companions)
+            elif not arguments.overwrite:
+                raise ValueError(f"{target} is the input: choose another name, or give --overwrite")
+        if arguments.report:
+            output.check_output(arguments.report, self.inputs)
+            if arguments.report.resolve() in [target.resolve() for target in targets]:
+                raise ValueError(
+                    f"-o and --report both name {arguments.report}: give each its own file"
+                )
+
+    @contextlib.contextmanager
+    def checkpointed(self) -> Iterator[dict[str, Any]]:
+        """The solver's keywords, for a block that fits and writes, and may be taken up again."""
+        for note in self.source.notes:
+            output.say(note)
+        checkpoint = Checkpoint(
+            self.arguments.output, self.source.data, [self.mask, self.weights], self._settings
+        )
+        resumed = {"weights": self.weights, "init": checkpoint.resume(), "callback": checkpoint}
+        with checkpoint.guarding():
+            yield self._settings | resumed
+
+    def hidden(self) -> np.ndarray | None:
+        """Where the mask, or a weight of zero, sets a value aside."""
+        flags = [array == 0 for array in (self.mask, self.weights) if array is not None]
+        data = self.source.data
+        if not flags:
+            return None
+        shape = data.values.shape if isinstance(data, irtd.Entries) else data.shape
+        return np.broadcast_to(flags[0] | flags[-1], shape)
+
+    def observed(self) -> np.ndarray | irtd.Entries:
+        """The data without the values that are set aside."""
+        data, hidden = self.source.data, self.hidden()
+        if hidden is None:
+            return data
+        if isinstance(data, irtd.Entries):
+            return irtd.Entries(data.indices[~hidden], data.values[~hidden], data.shape)
+        return np.where(hidden, np.nan, data)
+
+    def facts(self, fit: irtd.Fit, outliers: np.ndarray | None = None) -> dict[str, Any]:
+        """What the summary says about a fit to this data."""
+        if outliers is None:
+            outliers = fit.outliers(self.source.data, self.mask, weights=self.weights)
+        data = self.observed()
+        if isinstance(data, irtd.Entries):
+            count = count_distinct(data.indices)
+        else:
+            count = int(np.count_nonzero(~np.isnan(data)))
+        suspects = summary.suspect_facts(outliers, fit, data, self.source)
+        return summary.fit_facts(fit, count) | suspects
+
+    def scales(self) -> list["Scale"]:
+        """The modes, as a figure shows them."""
+        from irtd_jax.plotting.labels import Scale
+
+        return [Scale(*axis, axis.positions, self.source.index_base) for axis in self.source.axes]
+
+    def report_fit(self, fit: irtd.Fit) -> None:
+        """Draw the low-rank model, if a report is wanted."""
+        if self.arguments.report:
+            from irtd_jax.plotting.model import model_figure
+
+            figure = model_figure(fit, self.scales(), self.observed())
+            output.save_figure(figure, self.arguments.report)
+
+    def finish(self, facts: dict[str, Any], written: Sequence[Path]) -> None:
+        """Print the summary."""
+        arguments, seconds = self.arguments, time.monotonic() - self._started
+        if arguments.json:
+            ending = {"seconds": round(seconds, 2), "output": str(arguments.output)}
+            output.print_json(facts | {"mode_names": self.names} | ending)
+        else:
+            paths = ", ".join(str(path) for path in (*written, arguments.report) if path)
+            lines = summary.fit_lines(facts, self.names)
+            output.print_lines(lines | {"time": f"{seconds:.1f} s", "wrote": paths})
+            output.print_table(summary.variable_rows(facts))

@@ -1,0 +1,68 @@
+"""What the flags ask of the solver: the mask, the method and its limits."""
+
+import argparse
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+import irtd_jax as irtd
+from irtd_jax.cli.arguments import AUTO_FLAGS, PAPER_FLAGS, given
+from irtd_jax.files.listed import count_distinct
+from irtd_jax.files.source import Source, flag
+from irtd_jax.limits import require_memory
+
+
+def solver_settings(arguments: argparse.Namespace, source: Source) -> dict[str, Any]:
+    """The keywords that `decompose` and `impute` share."""
+    max_rank = arguments.max_rank
+    return {
+        "method": _method(arguments, source),
+        "max_rank": max_rank[0] if max_rank and len(max_rank) == 1 else max_rank,
+        "max_iter": arguments.max_iter,
+        "tol": arguments.tol,
+        "key": arguments.seed,
+    }
+
+
+def as_array(entries: irtd.Entries, values: np.ndarray) -> np.ndarray:
+    """Values at listed entries, for the paper's method, which takes only arrays."""
+    remedy = "use --method auto, which works on the list"
+    if count_distinct(entries.indices) < len(entries.values):
+        raise ValueError(f"--method paper cannot weigh repeated observations: {remedy}")
+    require_memory(8 * math.prod(entries.shape), "--method paper", remedy)
+    array = np.full(entries.shape, np.nan)
+    array[tuple(entries.indices.T)] = values
+    return array
+
+
+def _method(arguments: argparse.Namespace, source: Source) -> Any:
+    auto, paper = given(arguments, AUTO_FLAGS), given(arguments, PAPER_FLAGS)
+    foreign, owner = (paper, "paper") if arguments.method == "auto" else (auto, "auto")
+    if foreign:
+        raise ValueError(
+            f"{flag(next(iter(foreign)))} belongs to --method {owner}, not {arguments.method}: "
+            "change the method, or leave the flag out"
+        )
+    if arguments.method == "paper":
+        return irtd.Paper(**paper)
+    if arguments.method == "paper-pictures":
+        return dataclasses.replace(irtd.Paper.for_pictures(0.5), **paper)
+    auto.setdefault("validate", arguments.command == "complete" and "strength" not in auto)
+    for name in ("smooth", "scale"):
+        if auto.get(name, "auto") != "auto":
+            auto[name] = _modes(flag(name), auto[name], [axis.name for axis in source.axes])
+    return irtd.Auto(**auto)
+
+
+def _modes(option: str, text: str, names: list[str]) -> tuple[int, ...]:
+    if text == "none":
+        return ()
+    known = {name: mode for mode, name in enumerate(names)} | {str(n): n for n in range(len(names))}
+    try:
+        return tuple(known[word.strip()] for word in text.split(","))
+    except KeyError as unknown:
+        raise ValueError(
+            f"{option} names no mode {unknown}: give auto, none, or some of {', '.join(known)}"
+        ) from None

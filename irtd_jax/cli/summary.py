@@ -1,0 +1,133 @@
+"""What a summary says: as facts for programs, and as lines for people."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from irtd_jax.entries import Entries
+from irtd_jax.files.source import Axis, Source, shape_text
+from irtd_jax.filling import Imputation
+from irtd_jax.fit import Fit
+
+_MOST_SUSPECTS, _NAMED_SUSPECTS, _MOST_VARIABLES = 20, 3, 20
+
+
+def fit_facts(fit: Fit, observed: int) -> dict[str, Any]:
+    """What a summary says about a fit."""
+    scales = [np.asarray(mode, float) for mode in fit.noise_scales or ()]
+    ends = [float(fit.noise_std) * math.prod(map(end, scales)) for end in (np.min, np.max)]
+    return {
+        "shape": list(fit.shape),
+        "observed": observed,
+        "observed_share": observed / math.prod(fit.shape),
+        "rank": [int(rank) for rank in fit.rank],
+        "ordered_modes": list(fit.ordered_modes),
+        "noise_std": float(fit.noise_std),
+        "scaled_modes": [mode for mode, scale in enumerate(scales) if np.ptp(scale)],
+        "noise_range": ends,
+        "validation_error": None if fit.validation_error is None else float(fit.validation_error),
+        "strength": None if fit.strength is None else float(fit.strength),
+        "status": str(fit.status),
+        "converged": bool(fit.converged),
+        "iterations": int(fit.iterations),
+    }
+
+
+def filling_facts(result: Imputation, gaps: np.ndarray, axes: Sequence[Axis]) -> dict[str, Any]:
+    """What it adds about the filled values."""
+    simple, mode, variables = result.simple, result.variable_mode, []
+    if simple and mode is not None:
+        counts = np.moveaxis(gaps, mode, 0).reshape(gaps.shape[mode], -1).sum(axis=1)
+        columns = zip(counts, result.errors(mode), result.simple_errors(mode), strict=True)
+        variables = [
+            {
+                "name": _label(axes[mode], n),
+                "filled": int(count),
+                "error": float(ours),
+                "simple_error": float(rival),
+            }
+            for n, (count, ours, rival) in enumerate(columns)
+        ]
+    return {
+        "ordered_modes": list(result.ordered_modes),
+        "validation_error": result.error,
+        "filled": int(np.count_nonzero(gaps)),
+        "ways": {name: float(share) for name, share in result.ways.items()},
+        "simple_way": simple and simple.name,
+        "simple_error": simple and simple.error,
+        "variables": variables,
+    }
+
+
+def suspect_facts(
+    outliers: np.ndarray, fit: Fit, data: np.ndarray | Entries, source: Source
+) -> dict[str, Any]:
+    """What it adds about the observed values that look wrong."""
+    indices, base, worst = np.asarray(outliers[:_MOST_SUSPECTS]), source.index_base, []
+    for index, expected in zip(
+        indices, np.asarray(fit.predict(indices)) if len(indices) else (), strict=True
+    ):
+        if isinstance(data, Entries):  # which may have observed the entry several times
+            values = data.values[(data.indices == index).all(axis=1)]
+            value = values[np.argmax(np.abs(values - expected))]
+        else:
+            value = data[tuple(index)]
+        labels = [_label(axis, n, base) for axis, n in zip(source.axes, index, strict=True)]
+        worst.append(
+            {
+                "index": index.tolist(),
+                "labels": labels,
+                "value": float(value),
+                "expected": float(expected),
+            }
+        )
+    return {"outliers": len(outliers), "worst_outliers": worst}
+
+
+def fit_lines(facts: dict[str, Any], names: list[str] | None = None) -> dict[str, str]:
+    """The same facts, for people."""
+    error = facts["validation_error"]
+    modes = [f"{mode} ({names[mode]})" if names else str(mode) for mode in facts["ordered_modes"]]
+    gaps = math.prod(facts["shape"]) - facts["observed"]
+    lines = {
+        "shape": shape_text(facts["shape"]) + (f" ({', '.join(names)})" if names else ""),
+        "observed": f"{100 * facts['observed_share']:.3g}% ({gaps:,} missing)",
+        "rank": str(tuple(facts["rank"])),
+        "ordered modes": ", ".join(modes) or "none",
+        "noise": f"{facts['noise_std']:.3g} (standard deviation)",
+    }
+    if facts["scaled_modes"]:
+        by = " and ".join(names[m] if names else f"mode {m}" for m in facts["scaled_modes"])
+        low, high = facts["noise_range"]
+        lines["noise"] = f"{low:.3g} to {high:.3g} (standard deviation, by {by})"
+    if "ways" in facts:
+        ways = ", ".join(f"{name} {share:.0%}" for name, share in facts["ways"].items())
+        lines["filled"] = f"{facts['filled']:,} values" + f", by {ways}" * bool(facts["filled"])
+    measured = "not measured" if error is None else f"{error:.3g} (RMSE on held-out entries)"
+    if facts.get("simple_way"):
+        measured += f"; the {facts['simple_way']} would have {facts['simple_error']:.3g}"
+    lines["expected error"] = measured
+    if facts.get("outliers"):
+        worst = [f"{w['value']:.7g} at {', '.join(w['labels'])}" for w in facts["worst_outliers"]]
+        lines["outliers"] = (
+            f"{facts['outliers']:,}; the worst: {'; '.join(worst[:_NAMED_SUSPECTS])}"
+        )
+    return lines | {"status": f"{facts['status']} after {facts['iterations']} iterations"}
+
+
+def variable_rows(facts: dict[str, Any]) -> list[list[str]]:
+    """A table of the variables that had the most gaps, since one error cannot speak for all."""
+    variables = [variable for variable in facts.get("variables", ()) if variable["filled"]]
+    most = sorted(variables, key=lambda variable: -variable["filled"])[:_MOST_VARIABLES]
+    rows = [
+        [v["name"], f"{v['filled']:,}", f"{v['error']:.3g}", f"{v['simple_error']:.3g}"]
+        for v in variables
+        if v in most
+    ]
+    return [["", "filled", "expected error", facts["simple_way"]], *rows] if rows else []
+
+
+def _label(axis: Axis, index: int, base: int = 0) -> str:
+    return str(axis.labels[index]) if axis.labels else f"{axis.name} {index + base}"

@@ -1,0 +1,55 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from irtd_jax.cli import complete
+
+DAYS = pd.date_range("2024-01-01", periods=60)
+
+
+def station(phase):
+    wave = np.sin(np.arange(len(DAYS)) / 5 + phase)
+    noise = 0.02 * np.random.default_rng(phase).normal(size=(2, len(DAYS)))
+    return pd.DataFrame(
+        {"date": DAYS, "O3": 400 + 200 * (wave + noise[0]), "T": 3 - wave + noise[1], "by": "Ann"}
+    ).round({"O3": 0, "T": 2})
+
+
+def test_a_folder_of_stations_is_completed_and_accounted_for(irtd_command):
+    Path("in").mkdir()
+    for phase, name in enumerate(["north", "south"]):
+        frame = station(phase)
+        frame.loc[5 + phase :: 9, "O3"] = frame.loc[20:22, "T"] = np.nan
+        frame.loc[40, "T"] = 300 if phase else frame["T"][40]
+        frame.drop(index=30).to_csv(f"in/{name}.csv", index=False)
+    status, out, err = irtd_command("complete in -o out --json --value O3 --value T --report a.svg")
+    assert status == 0 and "'by' (constant)" in err
+    copy, truth = pd.read_csv("out/north.csv"), station(0).drop(index=30)
+    np.testing.assert_allclose(copy["O3"], truth["O3"], atol=25)
+    np.testing.assert_allclose(copy["T"], truth["T"], atol=0.15)
+    facts = json.loads(out)
+    assert (facts["shape"], facts["filled"]) == ([2, 60, 2], 19)
+    assert [(v["name"], v["filled"]) for v in facts["variables"]] == [("O3", 13), ("T", 6)]
+    worst = facts["worst_outliers"][0]
+    assert (worst["labels"], worst["value"]) == (["south", "2024-02-10", "T"], 300)
+    assert sum(facts["ways"].values()) == pytest.approx(1)
+    report = Path("a.svg").read_text(encoding="utf-8")
+    assert "south, 2024-02-10, T" in report and facts["simple_way"] in report
+
+
+def test_a_thin_list_has_its_own_rows_filled_without_a_dense_tensor(irtd_command, monkeypatch):
+    monkeypatch.setattr(complete, "_LARGE_CELLS", 0)
+    monkeypatch.setattr(complete, "_THIN_SHARE", 1)
+    monkeypatch.delattr(complete.filling, "impute")
+    random = np.random.default_rng(0)
+    user, item = np.nonzero(random.random((12, 10)) < 0.8)
+    truth = (1 + user / 12) * (1 + item / 10)
+    frame = pd.DataFrame({"user": user, "item": item, "rating": truth.round(2)})
+    frame.loc[::10, "rating"] = np.nan
+    frame.to_csv("in.csv", index=False)
+    assert irtd_command("complete in.csv -o out.csv --rows listed --bounds ,3")[0] == 0
+    expected = np.where(frame.rating.isna(), truth.clip(max=3), truth)
+    np.testing.assert_allclose(pd.read_csv("out.csv").rating, expected, atol=0.05)
