@@ -191,7 +191,7 @@ def _add_filling(group: Any) -> None:
         "--rows",
         choices=("all", "listed"),
         help="whether a table gains a row for each combination of keys that it lacks "
-        "(default: all for one value column, listed for several)",
+        "(default: all for one value by several keys, otherwise listed)",
     )
     add("--flag-filled", action="store_true", help="also mark which values were filled")
     add("--fill-empty", action="store_true", help="also fill places and columns with no value")

@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
         ):
             return _fill_listed_rows(job, data)
 
-    axes = [filling.Axis(*axis, axis.positions) for axis in source.axes]
+    axes = [filling.Axis(*axis, axis.positions) for axis in job.axes]
     with job.checkpointed() as settings:
         result = filling.impute(
             data, job.mask, **settings, bounds=arguments.bounds, axes=axes if job.names else None
@@ -69,7 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
         _report(job, result, observed, gaps)
     assert result.fit is not None
     facts = job.facts(result.fit, result.outliers)
-    job.finish(facts | summary.filling_facts(result, gaps, source.axes), written)
+    job.finish(facts | summary.filling_facts(result, gaps, job.axes), written)
 
 
 @dataclasses.dataclass

@@ -16,7 +16,7 @@ from irtd_jax.cli.checkpoint import Checkpoint
 from irtd_jax.files.atomic import check_folder_writable, check_writable
 from irtd_jax.files.listed import count_distinct
 from irtd_jax.files.reading import open_source
-from irtd_jax.files.source import Filling, Options, unnamed_axes
+from irtd_jax.files.source import Axis, Filling, Options, unnamed_axes
 
 if TYPE_CHECKING:
     from irtd_jax.plotting.labels import Scale
@@ -51,6 +51,9 @@ class Job:
                 self.weights = settings.as_array(listed, self.weights)
         self._settings = settings.solver_settings(arguments, source)
         named = list(source.axes) != unnamed_axes(len(source.axes))
+        self.axes = list(source.axes)  # as messages and figures name them
+        if source.lines is not None:
+            self.axes[0] = Axis("line", source.lines.astype(str).tolist())
         self.names = [axis.name for axis in source.axes] if named else None
 
     def check_outputs(self, targets: Sequence[Path]) -> None:
@@ -107,14 +110,14 @@ class Job:
             count = count_distinct(data.indices)
         else:
             count = int(np.count_nonzero(~np.isnan(data)))
-        suspects = summary.suspect_facts(outliers, fit, data, self.source)
+        suspects = summary.suspect_facts(outliers, fit, data, self.axes, self.source.index_base)
         return summary.fit_facts(fit, count) | suspects
 
     def scales(self) -> list["Scale"]:
         """The modes, as a figure shows them."""
         from irtd_jax.plotting.labels import Scale
 
-        return [Scale(*axis, axis.positions, self.source.index_base) for axis in self.source.axes]
+        return [Scale(*axis, axis.positions, self.source.index_base) for axis in self.axes]
 
     def report_fit(self, fit: irtd.Fit) -> None:
         """Draw the low-rank model, if a report is wanted."""

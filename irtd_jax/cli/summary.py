@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from irtd_jax.entries import Entries
-from irtd_jax.files.source import Axis, Source, shape_text
+from irtd_jax.files.source import Axis, shape_text
 from irtd_jax.filling import Imputation
 from irtd_jax.fit import Fit
 
@@ -62,10 +62,10 @@ def filling_facts(result: Imputation, gaps: np.ndarray, axes: Sequence[Axis]) ->
 
 
 def suspect_facts(
-    outliers: np.ndarray, fit: Fit, data: np.ndarray | Entries, source: Source
+    outliers: np.ndarray, fit: Fit, data: np.ndarray | Entries, axes: Sequence[Axis], base: int
 ) -> dict[str, Any]:
     """What it adds about the observed values that look wrong."""
-    indices, base, worst = np.asarray(outliers[:_MOST_SUSPECTS]), source.index_base, []
+    indices, worst = np.asarray(outliers[:_MOST_SUSPECTS]), []
     for index, expected in zip(
         indices, np.asarray(fit.predict(indices)) if len(indices) else (), strict=True
     ):
@@ -74,7 +74,7 @@ def suspect_facts(
             value = values[np.argmax(np.abs(values - expected))]
         else:
             value = data[tuple(index)]
-        labels = [_label(axis, n, base) for axis, n in zip(source.axes, index, strict=True)]
+        labels = [_label(axis, n, base) for axis, n in zip(axes, index, strict=True)]
         worst.append(
             {
                 "index": index.tolist(),
@@ -130,4 +130,6 @@ def variable_rows(facts: dict[str, Any]) -> list[list[str]]:
 
 
 def _label(axis: Axis, index: int, base: int = 0) -> str:
+    if axis.labels and axis.name == "line":
+        return f"line {axis.labels[index]}"
     return str(axis.labels[index]) if axis.labels else f"{axis.name} {index + base}"

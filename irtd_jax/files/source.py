@@ -147,6 +147,7 @@ class Source:
     idle_names: Sequence[str] = ()  # of its other columns of numbers
     layout: dict[str, Any] = dataclasses.field(default_factory=dict)  # options that read it so
     kept: np.ndarray | None = None  # which of a list's rows have a value, and so are entries
+    lines: np.ndarray | None = None  # of a table's rows, where they are a mode with no labels
     rows: int = 0  # of a table's completed copy
     added_rows: int = 0
     left_empty: np.ndarray | None = None  # places that get no value; broadcasts to the data

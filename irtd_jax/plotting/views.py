@@ -42,6 +42,7 @@ class Completed:
         seen, gaps = (flags.sum(axis=tuple(shown)) for flags in (self.seen, self.gaps))
         merit = np.atleast_1d(np.minimum(seen, gaps) + seen / (seen.max() + 1))
         places = np.column_stack(np.unravel_index(np.argsort(-merit, None, "stable"), merit.shape))
+        places = places[: np.count_nonzero(merit >= 1) or None]  # without those that lack either
         if self.variable_mode in others:
             firsts = np.unique(places[:, others.index(self.variable_mode)], return_index=True)[1]
             places = np.concatenate([places[np.sort(firsts)], np.delete(places, firsts, axis=0)])

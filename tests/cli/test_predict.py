@@ -1,4 +1,6 @@
+import io
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +36,15 @@ def test_queries_by_label_or_index(irtd_command, line, queries):
     np.save("q.npy", [[4, 3], [2, 1]])
     values = json.loads(irtd_command(f"predict {line} --json")[1])["values"]
     np.testing.assert_allclose(values, [12, 2], rtol=1e-2)
+
+
+def test_a_console_that_lacks_a_label_s_letters_gets_them_escaped(irtd_command, monkeypatch):
+    saved = read_saved(FIT)
+    days = saved.axes[1]._replace(labels=["Łódź", "Tue", "Wed"])
+    write_saved(Path("polish.npz"), saved._replace(axes=[saved.axes[0], days]))
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert irtd_command("predict polish.npz --at s4,Łódź")[0] == 0
+    assert b"s4,\\u0141\xf3d" in console.buffer.getvalue()
 
 
 def test_the_table_goes_to_stdout_or_to_a_file(irtd_command):

@@ -78,6 +78,7 @@ def read_table(grid: Grid, write: Callable[[Path, Edits], None]) -> Source:
     source.layout = {"header": table.header, "value": [str(c.number + 1) for c in roles.values]}
     if as_matrix:
         source.layout = {"header": table.header, "row_labels": modes[0].key is not None}
+    source.lines = grid.lines[table.top :] if modes[0].key is None else None
     source.rows = int(grid.lines[-1]) + source.added_rows
     return source
 
@@ -113,7 +114,13 @@ def _matrix(table: Table) -> tuple[Table, Roles, list[Mode], Axis, list[str]]:
         f"and {'with' if labelled else 'without'} row labels (--row-labels)"
     )
     across = axis_across(values, "column") if header else Axis("column")
-    return table, Roles(timed, values, clocks), [mode], across, [note]
+    return (
+        table,
+        Roles(timed, values, clocks),
+        [mode],
+        across,
+        [note + f": {_described(mode)}" * bool(timed)],
+    )
 
 
 def _by_roles(table: Table, roles: Roles) -> tuple[list[Mode], Axis | None, list[str]]:
