@@ -7,10 +7,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from experiments import data, iterations, real_data, sweeps, table1, table2
+from experiments import data, filling, growth, iterations, real_data, sweeps, table1, table2
 from experiments.cases import TABLE1_TENSORS
 from experiments.methods import METHODS
 from experiments.pictures import PICTURES, QUICK_SIDE, SIDE
+from experiments.protocols import PROTOCOLS
 from experiments.report import DOCS, Report, environment, update_page, write_csv
 from experiments.run import Run
 from experiments.store import Store
@@ -31,6 +32,8 @@ EXPERIMENTS = {
     "core-update": Experiment("The closed form against MFISTA", iterations.core_update),
     "missing": Experiment("Error and rank against the missing fraction", sweeps.missing_sweep),
     "real-data": Experiment("Real data", real_data.real_data, "real-data.md"),
+    "calibration": Experiment("Expected errors and intervals", filling.calibration, "real-data.md"),
+    "growth": Experiment("Time and memory against size", growth.growth, "real-data.md"),
 }
 REPRODUCTION = [name for name, entry in EXPERIMENTS.items() if entry.page == "reproduction.md"]
 QUICK_LABEL = (
@@ -97,10 +100,13 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "Finished fits are kept, so an interrupted run resumes.",
     )
     add = parser.add_argument
-    methods = list(dict.fromkeys([*(method.key for method in METHODS), *real_data.LABELS]))
+    methods = list(
+        dict.fromkeys([*(method.key for method in METHODS), *real_data.LABELS, *filling.LABELS])
+    )
     data_sets = [*TABLE1_TENSORS, *PICTURES, "hangzhou", "alog"]
+    data_sets += dict.fromkeys(protocol.name for protocol in PROTOCOLS)
     names = ", ".join(EXPERIMENTS)
-    add("experiments", nargs="*", help=f"any of {names} (default: all but real-data)")
+    add("experiments", nargs="*", help=f"any of {names} (default: the paper's)")
     add("--method", action="append", default=[], choices=methods, help="only this; may repeat")
     add("--data", action="append", default=[], choices=data_sets, help="only this; may repeat")
     add("--runs", type=int, help=f"draws of each Table I case (default: {Run.runs})")

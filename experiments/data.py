@@ -127,6 +127,51 @@ def alog(part: str) -> tuple[np.ndarray, np.ndarray]:
     return rows[:, :3].astype(int) - 1, rows[:, 3]
 
 
+def white_wine() -> np.ndarray:
+    """Eleven measurements of 4,898 wines."""
+    return np.loadtxt(fetch("real/white_wine.csv"), delimiter=";", skiprows=1, usecols=range(11))
+
+
+def etth1() -> np.ndarray:
+    """Six loads and the oil temperature of a transformer by the hour, (17420, 7)."""
+    return np.loadtxt(fetch("real/ETTh1.csv"), delimiter=",", skiprows=1, usecols=range(1, 8))
+
+
+def beijing() -> np.ndarray:
+    """Air quality and weather, (35064 hours, 12 stations, 11 measurements), NaN in its gaps."""
+    files = (fetch(name) for name in sorted(SOURCES) if name.startswith("real/beijing/"))
+    return np.stack([_columns(file, [*range(5, 15), 16]) for file in files], axis=1)
+
+
+def new_york_air() -> np.ndarray:
+    """Ozone, sunshine, wind and temperature on 153 days, with NaN in their real gaps."""
+    return _columns(fetch("users/airquality.csv"), [0, 1, 2, 3])
+
+
+def highd(part: str) -> np.ndarray:
+    """Motorway speeds (595, 142, 3) of all the vehicles ("full") or of 30% ("70"), else NaN."""
+    speeds = np.load(fetch(f"real/highd_{part}.npy"))
+    return np.where(speeds > 0, speeds, np.nan)
+
+
+def alboran() -> np.ndarray:
+    """The sea's temperature, (10 days, 201, 301), with NaN on land and under clouds."""
+    import scipy.io
+
+    with scipy.io.netcdf_file(fetch("real/alboran_sst.nc"), mmap=False) as file:
+        degrees, sea = file.variables["SST"], file.variables["mask"].data > 0
+        return np.where(sea & (degrees.data != degrees.missing_value), degrees.data, np.nan).astype(
+            float
+        )
+
+
+def _columns(path: Path, columns: list[int]) -> np.ndarray:
+    def number(text: str) -> float:
+        return np.nan if text in ("", "NA") else float(text)
+
+    return np.loadtxt(path, delimiter=",", skiprows=1, usecols=columns, converters=number)
+
+
 def _matlab(name: str) -> dict[str, Any]:
     import scipy.io
 

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 import irtd_jax as irtd
-from experiments import data, rivals
+from experiments import data, filling, rivals
 from experiments.cases import Problem, hide, rmse_at, table1_problem
 from experiments.holes import HOLES
 from experiments.methods import Solver, method
+from experiments.outcomes import error_cells, mean_score
 from experiments.pictures import PICTURES, load_picture, panels, picture_grid
 from experiments.report import Report, markdown_table
 from experiments.run import Run, progress, seeds_note
@@ -75,24 +76,14 @@ def real_data(run: Run) -> Report:
             grid.append(panels(*contest.shown, {LABELS[key]: best[key][0] for key in best}))
     header = ["Data and score", *(LABELS[key] for key in keys)]
     text = (
-        f"Lower is better. Amino and flow are means of {seeds_note(min(run.runs, _MOST_DRAWS))}; "
+        f"Amino and flow are means of {seeds_note(min(run.runs, _MOST_DRAWS))}; "
         f"the pictures' holes come from seed 0.\n\n{markdown_table(header, errors)}\n\n"
         "Seconds for one fit at the winning setting, with any compiling in brackets; a shape seen "
         f"earlier is not compiled again:\n\n{markdown_table(header, times)}"
     )
-    return Report(text, rows, picture_grid(grid) if grid else None)
-
-
-def mean_score(outcomes: Sequence[Outcome]) -> float:
-    """The mean over draws; a failed fit scores infinity, so that it never wins."""
-    return float(np.nan_to_num(np.mean([o.score for o in outcomes]), nan=np.inf, posinf=np.inf))
-
-
-def error_cells(best: Mapping[str, Sequence[Outcome]], keys: Sequence[str]) -> list[str]:
-    """Each method's mean score, the lowest in bold, and a blank where it did not take part."""
-    cells = {key: f"{mean_score(outcomes):#.3g}".rstrip(".") for key, outcomes in best.items()}
-    lowest = min(cells.values(), key=float)
-    return [f"**{lowest}**" if cells.get(key) == lowest else cells.get(key, "") for key in keys]
+    others = filling.scores(run)
+    text = f"{others.text}\n\n{text}" if others.rows else text
+    return Report(text, others.rows + rows, picture_grid(grid) if grid else None)
 
 
 def _time_cell(outcomes: Sequence[Outcome] | None) -> str:

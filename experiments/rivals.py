@@ -1,6 +1,7 @@
 """Other libraries' ways to fill a tensor, each called as ``rival(data, mask, ...)``."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,39 @@ def linear_interpolation(data: np.ndarray, mask: np.ndarray, mode: int) -> np.nd
     for index in map(tuple, np.argwhere(seen.any(axis=-1))):
         fibres[index] = np.interp(positions, positions[seen[index]], fibres[index][seen[index]])
     return filled
+
+
+def column_mean(data: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Each series' mean along the first mode; one with no observation takes the observed mean."""
+    counts, sums = mask.sum(axis=0), np.where(mask, data, 0).sum(axis=0)
+    return np.where(
+        mask, data, np.where(counts > 0, sums / np.maximum(counts, 1), data[mask].mean())
+    )
+
+
+def scikit_learn(data: np.ndarray, mask: np.ndarray, name: str, **settings: Any) -> np.ndarray:
+    """The imputer of this ``name`` in `sklearn.impute`, on a table's standardised columns."""
+    from sklearn import impute
+    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+
+    table = np.where(mask, data, np.nan)
+    mean, deviation = np.nanmean(table, axis=0), np.nanstd(table, axis=0)
+    filled = getattr(impute, name)(**settings).fit_transform((table - mean) / deviation)
+    return filled * deviation + mean
+
+
+def posterior_draws(data: np.ndarray, mask: np.ndarray, count: int) -> np.ndarray:
+    """Draws (count, *shape) from ``IterativeImputer(sample_posterior=True)``, fitted once."""
+    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+    from sklearn.impute import IterativeImputer
+
+    table = np.where(mask, data, np.nan)
+    mean, deviation = np.nanmean(table, axis=0), np.nanstd(table, axis=0)
+    table = (table - mean) / deviation
+    imputer = IterativeImputer(sample_posterior=True, random_state=0).fit(table)
+    return (
+        imputer.transform(np.tile(table, (count, 1))).reshape(count, *data.shape) * deviation + mean
+    )
 
 
 def biharmonic(data: np.ndarray, mask: np.ndarray) -> np.ndarray:

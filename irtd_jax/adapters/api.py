@@ -44,7 +44,7 @@ def impute(
     The other arguments are those of `decompose`.
 
     >>> rng = np.random.default_rng(0)
-    >>> truth = rng.normal(size=(400, 3)).cumsum(axis=0)
+    >>> truth = rng.normal(size=1500).cumsum()
     >>> holes = rng.random(truth.shape) < 0.2
     >>> result = impute(np.where(holes, np.nan, truth))
     >>> actual = np.sqrt(np.mean((result.filled - truth)[holes] ** 2))
@@ -53,9 +53,9 @@ def impute(
     """
     container = container_of(data)
     values, axes = container.values, container.axes
-    mask, weights = container.aligned(mask), container.aligned(weights)
+    mask, weights = container.aligned(mask, "mask"), container.aligned(weights, "weights")
     if isinstance(bounds, tuple | list):
-        bounds = [container.aligned(limit) for limit in bounds]
+        bounds = [container.aligned(limit, "bounds") for limit in bounds]
     series = _is_series(values) and getattr(method, "validated", False)
     if series:
         values, mask, weights = (_as_column(array) for array in (values, mask, weights))

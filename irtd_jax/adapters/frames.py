@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from irtd_jax import neighbours
 from irtd_jax.adapters.containers import Container
 from irtd_jax.filling import Axis
 
@@ -38,21 +39,19 @@ class Table(Container):
         self.axes = [Axis("row", frame.index, rows), Axis("column", names, _positions(names))]
         self.axes = self.axes[: data.ndim]
 
-    def aligned(self, array: Any) -> Any:
-        if self.data.ndim == 1 or array is None or np.ndim(array) == 0:
-            return array
-        if isinstance(array, pd.Series):  # one value for each column that it names, or each row
+    def aligned(self, array: Any, name: str) -> Any:
+        numbers = self.data if self.data.ndim == 1 else self.frame.iloc[:, self.numeric]
+        if isinstance(array, pd.Series) and self.data.ndim == 2:
             if array.index.isin(self.frame.columns).all():
-                array = array.reindex(self.frame.columns)
+                if name == "bounds":  # a column that it leaves out has none
+                    array = array.reindex(numbers.columns)
             elif array.index.equals(self.frame.index):
                 return array.to_numpy(float, na_value=np.nan)[:, None]
-        if np.shape(array)[-1] != self.frame.shape[1]:
-            return array
-        if isinstance(array, pd.DataFrame):
-            if array.columns.is_unique and self.frame.columns.isin(array.columns).all():
-                array = array[self.frame.columns]
-            return array.iloc[:, self.numeric].to_numpy(float, na_value=np.nan)
-        return np.asarray(array)[..., self.numeric]
+        if isinstance(array, pd.Series | pd.DataFrame):
+            array = neighbours.aligned(array, numbers, name).to_numpy(float, na_value=np.nan)
+        if self.data.ndim == 2 and np.shape(array)[-1:] == self.frame.shape[1:]:
+            return np.asanyarray(array)[..., self.numeric]
+        return array
 
     def wrapped(self, array: Any) -> Any:
         frame, table = self.frame.copy(), array.reshape(self.table.shape)

@@ -1,68 +1,116 @@
-"""The share of each way in the average, from the ways' misses on held-out entries."""
+"""The average of the ways for one job: set mistakes aside, hold the contest, and fit on all."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-LEAST_SHARE = 0.03  # a way with less is not worth filling with
-CHANCE = 1.0  # each way's own error counts this many entries more, which spreads a lucky lead
-BORROWED = 200  # the entries' worth of evidence that a variable takes from all the others
-MOST_APART = 512  # variables that get shares of their own
-WILD = 3  # times the typical miss: an entry that every way misses by more counts for less
+from irtd_jax.driver.doubts import raise_warning
+from irtd_jax.driver.fitting import Fitting
+from irtd_jax.driver.job import Job
+from irtd_jax.driver.validation import Trial
+from irtd_jax.filling import dense, doubts
+from irtd_jax.filling.axes import Axis
+from irtd_jax.filling.contest import Contest
+from irtd_jax.filling.errors import Errors
+from irtd_jax.filling.result import Imputation
+from irtd_jax.filling.study.bounds import UNBOUNDED, Bounds, bounds_shown_by, mean_within
+from irtd_jax.filling.study.layout import Layout
+from irtd_jax.filling.study.screening import mistakes
+from irtd_jax.filling.study.slices import ends, slice_moments
+from irtd_jax.filling.ways.attempt import LOW_RANK, OF_LOW_RANK, Attempt, Setting, expanded
+from irtd_jax.fit import Fit
+from irtd_jax.tucker import Tucker
+
+FEWEST = 16  # observations, for the ways to be compared
+CONSTANT = 5  # equal values, and no other, make a variable a constant
+TRUSTED = 0.5  # low rank's share of the average, from which its outliers count
 
 
-def best_mixture(gram: np.ndarray) -> np.ndarray:
-    """The w ≥ 0 with Σ w = 1 that minimises wᵀ G w.
+class Average:
+    """For ``values``, the job's data with NaN in the holes. No ``run`` means no low rank."""
 
-    >>> best_mixture(np.diag([1.0, 3.0])).round(3).tolist()
-    [0.75, 0.25]
-    """
-    from scipy.optimize import nnls
+    def __init__(
+        self,
+        job: Job,
+        run: Fitting | None,
+        values: np.ndarray,
+        weights: np.ndarray | None,
+        layout: Layout,
+        bounds: Bounds | None,
+    ) -> None:
+        self.job, self.run, self.values, self.layout = job, run, values, layout
+        wrong = mistakes(values.astype(float), layout)
+        self.mistakes = np.argwhere(wrong)[np.argsort(-wrong[wrong > 0], kind="stable")]
+        data = np.where(wrong > 0, np.nan, values.astype(float))
+        self.bounds = bounds or bounds_shown_by(data, layout.variable_mode)
+        self.censored = not self.bounds.hold_for(data)
+        excess = dense.excess_variance(weights, layout.variable_mode)
+        setting = Setting(layout, excess, job.dtype, tuple(job.key.tolist()))
+        self.trials: list[Trial] = []
+        tested = UNBOUNDED if self.censored else self.bounds
+        self.contest = Contest(data, setting, tested, self._try_low_rank if run else None)
+        self.final = Attempt(data, setting, self.contest.folds[-1].attempt.fields)
+        self.fit: Fit | None = None
+        if run is not None:
+            fit = run.final(self._typical_trial, warn=False)
+            self.fit = dataclasses.replace(fit, validation_error=self.contest.rmse)
+            self.final.low_rank = expanded(fit.tucker)
 
-    gram = gram / (gram.max() or 1)
-    sizes = np.maximum(np.sqrt(np.diag(gram)), 1e-15)
-    root = np.linalg.cholesky(gram / np.outer(sizes, sizes) + 1e-9 * np.eye(len(gram)))
-    # The least of vᵀ G v − 2 Σ v over v ≥ 0 is a multiple of w.
-    mixture = nnls(root.T, np.linalg.solve(root, sizes.min() / sizes))[0] / sizes
-    return mixture / mixture.sum()
+    def result(self, axes: Sequence[Axis]) -> Imputation:
+        """Fill the holes, and raise the warnings that they deserve."""
+        contest, holes = self.contest, np.isnan(self.values)
+        errors, filled = Errors(contest, self.final, holes), self.values
+        if holes.any():
+            guess = self.final.averaged(contest.shares, contest.bounds)
+            guess = _with_constants(guess, self.final.data, self.layout.variable_mode)
+            if self.censored:
+                deviation = contest.units * np.sqrt(errors.of(contest.predictions))
+                guess = mean_within(self.bounds, guess, deviation)
+            filled = dense.merged(self.values, self.bounds.clip(guess))
+        for doubt in self._doubts(axes):
+            raise_warning(doubt)
+        mode, ordered = self.layout.variable_mode, self.layout.ordered
+        outliers, ways = self._outliers(), contest.summary()
+        return Imputation(filled, self.fit, outliers, ways, mode, ordered, errors, self.bounds)
+
+    def _try_low_rank(self, held: np.ndarray, worth_growing: Callable[[Tucker], bool]) -> Tucker:
+        assert self.run is not None
+        held = dense.in_job_layout(self.job, held)
+        self.trials.append(self.run.trial(held, worth_growing=worth_growing))
+        return self.trials[-1].model
+
+    @property
+    def _typical_trial(self) -> Trial:
+        """That of the median rank, so that one fold's luck does not set the final one."""
+        return sorted(self.trials, key=lambda trial: sum(trial.state.rank))[len(self.trials) // 2]
+
+    @property
+    def _low_rank_share(self) -> float:
+        return sum(self.contest.summary().get(way.name, 0) for way in OF_LOW_RANK)
+
+    def _outliers(self) -> np.ndarray:
+        """Where low rank is a poor model, what it cannot fit is not thereby wrong."""
+        if self.fit is None or self._low_rank_share < TRUSTED:
+            return self.mistakes
+        both = np.concatenate([dense.outliers_of(self.fit, self.job), self.mistakes])
+        return both[np.sort(np.unique(both, axis=0, return_index=True)[1])]
+
+    def _doubts(self, axes: Sequence[Axis]) -> Iterator[str]:
+        yield from doubts.unseen_parts(self.values, self.layout, axes)
+        if self.run is not None:
+            yield from self.run.doubts.cut_short
+        if not np.isnan(self.values).any():
+            return
+        yield from doubts.uselessness(self.contest)
+        if self.run is not None and self.fit is not None and self._low_rank_share:
+            trial = self._typical_trial
+            if trial.beats_mean and self._low_rank_share >= TRUSTED:
+                yield from self.run.doubts.too_few
+            apart = self.final.guess(LOW_RANK) - expanded(trial.rival)
+            yield from doubts.extrapolation(self.contest, apart)
 
 
-def shares(
-    misses: np.ndarray,
-    variables: np.ndarray,
-    holes: np.ndarray,
-    say: np.ndarray,
-    handicaps: np.ndarray,
-) -> np.ndarray:
-    """Each way's share (ways, variables) of each variable's filled values.
-
-    Args:
-        misses: (ways, m), each in its variable's unit.
-        variables: (m,), the variable of each held-out entry.
-        holes: (variables,), how many holes each has.
-        say: (m,), how much of an independent entry each is worth.
-        handicaps: (ways,), the share by which a way's squared error is known to be flattered.
-    """
-    count, least = len(holes), np.abs(misses).min(axis=0)
-    typical = np.sqrt(np.average(misses**2, axis=1, weights=say).min()) + 1e-300
-    misses = misses * np.sqrt(say) / np.maximum(least / (WILD * typical), 1) ** 0.5
-    evidence = np.bincount(variables, say, count)
-    need = holes + 0.05 * holes.mean() + 1e-9
-    importance = (need / (evidence + say.mean()))[variables]
-    overall = (misses * importance) @ misses.T / np.sum(say * importance)
-
-    def mixture(gram: np.ndarray, entries: float, kept: np.ndarray) -> np.ndarray:
-        gram = gram + np.diag(np.diag(gram) * (CHANCE / entries + handicaps))
-        found = np.zeros(len(gram))
-        found[kept] = best_mixture(gram[np.ix_(kept, kept)])
-        return found
-
-    def by_variable(kept: np.ndarray) -> np.ndarray:
-        common = mixture(overall, say.sum(), kept)
-        found = np.repeat(common[:, None], count, axis=1)
-        for variable in np.unique(variables) if 1 < count <= MOST_APART else ():
-            own = misses[:, variables == variable]
-            level = np.mean((common @ own) ** 2) / say.mean() / (common @ overall @ common + 1e-300)
-            found[:, variable] = mixture(own @ own.T + BORROWED * level * overall, say.sum(), kept)
-        return found
-
-    found = by_variable(np.ones(len(misses), bool))
-    return by_variable(found @ need >= LEAST_SHARE * need.sum())
+def _with_constants(guess: np.ndarray, data: np.ndarray, mode: int | None) -> np.ndarray:
+    least, most = ends(data, mode)
+    return np.where((least == most) & (slice_moments(data, mode).number >= CONSTANT), least, guess)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from irtd_jax.driver.holdout import FOLDS, like_the_holes
-from irtd_jax.filling import average
+from irtd_jax.filling import mixture
 from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.study.bounds import Bounds
 from irtd_jax.filling.study.scaling import by_variable
@@ -15,6 +15,7 @@ from irtd_jax.filling.study.slices import by_slice, rest_of
 from irtd_jax.filling.ways.attempt import (
     FIELD,
     LOW_RANK,
+    OF_LOW_RANK,
     RESIDUAL,
     Attempt,
     Setting,
@@ -26,9 +27,11 @@ from irtd_jax.filling.ways.attempt import (
 from irtd_jax.tucker import Tucker
 
 ENOUGH_PIECES = 3000  # held out, over all the folds
+FOR_EACH = 400  # variable, since a few large misses make most of its error
 BUDGET = 700_000  # cells, over all the folds
 DECISIVE = 100  # pieces, before a way is dropped
 BEHIND = 1.5  # times the best error: a way with no share is dropped, and low rank stops growing
+CAUTION = 0.7  # over √pieces: how far the learned ways must beat the simple ones, in squared error
 CHOICES = 3  # entries' worth of luck in a rank that was chosen on the held-out entries themselves
 
 # Fits low rank without the held cells, growing while the function allows.
@@ -59,12 +62,13 @@ class Contest:
         self.ways += [LOW_RANK, RESIDUAL][: 1 + (FIELD in self.ways)] if low_rank else []
         sizes = np.where(seen, np.abs(data), 0)
         ordered = [kind == Kind.ORDERED for kind in layout.kinds]
+        enough = max(ENOUGH_PIECES, FOR_EACH * len(self.holes))
         for fold in range(FOLDS):
             held = like_the_holes(seen, sizes, setting.key, fold, ordered)
             if 0 < np.count_nonzero(held) < np.count_nonzero(seen):
                 self._play(held)
             spent = (len(self.folds) + 1) * data.size > BUDGET
-            if self.folds and (self.pieces >= ENOUGH_PIECES or spent):
+            if self.folds and (self.pieces >= enough or spent):
                 break
 
     def at_held(self, array: np.ndarray) -> np.ndarray:
@@ -91,13 +95,6 @@ class Contest:
         """The weight of each held value beside the best of its variable."""
         excess = self.setting.excess
         return self.at_held(np.ones(()) if excess is None else 1 / (1 + excess))
-
-    def averaged(self, attempt: Attempt) -> np.ndarray:
-        """The average of an attempt's ways, at every cell."""
-        total = np.zeros(attempt.data.shape)
-        for way, share in self.shares.items():
-            total += share * self.bounds.clip(attempt.guess(way))
-        return total
 
     def error_of(self, guesses: np.ndarray) -> float:
         """The RMSE of predictions for the held cells, each variable counted in its own unit."""
@@ -132,7 +129,7 @@ class Contest:
         for way in list(self.ways):
             if way == LOW_RANK and self.low_rank:
                 track = _Track(lambda model: error(expanded(model)[held]), BEHIND * best())
-                attempt.model = self.low_rank(held, track.is_promising)
+                attempt.low_rank = expanded(self.low_rank(held, track.is_promising))
             decisive = not self.folds and len(truth) >= DECISIVE
             if way == RESIDUAL and decisive and error(guesses[LOW_RANK]) > BEHIND * best():
                 self.ways.remove(way)
@@ -147,15 +144,22 @@ class Contest:
         misses = np.stack([(self.guesses(way) - truth) / units for way in self.ways])
         say = self.precisions * (self.pieces / len(truth))
         luck = CHOICES * len(self.folds) / self.pieces
-        handicaps = np.array([luck * (way in (LOW_RANK, RESIDUAL)) for way in self.ways])
-        found = average.shares(misses, self.variables, self.holes, say, handicaps)
+        learned = [way not in simple_ways(self.setting.layout) for way in self.ways]
+        doubts = np.diag([luck * (way in OF_LOW_RANK) for way in self.ways])
+        doubts += CAUTION / math.sqrt(self.pieces) * np.outer(learned, learned)
+        errors = np.sqrt(np.average(misses**2, axis=1, weights=say))
+        # A table's order must not shape its values, unless lines along it are the best way of all.
+        samples = self.setting.layout.modes_of(Kind.SAMPLES)
+        entered = np.array([way.mode not in samples for way in self.ways]) | (
+            errors == errors.min()
+        )
+        found = mixture.shares(misses, self.variables, self.holes, say, doubts, entered)
         order, mode = self.data.ndim, self.setting.layout.variable_mode
         self.shares = {
             way: by_slice(share, order, mode)
             for way, share in zip(self.ways, found, strict=True)
             if share.any()
         }
-        errors = np.sqrt(np.average(misses**2, axis=1, weights=say))
         # The margin narrows as the evidence grows.
         close = errors <= errors.min() * (1 + math.sqrt(DECISIVE / self.pieces) / 2)
         kept = {*simple_ways(self.setting.layout), *self.shares, FIELD}

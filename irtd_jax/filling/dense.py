@@ -6,6 +6,7 @@ import numpy as np
 
 from irtd_jax.driver.job import Job
 from irtd_jax.filling.study.slices import as_rows, by_slice
+from irtd_jax.fit import Fit
 from irtd_jax.limits import require_memory
 
 BYTES_PER_CELL, BYTES_PER_AVERAGED_CELL = 48, 160
@@ -41,6 +42,16 @@ def observations(job: Job) -> tuple[np.ndarray, np.ndarray | None]:
     terms = np.where(job.observed, values, 0) * (say / np.where(totals > 0, totals, 1)[cells])
     means = np.where(totals > 0, np.bincount(cells, terms, len(totals)), np.nan).astype(exact)
     return means.reshape(job.shape), None if weights is None else totals.reshape(job.shape)
+
+
+def merged(values: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """``values`` with ``guess`` in the holes."""
+    return np.where(np.isnan(values), guess.astype(values.dtype), values)
+
+
+def outliers_of(fit: Fit, job: Job) -> np.ndarray:
+    """The (m, N) indices of the job's observations that ``fit`` takes to be wrong."""
+    return fit.outliers(job.given.data, job.given.mask, weights=job.weights)
 
 
 def in_job_layout(job: Job, cells: np.ndarray) -> np.ndarray:

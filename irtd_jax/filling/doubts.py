@@ -10,7 +10,7 @@ from irtd_jax.filling.contest import Contest
 from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.study.layout import Layout, share_a_unit
 from irtd_jax.filling.study.slices import rest_of
-from irtd_jax.filling.ways.attempt import LOW_RANK, RESIDUAL
+from irtd_jax.filling.ways.attempt import OF_LOW_RANK
 
 USELESS = 0.9  # of the variables' deviations
 
@@ -20,11 +20,9 @@ def unseen_parts(data: np.ndarray, layout: Layout, axes: Sequence[Axis]) -> Iter
     seen = ~np.isnan(data)
     for mode, axis in enumerate(axes):
         empty = np.flatnonzero(~seen.any(rest_of(data.ndim, mode)))
-        if not empty.size or data.shape[mode] == data.size:  # in one series, every hole is a slice
+        if not empty.size or layout.kinds[mode] == Kind.ORDERED:  # there it is a gap like any other
             continue
-        if layout.kinds[mode] == Kind.ORDERED:
-            fate = "interpolated from the neighbours"
-        elif mode == layout.variable_mode and not share_a_unit(data, mode):
+        if mode == layout.variable_mode and not share_a_unit(data, mode):
             fate = (
                 "nothing reveals its unit, so what the mean slice puts there means nothing: drop it"
             )
@@ -54,7 +52,7 @@ def extrapolation(contest: Contest, apart: np.ndarray) -> Iterator[str]:
 
     ``apart`` is the difference of two low-rank models that predict about equally well.
     """
-    apart = apart * sum(contest.shares.get(way, 0) for way in (LOW_RANK, RESIDUAL)) / contest.units
+    apart = apart * sum(contest.shares.get(way, 0) for way in OF_LOW_RANK) / contest.units
     tested, filled = (
         np.sqrt(np.mean(part**2))
         for part in (contest.at_held(apart), apart[np.isnan(contest.data)])

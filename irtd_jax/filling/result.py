@@ -2,15 +2,23 @@
 
 import dataclasses
 import functools
+import numbers
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from irtd_jax.filling.errors import Errors
+from irtd_jax.filling.study.bounds import UNBOUNDED, Bounds
 from irtd_jax.filling.ways.attempt import simple_ways
 from irtd_jax.fit import Fit
+from irtd_jax.inputs import checked_key
+from irtd_jax.limits import require_memory
+from irtd_jax.methods.state import check_count
+
+if TYPE_CHECKING:
+    from irtd_jax.filling.intervals import Spread
 
 
 class Simple(NamedTuple):
@@ -32,7 +40,8 @@ class HeldOut(NamedTuple):
 class Imputation:
     """Data with its holes filled, how that was done, and how far to trust it.
 
-    The errors are worked out when they are first asked for.
+    Errors, intervals and draws are worked out when they are first asked for. The shapes of
+    `errors` and `draws` count only the numeric columns of a DataFrame.
 
     Attributes:
         fit: The low-rank model, or None for a single series. Where other ways fill far better,
@@ -51,6 +60,7 @@ class Imputation:
     variable_mode: int | None = None
     ordered_modes: tuple[int, ...] = ()
     _errors: Errors | None = None
+    _bounds: Bounds = UNBOUNDED
     _wrap: Callable[[Any], Any] = np.asarray  # gives an array the type and labels of the data
 
     @functools.cached_property
@@ -68,6 +78,31 @@ class Imputation:
     def errors(self, mode: int) -> np.ndarray:
         """The expected RMSE (I_mode,) of the values filled in each slice, such as each column."""
         return self._measured("errors").rms(self._squares, self._checked(mode))
+
+    def interval(self, level: float = 0.9) -> tuple[Any, Any]:
+        """(low, high), each like `filled`, that hold a true value with the probability ``level``.
+
+        They lie inside the bounds, and have no width at an observed value.
+        """
+        if isinstance(level, bool) or not isinstance(level, numbers.Real):
+            raise TypeError(f"level must be a number between 0 and 1, such as 0.9, not {level!r}")
+        if not 0 < float(level) < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}")
+        low, high = self._spread.interval(float(level))
+        return self._wrap(self._with(low, self._values)), self._wrap(self._with(high, self._values))
+
+    @functools.cached_property
+    def std(self) -> Any:
+        """Like `filled`: the expected RMSE of each value, which is 0 where it was observed."""
+        return self._wrap(self._with(self._spread.deviation(), np.zeros_like(self._values)))
+
+    def draws(self, n: int, key: Any = 0) -> np.ndarray:
+        """An array (n, I_1, ..., I_N) of plausible completions, for multiple imputation."""
+        check_count("n", n)
+        rng = np.random.default_rng([*np.asarray(checked_key(key)).tolist(), 1])
+        size = 16 * n * self._values.size
+        require_memory(size, f"{n:,} draws", "ask for fewer at a time, each time with a new key")
+        return np.stack([self._with(draw, self._values) for draw in self._spread.draws(n, rng)])
 
     @functools.cached_property
     def simple(self) -> Simple | None:
@@ -102,6 +137,18 @@ class Imputation:
         ways = simple_ways(errors.contest.setting.layout)
         found = ((way.name, errors.of(errors.contest.guesses(way))) for way in ways)
         return min(found, key=lambda pair: np.sum(pair[1], where=errors.holes))
+
+    @functools.cached_property
+    def _spread(self) -> "Spread":
+        from irtd_jax.filling.intervals import Spread  # it needs SciPy, which is slow to load
+
+        errors = self._measured("an interval, a deviation or a draw")
+        return Spread(errors, self._values.reshape(errors.holes.shape).astype(float), self._bounds)
+
+    def _with(self, in_holes: np.ndarray, elsewhere: np.ndarray) -> np.ndarray:
+        array = elsewhere.copy()
+        array[self._spread.errors.holes.reshape(array.shape)] = in_holes
+        return array
 
     def _measured(self, name: str) -> Errors:
         if self._errors is None:

@@ -34,9 +34,17 @@ def test_alog_s_test_entries_are_predicted(validate, most):
     assert rms(fit.predict(indices) - values) <= most
 
 
+@pytest.mark.filterwarnings("ignore:the holes lie where")
+@pytest.mark.parametrize("key", range(2))
+def test_sugar_s_gaps_are_filled_like_their_neighbours(key):
+    data = public.sugar()
+    means = irtd.complete(data, key=key).mean(axis=0)[np.isnan(data).all(axis=0)]
+    assert means.min() > 0 and means.max() < 50  # beside them are 15 to 40
+
+
 def test_hangzhou_s_missing_days_are_filled_and_the_error_foretold():
     counts, observed, scored = public.hangzhou("whole days 0.4")
     result = irtd.impute(counts, observed)
     error = rms((result.filled - counts)[scored])
-    assert error <= 27.5
+    assert error <= 26.9
     assert result.error == pytest.approx(error, rel=0.25)

@@ -44,3 +44,8 @@ def test_one_observation_is_kept_and_the_rest_is_finite_and_doubted(layout):
         filled = irtd.complete(data)
     assert filled[2, 2] == 9
     assert ((filled >= 0) & (filled <= 9.01)).all()
+
+
+def test_a_table_too_small_to_test_a_model_on_gets_its_column_s_mean():
+    with pytest.warns(UserWarning, match="too few observations"):
+        assert irtd.complete([[1.5, 2], [np.nan, 3], [2.5, 4]])[1, 0] == 2

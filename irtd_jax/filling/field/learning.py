@@ -7,6 +7,10 @@ from irtd_jax.filling.field import spectrum
 from irtd_jax.filling.field.bases import Field, Kind, Kinds, analyse
 from irtd_jax.tucker import along, matmul, mode_product, unfold
 
+# One basis serves every frequency. Whitened fully, the many fine ones would choose it alone, and
+# what the variables share at coarse scales would be lost across long gaps.
+WHITENING = 0.5
+
 
 def relearn(field: Field, completed: Array, share: Array, *, kinds: Kinds) -> Field:
     """New bases and a new spectrum from ``completed``, whose holes are drawn and not averaged.
@@ -20,7 +24,7 @@ def relearn(field: Field, completed: Array, share: Array, *, kinds: Kinds) -> Fi
     for mode, basis in enumerate(field.bases):
         if kinds[mode] == Kind.VARIABLES and basis is not None:
             others = jnp.mean(jnp.log(field.spectrum), mode, keepdims=True)
-            whitened = unfold(core * jnp.exp(-others / 2), mode)
+            whitened = unfold(core * jnp.exp(-WHITENING * others / 2), mode)
             energies, rotation = jnp.linalg.eigh(matmul(whitened, whitened.T))
             energies, rotation = energies[::-1], rotation[:, ::-1]
             core, bases[mode] = mode_product(core, rotation.T, mode), matmul(basis, rotation)

@@ -12,7 +12,7 @@ from irtd_jax.tucker import along, matmul, mode_product, other_modes
 
 BAND = 0.35  # the distance between two bands, in log(1 + frequency)
 PULL = 8.0  # the separable spectrum counts as this many coefficients in each band
-FLOOR = 1e-5  # of the variance. It bounds the condition number of the solves
+FLOOR = 1e-4  # of the variance. It bounds the condition number of the solves
 TINY = 1e-12
 ROUNDS = 3  # a band's mean leans to its loud side, and each round removes more of that bias
 

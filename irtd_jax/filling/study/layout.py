@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from irtd_jax.filling.field.bases import Kind, Kinds
-from irtd_jax.filling.study.slices import as_rows, moments, slice_moments
+from irtd_jax.filling.study.slices import as_rows, moments, nearest_seen, slice_moments
 
 SURE, LIKELY = 4.0, 2.0  # neighbours' likeness, in standard errors of a shuffled mode's
 MOST_VARIABLES = 512  # a longer mode's covariance costs more than it gives; low rank serves there
 SHORT = 32  # an ordered mode this short can have a free covariance, which says more
 PLENTY = 10  # pairs seen together for each slice, at which a free covariance is reliable
-CLOSE = 0.25  # neighbours that differ by less than this share of the variance are a series
-FADING = 0.75  # and so are those that differ by less than this share of what distant rows do
+CLOSE = 0.27  # neighbours that differ by less than this share of the variance are a series
+FADING = 0.35  # and so are those whose likeness fades by this share within a twentieth of the rows
+FAINT = 0.8  # unless they differ by more than this, and so have nothing to give
 UNIT = 10  # times a narrow slice's spread: within this, all the slices have one unit
 MOST_TESTED = 100_000  # cells
 
@@ -32,21 +33,31 @@ class Layout(NamedTuple):
     ordered: tuple[int, ...]  # the modes along which a straight line makes sense
     positions: tuple[np.ndarray | None, ...]  # of the ordered modes' slices, if known
 
+    def modes_of(self, kind: Kind) -> list[int]:
+        return [mode for mode, own in enumerate(self.kinds) if own == kind]
+
 
 def layout_of(
-    data: np.ndarray, smooth: str | Sequence[int], coordinates: Sequence[Coordinate | None]
+    data: np.ndarray,
+    smooth: str | Sequence[int],
+    coordinates: Sequence[Coordinate | None],
+    samples: bool = False,
 ) -> Layout:
-    """The layout that ``data`` shows. ``smooth`` is "auto", or names the ordered modes."""
+    """The layout that ``data`` shows. ``smooth`` is "auto", or names the ordered modes.
+
+    With ``samples``, the first mode is taken to list independent samples whatever it shows.
+    """
     data = _winsorised(data)
-    modes = [mode for mode, length in enumerate(data.shape) if length > 1]
-    gains = {mode: _gain_from_units(data, mode) for mode in modes if len(modes) > 1}
+    modes = [mode for mode, length in enumerate(data.shape) if length > 1 and mode >= samples]
+    single = len(modes) == 1 and not samples
+    gains = {mode: _gain_from_units(data, mode) for mode in modes if not single}
     if isinstance(smooth, str):
         short = [mode for mode in gains if data.shape[mode] ** 2 <= data.size and gains[mode] > 0]
         level = _standardised(data, max(short, key=gains.__getitem__)) if short else data
         evidence = {mode: _evidence(level, mode, coordinates[mode]) for mode in modes}
-        ordered = [mode for mode in modes if evidence[mode] > LIKELY or len(modes) == 1]
-        sure = [mode for mode in ordered if evidence[mode] > SURE or len(modes) == 1]
-        if len(modes) == 2 and len(sure) == 1 and coordinates[sure[0]] is None:
+        ordered = [mode for mode in modes if evidence[mode] > LIKELY or single]
+        sure = [mode for mode in ordered if evidence[mode] > SURE or single]
+        if len(modes) == 2 and not samples and len(sure) == 1 and coordinates[sure[0]] is None:
             sure = [] if _only_grouped(level, sure[0]) else sure
         smoothed = [mode for mode in sure if not _better_free(data, mode, len(sure))]
     else:
@@ -55,6 +66,7 @@ def layout_of(
         Kind.ORDERED if mode in smoothed else _unordered_kind(data.shape, mode)
         for mode in range(data.ndim)
     )
+    kinds = (Kind.SAMPLES, *kinds[1:]) if samples else kinds
     positions = tuple(
         place.positions if place is not None and mode in ordered else None
         for mode, place in enumerate(coordinates)
@@ -125,11 +137,14 @@ def _only_grouped(data: np.ndarray, mode: int) -> bool:
     """
     rows = _standardised(as_rows(data, mode), 1)
 
-    def unlikeness(lag: int) -> float:
-        return float(moments((rows[lag:] - rows[:-lag]) ** 2 / 2, (0, 1)).mean.item())
+    def unlikeness(*lags: int) -> float:
+        steps = np.concatenate([rows[lag:] - rows[:-lag] for lag in lags])
+        return float(moments(steps**2 / 2, (0, 1)).mean.item())
 
-    near = unlikeness(1)
-    return near > max(CLOSE, FADING * unlikeness(max(len(rows) // 20, min(len(rows) // 3, 8))))
+    far = max(len(rows) // 20, min(len(rows) // 3, 8), 2)
+    near = unlikeness(1, 2)
+    fades = unlikeness(far - 1, far, far + 1) - near > FADING * (1 - near)
+    return near > (FAINT if fades else CLOSE)
 
 
 def _evidence(data: np.ndarray, mode: int, place: Coordinate | None) -> float:
@@ -167,6 +182,5 @@ def likeness(data: np.ndarray, mode: int) -> float:
 
 def _agreement(rows: np.ndarray) -> np.ndarray:
     """For each row but the first, its product with the last values seen before it."""
-    places = np.where(np.isnan(rows), 0, np.arange(len(rows))[:, None])
-    before = np.take_along_axis(rows, np.maximum.accumulate(places, axis=0), 0)
+    before = np.take_along_axis(rows, np.maximum(nearest_seen(rows.T)[0].T, 0), 0)
     return np.nansum(rows[1:] * before[:-1], axis=1)

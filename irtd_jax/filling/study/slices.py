@@ -46,6 +46,16 @@ def slice_moments(data: np.ndarray, mode: int | None) -> Moments:
     return moments(data, rest_of(data.ndim, mode))
 
 
+def nearest_seen(fibres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Along the last axis, the nearest observations at or before each place and at or after it.
+
+    They are −1 and the length where there is none.
+    """
+    places, seen = np.arange(fibres.shape[-1]), ~np.isnan(fibres)
+    after = np.minimum.accumulate(np.where(seen, places, len(places))[..., ::-1], axis=-1)
+    return np.maximum.accumulate(np.where(seen, places, -1), axis=-1), after[..., ::-1]
+
+
 def ends(data: np.ndarray, mode: int | None) -> tuple[np.ndarray, np.ndarray]:
     """Each slice's least and greatest value, NaN if it has none."""
     axes = rest_of(data.ndim, mode)

@@ -10,14 +10,17 @@ import numpy as np
 from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.field.steering import steered
 from irtd_jax.filling.study import scaling
+from irtd_jax.filling.study.bounds import Bounds
 from irtd_jax.filling.study.layout import Layout, share_a_unit
 from irtd_jax.filling.ways import simple
 from irtd_jax.filling.ways.frame import frame_for
-from irtd_jax.filling.ways.gaussian import Gaussian
+from irtd_jax.filling.ways.gaussian import FILLING, Gaussian
 from irtd_jax.tucker import Tucker
 
 LARGE = 500_000  # cells, from which data that has only modes of variables is left to low rank
 FEW_VARIABLES = 4  # up to here a field learns each one's level at no cost, so pooling gains nothing
+MOST_CHANNELS = 32  # that are steered by one set of edges
+NUGGET = 0.1  # of the variance: the noise that the smoothed field adds to the learned spectrum
 
 _steered = jax.jit(steered)
 
@@ -30,7 +33,10 @@ class Way(NamedTuple):
 MEAN, LINE = Way("mean"), "straight line"
 FIELD, POOLED, WARPED = Way("field"), Way("pooled field"), Way("warped field")
 STEERED, LOW_RANK, RESIDUAL = Way("steered field"), Way("low rank"), Way("low rank and field")
+SMOOTHED = Way("smoothed field")
+OF_LOW_RANK = (LOW_RANK, RESIDUAL)
 FIELDS = (FIELD, POOLED, WARPED, RESIDUAL)
+FIELD_OF = dict(zip(FIELDS, FIELDS, strict=True)) | {STEERED: FIELD, SMOOTHED: FIELD}
 
 
 class Setting(NamedTuple):
@@ -40,6 +46,7 @@ class Setting(NamedTuple):
     excess: np.ndarray | None  # from the weights: see `Evidence`
     dtype: np.dtype
     key: tuple[int, ...]
+    effort: tuple[int, float] = FILLING
 
 
 def simple_ways(layout: Layout) -> list[Way]:
@@ -57,9 +64,12 @@ def field_ways(data: np.ndarray, layout: Layout) -> list[Way]:
         ways.append(POOLED)
     if scaling.warp_for(data, mode) is not None:
         ways.append(WARPED)
-    if layout.kinds.count(Kind.ORDERED) == 2 and all(
-        at is None or _even(at) for at in layout.positions
-    ):
+    if Kind.ORDERED in kinds:
+        ways.append(SMOOTHED)
+    plane = [data.shape[mode] for mode in layout.modes_of(Kind.ORDERED)]
+    even = all(at is None or _even(at) for at in layout.positions)
+    channels = data.size // math.prod(plane)
+    if len(plane) == 2 and even and Kind.SAMPLES not in layout.kinds and channels <= MOST_CHANNELS:
         ways.append(STEERED)
     return ways
 
@@ -88,7 +98,7 @@ class Attempt:
     ) -> None:
         self.data, self.setting, self.starts = data, setting, starts or {}
         self.fields: dict[Way, Gaussian] = {}
-        self.model: Tucker | None = None
+        self.low_rank: np.ndarray | None = None  # set by whoever fits it
 
     def guess(self, way: Way) -> np.ndarray:
         """A prediction for every cell."""
@@ -99,14 +109,27 @@ class Attempt:
             line = simple.straight_line(self.data, way.mode, layout.positions[way.mode])
             return np.where(np.isnan(line), self.means, line)
         if way == LOW_RANK:
-            assert self.model is not None
-            return expanded(self.model)
+            assert self.low_rank is not None
+            return self.low_rank
         if way == STEERED:
             return self._along_edges()
+        if way == SMOOTHED:
+            plain = self.field(FIELD)
+            noisier = plain.field._replace(spectrum=plain.field.spectrum + NUGGET)
+            return plain._replace(field=noisier).mean(
+                self.data, self.setting.excess, self.setting.effort
+            )
         if way == FIELD:
             return self._plain
-        mean = self.field(way).mean(self.target(way), self.setting.excess)
+        mean = self.field(way).mean(self.target(way), self.setting.excess, self.setting.effort)
         return mean + self.guess(LOW_RANK) if way == RESIDUAL else mean
+
+    def averaged(self, shares: dict[Way, np.ndarray], bounds: Bounds) -> np.ndarray:
+        """The ways' average, each held to ``bounds`` first."""
+        total = np.zeros(self.data.shape)
+        for way, share in shares.items():
+            total += share * bounds.clip(self.guess(way))
+        return total
 
     def target(self, way: Way) -> np.ndarray:
         """What a way's field is a model of."""
@@ -115,7 +138,7 @@ class Attempt:
     def field(self, way: Way) -> Gaussian:
         """The field of one of `FIELDS`."""
         if way not in self.fields:
-            layout, excess, dtype, key = self.setting
+            layout, excess, dtype, key, _ = self.setting
             target = self.target(way)
             warp = scaling.warp_for(target, layout.variable_mode) if way == WARPED else None
             scales = (
@@ -133,12 +156,10 @@ class Attempt:
 
     @functools.cached_property
     def _plain(self) -> np.ndarray:
-        return self.field(FIELD).mean(self.data, self.setting.excess)
+        return self.field(FIELD).mean(self.data, self.setting.excess, self.setting.effort)
 
     def _along_edges(self) -> np.ndarray:
-        plane = [
-            mode for mode, kind in enumerate(self.setting.layout.kinds) if kind == Kind.ORDERED
-        ]
+        plane = self.setting.layout.modes_of(Kind.ORDERED)
         scales = self.field(FIELD).scaling
         first, free = (
             np.moveaxis(array, plane, (-2, -1))

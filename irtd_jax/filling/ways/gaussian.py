@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from irtd_jax.filling.field.bases import Field
+from irtd_jax.filling.field.bases import Field, Kind, Kinds
 from irtd_jax.filling.field.conditional import Pull, conditional
 from irtd_jax.filling.field.learning import relearn
 from irtd_jax.filling.field.start import first_field
 from irtd_jax.filling.study.scaling import Scaling
+from irtd_jax.filling.study.slices import rest_of
 from irtd_jax.filling.ways.frame import Frame
 
 ROUNDS, MORE_ROUNDS = 3, 7  # of EM from a cold start: the least, and more for each share missing
 WARM_ROUNDS = 2
 # The most conjugate-gradient steps, and the residual at which they stop sooner.
-LEARNING, DRAWING, FILLING = (16, 0.01), (60, 0.003), (100, 0.001)
+LEARNING, DRAWING, FILLING = (16, 0.01), (50, 0.01), (100, 0.001)
+EXACT = (600, 1e-6)  # for samples that are solved together, and must not feel each other
 
 _conditional = jax.jit(conditional, static_argnames="kinds")
 _relearn = jax.jit(relearn, static_argnames="kinds")
@@ -48,18 +50,22 @@ class Gaussian(NamedTuple):
         if model.field is None:
             field = first_field(evidence.values[:1], evidence.seen[:1], kinds)
             model = model._replace(field=field, noise=1 / float(np.mean(1 / field.spectrum)))
-            rounds = ROUNDS + round(MORE_ROUNDS * (1 - share))
+            rounds = ROUNDS + round(MORE_ROUNDS * _missing_share(evidence.seen, kinds))
         drawn = model._solved(evidence, evidence.values, None, LEARNING)
+        if self.field is None:  # draws from a guess would add a roughness that is slow to unlearn
+            model = model._replace(field=_relearn(model.field, drawn, share, kinds=kinds))
         for _ in range(rounds):
             drawn = model._solved(evidence, drawn, rng, LEARNING)
             learned: Field = _relearn(model.field, drawn, share, kinds=kinds)
             model = model._replace(field=learned, noise=_noise_factor(evidence, drawn))
         return model
 
-    def mean(self, data: np.ndarray, excess: np.ndarray | None) -> np.ndarray:
+    def mean(
+        self, data: np.ndarray, excess: np.ndarray | None, effort: tuple[int, float]
+    ) -> np.ndarray:
         """The holes' conditional mean, or their median under a warp."""
         evidence = self._evidence(data, excess)
-        return self._in_units(self._solved(evidence, evidence.values, None, FILLING)[0])
+        return self._in_units(self._solved(evidence, evidence.values, None, effort)[0])
 
     def deviations(
         self, data: np.ndarray, excess: np.ndarray | None, rng: np.random.Generator
@@ -101,6 +107,13 @@ class Gaussian(NamedTuple):
         return np.asarray(
             _conditional(self.field, start, free, normal(), pull, *effort, kinds=kinds)
         )
+
+
+def _missing_share(seen: np.ndarray, kinds: Kinds) -> float:
+    """That of the variables which have the holes: it sets how slowly EM converges."""
+    modes = [None, *(mode for mode, kind in enumerate(kinds) if kind == Kind.VARIABLES)]
+    shares = (1 - np.mean(seen, rest_of(seen.ndim, mode)) for mode in modes)
+    return max(float(np.sum(share**2) / (np.sum(share) + 1e-9)) for share in shares)
 
 
 def _noise_factor(evidence: Evidence, drawn: np.ndarray) -> float:

@@ -5,7 +5,7 @@ import numpy as np
 from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.study.layout import Layout
 from irtd_jax.filling.study.scaling import by_variable
-from irtd_jax.filling.study.slices import moments
+from irtd_jax.filling.study.slices import moments, nearest_seen
 
 
 def series_mean(data: np.ndarray, layout: Layout) -> np.ndarray:
@@ -29,11 +29,7 @@ def straight_line(data: np.ndarray, mode: int, positions: np.ndarray | None) -> 
     positions = places if positions is None else positions
     order = np.argsort(positions)
     fibres, positions = np.moveaxis(data, mode, -1)[..., order], positions[order]
-    seen = ~np.isnan(fibres)
-    before = np.maximum.accumulate(np.where(seen, places, -1), axis=-1)
-    after = np.minimum.accumulate(np.where(seen, places, len(places))[..., ::-1], axis=-1)[
-        ..., ::-1
-    ]
+    before, after = nearest_seen(fibres)
     before = np.where(before < 0, after, before) % len(places)
     after = np.where(after == len(places), before, after)
     span = positions[after] - positions[before]

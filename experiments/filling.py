@@ -1,0 +1,134 @@
+"""`impute` on tables, series and maps: its score, its expected error and its intervals."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import irtd_jax as irtd
+from experiments import rivals
+from experiments.cases import Problem, rms
+from experiments.outcomes import error_cells, mean_score
+from experiments.protocols import ALSO_CALIBRATED, PROTOCOLS, Protocol, scored
+from experiments.report import Report, markdown_table
+from experiments.run import Run, progress, seeds_note
+from experiments.store import Outcome
+
+LABELS = {
+    "auto": "irtd-jax",
+    "linear": "Linear",
+    "mean": "Mean",
+    "iterative": "IterativeImputer",
+    "knn": "KNNImputer",
+}
+MOST_DRAWS, POSTERIOR_DRAWS = 3, 40
+_IMPUTERS: dict[str, dict[str, Any]] = {
+    "iterative": {"name": "IterativeImputer", "random_state": 0},
+    "knn": {"name": "KNNImputer"},
+}
+
+
+def scores(run: Run) -> Report:
+    """Each protocol's score, beside the simple ways' and scikit-learn's."""
+    keys, lines, rows = [key for key in LABELS if run.wants(key)], [], []
+    for protocol, problems in _problems(run, PROTOCOLS):
+        best = {}
+        for key in progress(keys, protocol.title):
+            tried = {
+                setting: [_measure(run, solver, protocol, problem) for problem in problems]
+                for setting, solver in _settings(key, protocol).items()
+            }
+            if tried:
+                best[key] = min(tried.values(), key=mean_score)
+            rows += [
+                outcome.row(case=protocol.title, method=key, setting=setting, seed=seed)
+                for setting, outcomes in tried.items()
+                for seed, outcome in enumerate(outcomes)
+            ]
+        if best:
+            first = best.get("auto", [None])[0]
+            seconds = f"{first.seconds:.1f} (+{first.compile_seconds:.1f})" if first else ""
+            lines.append([protocol.title, *error_cells(best, keys), seconds])
+    header = ["Data and score", *(LABELS[key] for key in keys), "irtd-jax, seconds (compiling)"]
+    note = f"Random holes are means of {seeds_note(min(run.runs, MOST_DRAWS))}."
+    return Report(f"{note}\n\n{markdown_table(header, lines)}", rows)
+
+
+def calibration(run: Run) -> Report:
+    """Whether `error` and `interval` say what then happens."""
+    lines, rows = [], []
+    for protocol, problems in _problems(run, [*PROTOCOLS, *ALSO_CALIBRATED]):
+        entrants = {"auto": _our_figures}
+        entrants |= {"iterative": _their_figures} if "iterative" in protocol.imputers else {}
+        cells = {key: [""] * width for key, width in (("auto", 4), ("iterative", 2))}
+        for key in progress(filter(run.wants, entrants), protocol.title):
+            measure = partial(entrants[key], protocol)
+            found = [run.store.measure(partial(measure, p), _first, keep=True) for p in problems]
+            figures = np.array([outcome.estimate for outcome in found])
+            rows += [
+                {"case": protocol.title, "method": key, "seed": seed, "figures": row.tolist()}
+                for seed, row in enumerate(figures)
+            ]
+            mean = figures.mean(axis=0)
+            cells[key] = [f"{mean[0]:.1%}", f"{mean[1]:#.3g}"]
+            if key == "auto":
+                cells[key] = [f"{mean[3] / mean[4]:.2f}", f"{mean[2]:.1%}", *cells[key]]
+        lines.append([protocol.title.partition(":")[0], *cells["auto"], *cells["iterative"]])
+    header = ["Data", "Expected / true RMSE", "50% covers", "90% covers", "Interval score"]
+    header += ["IterativeImputer: 90% covers", "Interval score"]
+    note = f"Random holes are means of {seeds_note(min(run.runs, MOST_DRAWS))}."
+    return Report(f"{note}\n\n{markdown_table(header, lines)}", rows)
+
+
+def _problems(run: Run, protocols: list[Protocol]) -> Iterator[tuple[Protocol, list[Problem]]]:
+    for protocol in protocols[:2] if run.quick else protocols:
+        seeds = range(min(run.runs, MOST_DRAWS) if protocol.drawn else 1)
+        if problems := run.load(protocol.name, partial(_drawn, protocol, seeds)):
+            yield protocol, problems
+
+
+def _drawn(protocol: Protocol, seeds: range) -> list[Problem]:
+    return [protocol.problem(seed) for seed in seeds]
+
+
+def _settings(key: str, protocol: Protocol) -> dict[str, Any]:
+    if key == "linear":
+        line = rivals.linear_interpolation
+        return {f"mode {mode}": partial(line, mode=mode) for mode in protocol.ordered}
+    if key in protocol.imputers:
+        return {"default": partial(rivals.scikit_learn, **_IMPUTERS[key])}
+    plain = {"auto": partial(irtd.complete, progress=False), "mean": partial(rivals.column_mean)}
+    return {"default": plain[key]} if key in plain else {}
+
+
+def _measure(run: Run, solver: Any, protocol: Protocol, problem: Problem) -> Outcome:
+    score = partial(Protocol.score, protocol, problem=problem)
+    return run.store.measure(partial(solver, problem.data, problem.mask), score)
+
+
+def interval_figures(
+    low: np.ndarray, high: np.ndarray, protocol: Protocol, problem: Problem
+) -> list[float]:
+    """The share of hidden values covered, and the score of a 90% interval: its width, plus 20
+    times the distance by which the truth falls outside."""
+    outside = np.maximum(np.maximum(low - problem.truth, problem.truth - high), 0)
+    penalised = protocol.scaled(high - low + 20 * outside, problem)
+    return [float(np.mean(outside[scored(problem)] == 0)), float(penalised.mean())]
+
+
+def _our_figures(protocol: Protocol, problem: Problem) -> np.ndarray:
+    result = irtd.impute(problem.data, problem.mask, progress=False)
+    wide, narrow = (interval_figures(*result.interval(p), protocol, problem) for p in (0.9, 0.5))
+    true_error = rms((result.filled - problem.truth)[scored(problem)])
+    return np.array([*wide, narrow[0], result.error, true_error])
+
+
+def _their_figures(protocol: Protocol, problem: Problem) -> np.ndarray:
+    draws = rivals.posterior_draws(problem.data, problem.mask, POSTERIOR_DRAWS)
+    low, high = np.quantile(draws, [0.05, 0.95], axis=0, method="weibull")
+    return np.array(interval_figures(low, high, protocol, problem))
+
+
+def _first(figures: np.ndarray) -> float:
+    return float(figures[0])

@@ -1,0 +1,66 @@
+"""`impute` as a scikit-learn transformer."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from irtd_jax.filling.learned import learn
+
+try:
+    from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("irtd.Imputer needs scikit-learn 1.6 or later: pip install it") from error
+
+
+class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Fills the NaN in samples (n, I_2, ..., I_N) with what the training samples showed.
+
+    `fit` weighs the ways of `impute`, taking the samples to be independent. `transform` fills each
+    sample from its own values alone, and learns nothing.
+
+    Args:
+        bounds: As for `impute`; an array must broadcast to one sample.
+        smooth: The ordered modes, as for `Auto`. Mode 0 lists the samples, and never is.
+        random_state: A seed, for the held-out entries.
+
+    >>> rng = np.random.default_rng(0)
+    >>> height = rng.normal(170, 10, 300)
+    >>> imputer = Imputer().fit(np.column_stack([height, height / 2 + rng.normal(size=300)]))
+    >>> imputer.transform([[180, np.nan]]).round().tolist()
+    [[180.0, 90.0]]
+    """
+
+    def __init__(self, bounds: Any = "auto", smooth: Any = "auto", random_state: Any = 0) -> None:
+        self.bounds, self.smooth, self.random_state = bounds, smooth, random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn from the samples ``X``. ``y`` is ignored."""
+        samples, seed = self._checked(X, reset=True), self.random_state
+        seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
+        self.learned_ = learn(samples, self.bounds, self.smooth, seed)
+        self.sample_shape_ = samples.shape[1:]
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """``X`` with its NaN filled, and every other value kept."""
+        check_is_fitted(self)
+        samples = self._checked(X, reset=False)
+        if samples.shape[1:] != self.sample_shape_:
+            raise ValueError(
+                f"each sample has shape {samples.shape[1:]}, but those that were fitted had "
+                f"{self.sample_shape_}: give the same measurements, with NaN for any that is absent"
+            )
+        return self.learned_.fill(samples)
+
+    def _checked(self, X: Any, reset: bool) -> np.ndarray:
+        floats = [np.float64, np.float32]
+        return validate_data(
+            self, X, reset=reset, dtype=floats, allow_nd=True, ensure_all_finite="allow-nan"
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

@@ -1,0 +1,169 @@
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from irtd_jax.driver.holdout import FOLDS, like_the_holes
+from irtd_jax.filling.mixture import best_mixture
+from irtd_jax.filling.study import scaling
+from irtd_jax.filling.study.bounds import Bounds, bounds_shown_by, mean_within
+from irtd_jax.filling.study.layout import Coordinate, layout_of
+from irtd_jax.filling.study.screening import mistakes
+from irtd_jax.filling.ways.frame import even_grid
+from irtd_jax.filling.ways.simple import straight_line
+from tests.filling.samples import drifting, line, related, with_holes
+
+quick = settings(max_examples=25, deadline=None, derandomize=True)
+seeds = st.integers(0, 2**32)
+
+
+def layout(data, smooth="auto", first=None):
+    return layout_of(data, smooth, [first] + [None] * (data.ndim - 1))
+
+
+def kinds(*arguments, **named):
+    return "".join(kind.name[0] for kind in layout(*arguments, **named).kinds)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_kinds_are_found_from_the_data(seed):
+    rng = np.random.default_rng(seed)
+    units = np.geomspace(1e-3, 1e4, 30)
+    assert kinds(with_holes((related(rng, 100, 30) + 5) * units, rng)) == "SV"
+    assert kinds(with_holes(drifting(rng), rng, 0.8)) == "OV"
+    assert kinds(with_holes(drifting(rng), rng).T) == "VO"
+    assert kinds(rng.permutation(drifting(rng))) == "SV"
+    assert kinds(drifting(rng, (300, 1)) + rng.normal(size=(300, 8))) == "OV"
+    assert kinds(with_holes(drifting(rng, (60, 50, 3)).cumsum(axis=1), rng)) == "OOV"
+
+
+def test_rows_sorted_by_class_are_not_a_series():
+    rng = np.random.default_rng(0)
+    assert kinds(related(rng) + np.repeat(rng.normal(size=(3, 6)), 100, axis=0)) == "SV"
+
+
+def test_smooth_and_dates_override_what_the_values_show():
+    rng = np.random.default_rng(0)
+    assert kinds(drifting(rng), ()) == "SV"
+    assert kinds(related(rng), (0,)) == "OV"
+    assert kinds(related(rng), first=Coordinate(np.arange(300.0), dated=True)) == "OV"
+    assert kinds(related(rng), first=Coordinate(np.arange(300.0), dated=False)) == "SV"
+
+
+def test_the_mode_with_units_is_found_whatever_its_place_and_length():
+    rng = np.random.default_rng(0)
+    weather = drifting(rng, (200, 8, 3)) * [8, 0.1, 2e-5] + [1010, 0.6, 4e-4]
+    assert layout(weather).variable_mode == 2
+    assert layout(weather.transpose(2, 0, 1)).variable_mode == 0
+    assert layout(related(rng, 20, 200) * 10 ** rng.uniform(-3, 3, 200)).variable_mode == 1
+
+
+def wrong_cells(data):
+    return np.argwhere(mistakes(data, layout(data))).tolist()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sentinels_slips_and_spikes_are_found(seed):
+    rng = np.random.default_rng(seed)
+    table, walks = related(rng) + 20, rng.normal(size=(2000, 3)).cumsum(axis=0)
+    table[3, 1], table[200, 4] = -9999, 10 * table[200, 4]
+    walks[[50, 900], [0, 2]] += [15, -15]
+    assert wrong_cells(table) == [[3, 1], [200, 4]]
+    assert wrong_cells(walks) == [[50, 0], [900, 2]]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_long_tails_steps_and_narrow_lines_are_no_mistakes(seed):
+    rng = np.random.default_rng(seed)
+    steps, spectra = drifting(rng, (2000, 3)), drifting(rng, (500, 20))
+    steps[700:] += 30
+    spectra[250] += 5
+    assert not wrong_cells(np.exp(rng.normal(size=(1000, 5))))
+    assert not wrong_cells(np.maximum(drifting(rng, (2000, 4), 0.7) - 1, 0) ** 2)
+    assert not wrong_cells(steps) and not wrong_cells(spectra)
+
+
+def test_each_variable_keeps_to_the_limits_that_it_shows():
+    rng, count = np.random.default_rng(0), 200
+    columns = {
+        (-np.inf, np.inf): rng.normal(size=count),
+        (0, np.inf): rng.gamma(2, size=count),
+        (0, 1): rng.uniform(0.1, 0.9, count),
+        (1, 5): rng.choice([1, 2, 3, 4, 5], count, p=[0.01, 0.1, 0.4, 0.4, 0.09]),
+        (0, 40): np.minimum(rng.uniform(10, 50, count), 40),
+    }
+    low, high = bounds_shown_by(np.column_stack(list(columns.values())), 1)
+    assert list(zip(low.ravel(), high.ravel(), strict=True)) == list(columns)
+    assert np.isinf(bounds_shown_by(np.array([0.5, 0.2, 0.7]), None)).all()
+
+
+@pytest.mark.parametrize(
+    "ends", [(-np.inf, 1), (0, 0.5), (30, np.inf), (-40, -39), (-np.inf, np.inf)]
+)
+def test_the_mean_within_bounds_is_the_truncated_normal_s(ends):
+    wanted = scipy.stats.truncnorm.mean(*(np.array(ends) - 0.3) / 2, 0.3, 2)
+    found = mean_within(Bounds(*map(np.array, ends)), np.array(0.3), np.array(2.0))
+    assert found == pytest.approx(wanted)
+
+
+@quick
+@given(seeds)
+def test_scaling_and_its_warp_are_undone_exactly(seed):
+    rng = np.random.default_rng(seed)
+    data = with_holes(np.exp(related(rng) * rng.uniform(0, 1, 6)) - rng.uniform(0, 2), rng)
+    scales = scaling.by_series(data, layout(data), scaling.warp_for(data, 1))
+    assert_allclose(scales.backward(scales.forward(data)), data, atol=1e-9)
+
+
+@quick
+@given(seeds)
+def test_the_straight_line_is_numpy_s_in_any_order_of_times(seed):
+    rng = np.random.default_rng(seed)
+    data, times = with_holes(rng.normal(size=(30, 2)), rng, 0.5), rng.uniform(0.1, 3, 30).cumsum()
+    order = rng.permutation(30)
+    assert_allclose(straight_line(data[order], 0, times[order]), line(data, times)[order])
+
+
+@quick
+@given(seeds)
+def test_a_grid_keeps_the_order_of_any_times_within_its_cap(seed):
+    times = np.random.default_rng(seed).lognormal(0, 4, 50).cumsum()
+    points = even_grid(times, 5)
+    assert np.all(np.diff(points) >= 1) and points[-1] <= 5 * 50
+
+
+@quick
+@given(seeds)
+def test_the_best_mixture_is_what_a_general_optimiser_finds(seed):
+    rng = np.random.default_rng(seed)
+    gram = np.cov(rng.normal(size=(4, 12)) * rng.uniform(0.2, 2, (4, 1)) + rng.normal(size=12))
+    whole = {"type": "eq", "fun": lambda w: w.sum() - 1}
+    wanted = scipy.optimize.minimize(
+        lambda w: w @ gram @ w, np.full(4, 0.25), bounds=[(0, 1)] * 4, constraints=whole, tol=1e-12
+    )
+    assert_allclose(best_mixture(gram), wanted.x, atol=1e-4)
+
+
+def test_the_folds_hold_out_each_scattered_value_once():
+    seen = np.random.default_rng(0).random((50, 8)) < 0.7
+    held = [like_the_holes(seen, 1.0 * seen, (0, 0), fold) for fold in range(FOLDS)]
+    assert np.array_equal(np.sum(held, axis=0), seen)
+
+
+def test_where_the_observations_lie_in_tracks_whole_tracks_are_held_out():
+    rows, columns = np.indices((600, 40))
+    track = rows - columns // 4
+    seen = track % 6 < 2
+    held = like_the_holes(seen, 1.0 * seen, (0, 0), 0, (True, True))
+    assert held.any() and np.array_equal(held, np.isin(track // 6, track[held] // 6) & seen)
+
+
+def test_land_does_not_set_the_pattern_for_the_clouds():
+    rng = np.random.default_rng(0)
+    seen = np.kron(rng.random((8, 6, 10)) < 0.7, np.ones((1, 8, 8), bool))
+    seen[:, :, 30:] = False
+    held = like_the_holes(seen, 1.0 * seen, (0, 0), 0, (False, True, True))
+    assert held.any() and (seen & ~held).any(axis=0)[held.any(axis=0)].mean() > 0.9
