@@ -38,7 +38,7 @@ def fit_facts(fit: Fit, observed: int) -> dict[str, Any]:
 def filling_facts(result: Imputation, gaps: np.ndarray, axes: Sequence[Axis]) -> dict[str, Any]:
     """What it adds about the filled values."""
     simple, mode, variables = result.simple, result.variable_mode, []
-    if simple and mode is not None:
+    if simple and mode is not None and axes[mode].labels:
         counts = np.moveaxis(gaps, mode, 0).reshape(gaps.shape[mode], -1).sum(axis=1)
         columns = zip(counts, result.errors(mode), result.simple_errors(mode), strict=True)
         variables = [
