@@ -1,6 +1,7 @@
 """The commands and their flags."""
 
 import argparse
+import contextlib
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -28,6 +29,19 @@ def _integers(text: str) -> tuple[int, ...]:
         return tuple(int(word) for word in re.split(r"[,x×\s]+", text.strip("()[] ")))
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not whole numbers such as 8,8,3") from None
+
+
+def _level(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a level between 0 and 1, such as 0.9")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
+    return int(text)
 
 
 def _bounds(text: str) -> Any:
@@ -192,6 +206,18 @@ def _add_filling(group: Any) -> None:
         choices=("all", "listed"),
         help="whether a table gains a row for each combination of keys that it lacks "
         "(default: all for one value by several keys, otherwise listed)",
+    )
+    add(
+        "--interval",
+        type=_level,
+        metavar="LEVEL",
+        help="also write OUT_low and OUT_high, the ends of an interval of, say, 0.9",
+    )
+    add(
+        "--draws",
+        type=_count,
+        metavar="N",
+        help="also write N plausible completions, OUT_draw_1...",
     )
     add("--flag-filled", action="store_true", help="also mark which values were filled")
     add("--fill-empty", action="store_true", help="also fill places and columns with no value")

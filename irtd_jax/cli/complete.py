@@ -13,6 +13,7 @@ from irtd_jax import filling
 from irtd_jax.cli import companions, output, summary
 from irtd_jax.cli.job import Job
 from irtd_jax.files import kinds, writing
+from irtd_jax.files.atomic import check_folder_writable
 from irtd_jax.files.reading import naming
 from irtd_jax.files.source import Filled, Filling
 from irtd_jax.filling.study.bounds import bounds_shown_by, checked_bounds
@@ -25,51 +26,94 @@ def run(arguments: argparse.Namespace) -> None:
     """Read, fill, write and summarise."""
     masked = bool(arguments.mask or arguments.mask_variable)
     masked = masked or bool(arguments.weights and not companions.holds_table(arguments.weights))
-    wishes = Filling(arguments.rows, arguments.fill_empty, arguments.flag_filled, masked)
-    job = Job(arguments, wishes)
+    job = Job(
+        arguments, Filling(arguments.rows, arguments.fill_empty, arguments.flag_filled, masked)
+    )
     source, target = job.source, arguments.output
     with naming(target):
         writing.check_format(target, source, job.input, all_rows=arguments.rows == "all")
     copies = writing.keeps_layout(target, source, job.input)
-    if writing.is_folder(target, source):
-        job.check_outputs([target / path.name for path, _ in source.parts if target.exists()])
-    else:
-        job.check_outputs([target])
-    flags = None
-    if arguments.flag_filled and not (copies and (source.is_table or source.kind == kinds.NETCDF)):
-        flags = output.beside(target, "filled").with_suffix(".npy")
-        output.check_output(flags, job.inputs)
-    data = source.data
-    if isinstance(data, irtd.Entries) and copies and source.is_table and not source.added_rows:
-        cells, hidden = math.prod(data.shape), job.hidden()
-        if (
-            cells > _LARGE_CELLS
-            and (hidden is None or not hidden.any())
-            and len(data.values) < _THIN_SHARE * cells
-        ):
-            return _fill_listed_rows(job, data)
+    others, flags = _checked_names(job, copies)
+    if (
+        isinstance(source.data, irtd.Entries)
+        and copies
+        and not others
+        and _is_thin(job, source.data)
+    ):
+        return _fill_listed_rows(job, source.data)
 
-    axes = [filling.Axis(*axis, axis.positions) for axis in job.axes]
+    axes = [filling.Axis(*axis, axis.positions) for axis in job.axes] if job.names else None
     with job.checkpointed() as settings:
         result = filling.impute(
-            data, job.mask, **settings, bounds=arguments.bounds, axes=axes if job.names else None
+            source.data, job.mask, **settings, bounds=arguments.bounds, axes=axes
         )
         observed = _as_array(job.observed())
         hidden = None if job.hidden() is None else np.isnan(observed)
-        errors = [result.errors(mode) for mode in range(len(axes))] if result.simple else ()
-        writing.write_filled(target, Filled(result.filled, errors, hidden), source, job.input)
+        errors = [result.errors(mode) for mode in range(observed.ndim)] if result.simple else ()
+        # The output comes last, since it may replace the input that the others are copies of.
+        tensors = [
+            *zip(others, _alternatives(arguments, result), strict=False),
+            (target, result.filled),
+        ]
+        for path, tensor in tensors:
+            writing.write_filled(path, Filled(tensor, errors, hidden), source, job.input)
     gaps = np.isnan(observed)
     for skipped in (source.left_empty, source.unwritten if copies else None):
         gaps &= True if skipped is None else ~skipped
-    written = [target]
-    if flags:
-        output.save_array(gaps, flags)
-        written.append(flags)
+    for path in flags:
+        output.save_array(gaps, path)
     if arguments.report:
         _report(job, result, observed, gaps)
+    if others and not result.simple:
+        raise ValueError(
+            f"{target} is written, but there are too few observations to say how sure its values "
+            "are: leave out --interval and --draws"
+        )
     assert result.fit is not None
-    facts = job.facts(result.fit, result.outliers)
-    job.finish(facts | summary.filling_facts(result, gaps, job.axes), written)
+    facts = job.facts(result.fit, result.outliers) | summary.filling_facts(result, gaps, job.axes)
+    job.finish(facts, [target, *others, *flags])
+
+
+def _checked_names(job: Job, copies: bool) -> tuple[list[Path], list[Path]]:
+    """Where the interval's ends and the draws go, and where the flags do if not into the output."""
+    arguments, source, target = job.arguments, job.source, job.arguments.output
+    words = ["low", "high"] * (arguments.interval is not None)
+    words += [f"draw_{number + 1}" for number in range(arguments.draws or 0)]
+    if words and not job.validated:
+        raise ValueError(
+            "--interval and --draws rest on held-out entries: use --method auto with --validate"
+        )
+    folder = writing.is_folder(target, source)
+    others = [output.beside(target, word, folder) for word in words]
+    marks_itself = copies and (source.is_table or source.kind == kinds.NETCDF)
+    flags = [output.beside(target, "filled", folder).with_suffix(".npy")]
+    flags *= arguments.flag_filled and not marks_itself
+
+    def files(paths: list[Path]) -> list[Path]:
+        if not folder:
+            return paths
+        for path in paths:
+            check_folder_writable(path)
+        return [path / part.name for path in paths if path.exists() for part, _ in source.parts]
+
+    job.check_outputs(files([target]), [*files(others), *flags])
+    return others, flags
+
+
+def _alternatives(arguments: argparse.Namespace, result: filling.Imputation) -> list[np.ndarray]:
+    if not result.simple:
+        return []
+    ends = () if arguments.interval is None else result.interval(arguments.interval)
+    return [*ends, *(result.draws(arguments.draws, arguments.seed or 0) if arguments.draws else ())]
+
+
+def _is_thin(job: Job, data: irtd.Entries) -> bool:
+    """Whether only a table's own rows are to be filled, and they are few among many cells."""
+    cells, hidden = math.prod(data.shape), job.hidden()
+    if not job.source.is_table or job.source.added_rows or job.source.parts:
+        return False
+    whole = hidden is None or not hidden.any()
+    return whole and cells > _LARGE_CELLS and len(data.values) < _THIN_SHARE * cells
 
 
 @dataclasses.dataclass
@@ -108,6 +152,8 @@ def _report(job: Job, result: filling.Imputation, observed: np.ndarray, gaps: np
     from irtd_jax.plotting.views import Completed
 
     filled = np.where(gaps, result.filled, observed)
-    done = Completed(observed, filled, job.scales(), result.ordered_modes, result.variable_mode)
+    interval = result.interval(0.9) if result.simple and gaps.any() else None
+    modes = result.ordered_modes, result.variable_mode
+    done = Completed(observed, filled, job.scales(), *modes, interval)
     name = Path(job.input).absolute().name
     output.save_figure(report(done, result, name), job.arguments.report)

@@ -50,13 +50,14 @@ class Job:
             if self.weights is not None:
                 self.weights = settings.as_array(listed, self.weights)
         self._settings = settings.solver_settings(arguments, source)
+        self.validated: bool = self._settings["method"].validated
         named = list(source.axes) != unnamed_axes(len(source.axes))
         self.axes = list(source.axes)  # as messages and figures name them
         if source.lines is not None:
             self.axes[0] = Axis("line", source.lines.astype(str).tolist())
         self.names = [axis.name for axis in source.axes] if named else None
 
-    def check_outputs(self, targets: Sequence[Path]) -> None:
+    def check_outputs(self, targets: Sequence[Path], others: Sequence[Path] = ()) -> None:
         """Refuse, before the fit, to replace an input or to write two things under one name."""
         arguments = self.arguments
         for target in targets:
@@ -64,9 +65,11 @@ class Job:
                 output.check_output(target, self._companions)
             elif not arguments.overwrite:
                 raise ValueError(f"{target} is the input: choose another name, or give --overwrite")
+        for other in others:
+            output.check_output(other, self.inputs)
         if arguments.report:
             output.check_output(arguments.report, self.inputs)
-            if arguments.report.resolve() in [target.resolve() for target in targets]:
+            if arguments.report.resolve() in [path.resolve() for path in (*targets, *others)]:
                 raise ValueError(
                     f"-o and --report both name {arguments.report}: give each its own file"
                 )
@@ -131,7 +134,8 @@ class Job:
         """Print the summary."""
         arguments, seconds = self.arguments, time.monotonic() - self._started
         if arguments.json:
-            ending = {"seconds": round(seconds, 2), "output": str(arguments.output)}
+            ending: dict[str, Any] = {"seconds": round(seconds, 2), "output": str(arguments.output)}
+            ending["other_outputs"] = [str(path) for path in written[1:]]
             output.print_json(facts | {"mode_names": self.names} | ending)
         else:
             paths = ", ".join(str(path) for path in (*written, arguments.report) if path)

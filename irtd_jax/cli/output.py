@@ -52,11 +52,11 @@ def save_array(array: np.ndarray, path: Path) -> None:
         write_npy(scratch, array)
 
 
-def beside(path: Path, word: str) -> Path:
+def beside(path: Path, word: str, folder: bool) -> Path:
     """A name like the output's: ``out_low.csv.gz`` for ``out.csv.gz``."""
     path = Path(os.path.abspath(path)) if path.name in ("", "..") else path
     ending = len(kinds.suffix_of(path)) + 3 * path.name.lower().endswith(".gz")
-    stem = path.name[: len(path.name) - ending]
+    stem = path.name if folder else path.name[: len(path.name) - ending]
     return path.with_name(f"{stem}_{word}{path.name[len(stem) :]}")
 
 

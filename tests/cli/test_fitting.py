@@ -178,6 +178,7 @@ def test_flags_reach_the_solver(settings_of):
         ("complete in.npy -o twos.npy --weights twos.npy", "also an input"),
         ("complete in.npy -o out.npy --weights small.npy", "does not extend"),
         ("complete in.npy -o out.npy --scale 7", "--scale names no mode"),
+        ("complete in.npy -o out.npy --draws 2 --method paper", "held-out"),
         ("complete in.npy -o out.png", "only a picture"),
         ("decompose in.npy -o fit.csv", ".npz, or as .mat"),
         ("complete in.npy -o out.npy --report report.txt", ".png"),
@@ -279,6 +280,11 @@ def test_a_numpy_file_loads_no_other_format_s_library():
     environment = os.environ | {"PYTHONPATH": str(Path(irtd.__file__).parents[1])}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
     assert (done.stdout.strip(), b"max_iter" in done.stderr) == (b"", True)
+
+
+def test_a_level_outside_0_to_1_is_refused(irtd_command):
+    status, _, err = irtd_command("complete in.npy -o out.npy --interval 90")
+    assert status == 2 and "between 0 and 1" in err
 
 
 def test_help_and_version(irtd_command):

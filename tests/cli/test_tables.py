@@ -25,11 +25,18 @@ def test_a_folder_of_stations_is_completed_and_accounted_for(irtd_command):
         frame.loc[5 + phase :: 9, "O3"] = frame.loc[20:22, "T"] = np.nan
         frame.loc[40, "T"] = 300 if phase else frame["T"][40]
         frame.drop(index=30).to_csv(f"in/{name}.csv", index=False)
-    status, out, err = irtd_command("complete in -o out --json --value O3 --value T --report a.svg")
+    flags = "--json --value O3 --value T --report a.svg --interval 0.9 --draws 2"
+    status, out, err = irtd_command(f"complete in -o out {flags}")
     assert status == 0 and "'by' (constant)" in err
     copy, truth = pd.read_csv("out/north.csv"), station(0).drop(index=30)
     np.testing.assert_allclose(copy["O3"], truth["O3"], atol=25)
     np.testing.assert_allclose(copy["T"], truth["T"], atol=0.15)
+    low, high, one, other = (
+        pd.read_csv(f"out_{word}/north.csv")["O3"] for word in ("low", "high", "draw_1", "draw_2")
+    )
+    gaps = pd.read_csv("in/north.csv")["O3"].isna()
+    assert copy["O3"].between(low, high).all() and (low < high).equals(gaps)
+    assert one[~gaps].equals(other[~gaps]) and not one.equals(other)
     facts = json.loads(out)
     assert (facts["shape"], facts["filled"]) == ([2, 60, 2], 19)
     assert [(v["name"], v["filled"]) for v in facts["variables"]] == [("O3", 13), ("T", 6)]
