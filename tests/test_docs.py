@@ -8,7 +8,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/jax.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/jax.md", "docs/filling.md"])
 def test_the_examples_run_and_their_claims_hold(page):
     examples = EXAMPLE.findall((ROOT / page).read_text(encoding="utf-8"))
     assert examples and all("assert" in example for example in examples)

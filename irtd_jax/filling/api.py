@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from irtd_jax.driver.doubts import raise_warning
-from irtd_jax.driver.fitting import Callback, Fitting, fitting
-from irtd_jax.driver.holdout import held_out
+from irtd_jax.driver.fitting import Callback, fitting
 from irtd_jax.driver.job import Job, checked_job, listed_if_faster
 from irtd_jax.filling import dense
 from irtd_jax.filling.average import FEWEST, Average
 from irtd_jax.filling.axes import Axis
 from irtd_jax.filling.result import Imputation
-from irtd_jax.filling.sharded import filled_on_devices
+from irtd_jax.filling.sharded import impute_on_devices
 from irtd_jax.filling.study.bounds import UNBOUNDED, Bounds, bounds_shown_by, checked_bounds
 from irtd_jax.filling.study.layout import layout_of
 from irtd_jax.filling.study.scaling import by_variable
@@ -55,7 +54,7 @@ def impute(
     job = listed_if_faster(job)
     with fitting(job, progress, callback) as run:
         if job.sharded:
-            return _on_devices(job, run, limits)
+            return impute_on_devices(job, run, limits)
         values, cell_weights = dense.observations(job)
         axes = axes or [Axis()] * values.ndim
         if job.validated and np.count_nonzero(~np.isnan(values)) >= FEWEST:
@@ -79,15 +78,6 @@ def _by_model(job: Job, fit: Fit, values: np.ndarray, limits: Bounds | None) -> 
     filled = dense.merged(values, (limits or UNBOUNDED).clip(guess))
     outliers = dense.outliers_of(fit, job)
     return Imputation(filled, fit, outliers, {way.name: 1.0}, None, fit.ordered_modes)
-
-
-def _on_devices(job: Job, run: Fitting, limits: Bounds | None) -> Imputation:
-    held = held_out(job)
-    trial = None if held is None else run.trial(held)
-    fit, by_mean = run.final(trial), trial is not None and not trial.beats_mean
-    filled = filled_on_devices(job, fit, by_mean, limits if job.validated else limits or UNBOUNDED)
-    ways, none = {(MEAN if by_mean else LOW_RANK).name: 1.0}, np.zeros((0, len(job.shape)), int)
-    return Imputation(filled, fit, none, ways, None, fit.ordered_modes, _wrap=lambda array: array)
 
 
 def _by_line(values: np.ndarray, limits: Bounds | None, axis: Axis) -> Imputation:

@@ -45,10 +45,18 @@ class Fold(NamedTuple):
 
 
 class Contest:
-    """Finds the ways' `shares` for ``data``. ``low_rank`` is None if that way has no part."""
+    """Finds the ways' `shares` for ``data``. ``low_rank`` is None if that way has no part.
+
+    ``held`` gives the cells of a single fold. Without it, folds are drawn like the holes.
+    """
 
     def __init__(
-        self, data: np.ndarray, setting: Setting, bounds: Bounds, low_rank: LowRank | None
+        self,
+        data: np.ndarray,
+        setting: Setting,
+        bounds: Bounds,
+        low_rank: LowRank | None,
+        held: np.ndarray | None = None,
     ) -> None:
         self.data, self.setting, self.bounds, self.low_rank = data, setting, bounds, low_rank
         layout, seen = setting.layout, ~np.isnan(data)
@@ -60,8 +68,15 @@ class Contest:
         self.pieces = 0
         self.ways = [*simple_ways(layout), *field_ways(data, layout)]
         self.ways += [LOW_RANK, RESIDUAL][: 1 + (FIELD in self.ways)] if low_rank else []
+        if held is None:
+            self._play_folds(seen)
+        else:
+            self._play(held)
+
+    def _play_folds(self, seen: np.ndarray) -> None:
+        data, setting = self.data, self.setting
         sizes = np.where(seen, np.abs(data), 0)
-        ordered = [kind == Kind.ORDERED for kind in layout.kinds]
+        ordered = [kind == Kind.ORDERED for kind in setting.layout.kinds]
         enough = max(ENOUGH_PIECES, FOR_EACH * len(self.holes))
         for fold in range(FOLDS):
             held = like_the_holes(seen, sizes, setting.key, fold, ordered)

@@ -13,7 +13,16 @@ import numpy as np
 from irtd_jax.driver.holdout import out_of_reach
 from irtd_jax.filling.contest import Contest
 from irtd_jax.filling.study.slices import by_slice, rest_of
-from irtd_jax.filling.ways.attempt import FIELD_OF, FIELDS, LOW_RANK, RESIDUAL, Attempt, Way
+from irtd_jax.filling.ways.attempt import (
+    FIELD,
+    FIELD_OF,
+    FIELDS,
+    LOW_RANK,
+    RESIDUAL,
+    SMOOTHED,
+    Attempt,
+    Way,
+)
 
 CELLS_DRAWN, FEWEST_DRAWS, MOST_DRAWS = 400_000, 2, 16  # only sums over many cells are needed
 BORROWED = 10  # the entries' worth of evidence that a slice takes from all the others
@@ -29,7 +38,7 @@ class Errors:
     @functools.cached_property
     def way(self) -> Way | None:
         """The field that has the most say in the average, if there is any field."""
-        stands_for = FIELD_OF | {LOW_RANK: RESIDUAL}
+        stands_for = FIELD_OF | {LOW_RANK: RESIDUAL, SMOOTHED: FIELD}
         say = {way: 0.0 for way in FIELDS if way in self.contest.ways}
         for way, share in self.contest.shares.items():
             if (field := stands_for.get(way, way)) in say:
@@ -37,13 +46,10 @@ class Errors:
         return max(say, key=say.__getitem__, default=None)
 
     def deviations(self, attempt: Attempt, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Draws of an attempt's errors, in each variable's unit.
-
-        The final field serves every attempt, so that only their holes differ.
-        """
+        """Draws of an attempt's errors, in each variable's unit, as its field sees them."""
         if self.way is None:
             return (rng.standard_normal(self.holes.shape) for _ in itertools.count())
-        draws = self.final.field(self.way).deviations(
+        draws = attempt.field(self.way).deviations(
             attempt.target(self.way), attempt.setting.excess, rng
         )
         return (draw / self.contest.units for draw in draws)

@@ -65,7 +65,15 @@ class Spread:
         slopes, sizes = _scale_model(np.abs(misses), tested, variables, contest.units.size)
         self.scale = at_holes(contest.units * varies) * self.drawn
         self.scale *= sizes[self.variables] * np.exp(slopes @ wanted)
-        misses /= sizes[variables] * np.exp(slopes @ tested)
+        corrections = sizes[variables] * np.exp(slopes @ tested)
+        misses /= corrections
+        # A ratio of sums, since a mean of ratios would hang on the misses of the smallest scales.
+        say = held[used] * corrections**2 + 1e-300
+        borrowed = np.bincount(variables, say, len(sizes)) + RIDGE * say.mean()
+        typical = RIDGE * np.mean(say * misses**2)
+        self.rms = np.sqrt(
+            (np.bincount(variables, say * misses**2, len(sizes)) + typical) / borrowed
+        )
         self.quantiles = np.tile(_quantiles(misses), (len(sizes), 1))
         counts = np.bincount(variables)
         for variable in np.flatnonzero(counts > BORROWED / 10):
@@ -79,10 +87,8 @@ class Spread:
 
     def deviation(self) -> np.ndarray:
         """The root of the expected squared error."""
-        chances = np.exp(-(SCORES**2) / 2)
-        size = np.sqrt(np.average(self.quantiles**2, axis=1, weights=chances))
         room = np.maximum(self.centre - self.bounds.low, self.bounds.high - self.centre)
-        return np.minimum(self.scale * size[self.variables], room)
+        return np.minimum(self.scale * self.rms[self.variables], room)
 
     def draws(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Values that vary together as the field's do, each with its own distribution."""

@@ -14,6 +14,7 @@ from irtd_jax.filling.study.bounds import UNBOUNDED, Bounds, checked_bounds
 from irtd_jax.filling.study.layout import layout_of
 from irtd_jax.filling.study.slices import moments
 from irtd_jax.filling.ways.attempt import (
+    DONORS,
     FIELD_OF,
     MEAN,
     OF_LOW_RANK,
@@ -22,6 +23,7 @@ from irtd_jax.filling.ways.attempt import (
     Way,
     expanded,
 )
+from irtd_jax.filling.ways.donors import Donors
 from irtd_jax.filling.ways.gaussian import EXACT, Gaussian
 from irtd_jax.filling.ways.simple import series_mean
 from irtd_jax.methods.auto import Auto
@@ -71,6 +73,7 @@ class Learned:
     bounds: Bounds
     fields: dict[Way, Gaussian] = dataclasses.field(default_factory=dict)
     components: Components | None = None
+    donors: Donors | None = None
 
     def fill(self, samples: np.ndarray) -> np.ndarray:
         """``samples`` with their NaN replaced."""
@@ -81,7 +84,7 @@ class Learned:
             rows = holey[first : first + size]
             batch = np.resize(np.arange(len(rows)), size)
             attempt = Attempt(samples[rows][batch].astype(float), self.setting)
-            attempt.fields, attempt.means = self.fields, self.means
+            attempt.fields, attempt.means, attempt.donors = self.fields, self.means, self.donors
             if self.components is not None:
                 attempt.low_rank = self.components.projected(samples[rows])[batch]
             guess = self.bounds.clip(attempt.averaged(self.shares, self.bounds))
@@ -109,5 +112,6 @@ def learn(samples: np.ndarray, bounds: Any, smooth: Any, key: Any) -> Learned:
     components = None
     if average.fit is not None and shares.keys() & set(OF_LOW_RANK):
         components = components_of(average.fit.tucker, final.data)
+    donors = final.as_donors().thinned() if DONORS in shares else None
     setting = final.setting._replace(effort=EXACT)
-    return Learned(setting, shares, final.means, average.bounds, fields, components)
+    return Learned(setting, shares, final.means, average.bounds, fields, components, donors)

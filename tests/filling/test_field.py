@@ -20,7 +20,9 @@ BASIS = np.kron(ROTATION, scipy.fft.dct(np.eye(7), norm="ortho", axis=0).T)
 COVARIANCE = BASIS * FIELD.spectrum.ravel() @ BASIS.T
 VALUES, FREE = RNG.normal(size=SHAPE).astype("f"), RNG.random(SHAPE) < 0.4
 LOST = FREE.ravel()
-solve = jax.jit(functools.partial(conditional, FIELD, steps=50, tolerance=1e-7, kinds=KINDS))
+solve = jax.jit(
+    functools.partial(conditional, FIELD, steps=50, tolerance=1e-7, power=0.5, kinds=KINDS)
+)
 
 
 @pytest.mark.parametrize("length", [1, 2, 7, 4100])

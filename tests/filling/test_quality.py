@@ -162,3 +162,14 @@ def test_bounds_can_be_set_or_lifted(impute, rng):
 def test_bad_bounds_are_refused(bounds, kind, message):
     with pytest.raises(kind, match=message):
         irtd.impute(np.ones((9, 4)), bounds=bounds)
+
+
+def test_a_curved_relation_is_filled_from_similar_rows(impute, rng):
+    angle = rng.uniform(0, 2 * np.pi, (ROWS, 1))
+    truth = np.sin(angle * [1, 1, 2, 2, 3, 3] + [0, 1.5] * 3) + 0.05 * rng.normal(
+        size=(ROWS, COLUMNS)
+    )
+    data = with_holes(truth, rng, 0.1)
+    assert error(impute(data).filled, data, truth) < 0.5 * error(
+        regression(data, truth), data, truth
+    )

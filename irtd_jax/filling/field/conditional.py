@@ -24,6 +24,7 @@ def conditional(
     pull: Pull | None,
     steps: Array,
     tolerance: Array,
+    power: Array,
     *,
     kinds: Kinds,
 ) -> Array:
@@ -31,23 +32,24 @@ def conditional(
 
     With ``noise`` ε = 0 that is their conditional mean, and with ε standard normal a draw. ``pull``
     adds stiffness · (x − target) to the left side. Conjugate gradients, preconditioned by
-    (U S^½ Uᵀ)_hh, run for ``steps``, or until the residual is ``tolerance`` times the first.
+    (U S^power Uᵀ)_hh, run for ``steps``, or until the residual is ``tolerance`` times the first.
 
     >>> from irtd_jax.filling.field.bases import Kind
     >>> rotation = jnp.array([[1.0, 1], [1, -1]]) / 2**0.5
     >>> field = Field([rotation], jnp.array([1.8, 0.2]), 0.0)  # a correlation of 0.8
     >>> start, free = jnp.array([1.0, 0]), jnp.array([False, True])
-    >>> solved = conditional(field, start, free, jnp.zeros(2), None, 5, 0, kinds=(Kind.VARIABLES,))
+    >>> kinds = (Kind.VARIABLES,)
+    >>> solved = conditional(field, start, free, jnp.zeros(2), None, 5, 0, 0.5, kinds=kinds)
     >>> round(float(solved[1]), 3)
     0.8
     """
-    precision, root = 1 / field.spectrum, jnp.sqrt(field.spectrum)
+    precision, reach = 1 / field.spectrum, field.spectrum**power
 
     def filtered(values: Array, gain: Array) -> Array:
         return synthesise(analyse(values, field, kinds) * gain, field, kinds)
 
     core = analyse(start - field.mean, field, kinds)
-    residual = synthesise(noise / root - core * precision, field, kinds)
+    residual = synthesise(noise * jnp.sqrt(precision) - core * precision, field, kinds)
     give = free.astype(start.dtype)
     if pull is not None:
         residual += pull.stiffness * (pull.target - start)
@@ -55,7 +57,7 @@ def conditional(
 
     def step(carry: tuple) -> tuple:
         count, values, residual, direction, last, first = carry
-        preconditioned = give * filtered(give * residual, root)
+        preconditioned = give * filtered(give * residual, reach)
         size = jnp.vdot(residual, preconditioned, precision="highest")
         direction = preconditioned + _ratio(size, last) * direction
         bent = filtered(direction, precision)

@@ -10,10 +10,12 @@ CORNER = 0.01  # the spectrum is flat where the Laplacian's eigenvalue is below 
 LEAST_EIGENVALUE = 0.01  # of the mean. Pairwise estimates can be negative
 
 
-def first_field(values: np.ndarray, seen: np.ndarray, kinds: Kinds) -> Field:
+def first_field(
+    values: np.ndarray, seen: np.ndarray, kinds: Kinds, corner: float = CORNER
+) -> Field:
     """The start for standardised ``values``, which are 0 where not ``seen``."""
     bases: list[np.ndarray | None] = []
-    variance, roughness = np.ones([1] * values.ndim), np.asarray(CORNER)
+    variance, roughness = np.ones([1] * values.ndim), np.asarray(corner)
     for mode, length in enumerate(values.shape):
         rest, basis = other_modes(values.ndim, mode), None
         if kinds[mode] == Kind.ORDERED:

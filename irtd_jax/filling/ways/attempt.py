@@ -13,6 +13,7 @@ from irtd_jax.filling.study import scaling
 from irtd_jax.filling.study.bounds import Bounds
 from irtd_jax.filling.study.layout import Layout, share_a_unit
 from irtd_jax.filling.ways import simple
+from irtd_jax.filling.ways.donors import Donors, borrowed
 from irtd_jax.filling.ways.frame import frame_for
 from irtd_jax.filling.ways.gaussian import FILLING, Gaussian
 from irtd_jax.tucker import Tucker
@@ -20,7 +21,6 @@ from irtd_jax.tucker import Tucker
 LARGE = 500_000  # cells, from which data that has only modes of variables is left to low rank
 FEW_VARIABLES = 4  # up to here a field learns each one's level at no cost, so pooling gains nothing
 MOST_CHANNELS = 32  # that are steered by one set of edges
-NUGGET = 0.1  # of the variance: the noise that the smoothed field adds to the learned spectrum
 
 _steered = jax.jit(steered)
 
@@ -34,9 +34,14 @@ MEAN, LINE = Way("mean"), "straight line"
 FIELD, POOLED, WARPED = Way("field"), Way("pooled field"), Way("warped field")
 STEERED, LOW_RANK, RESIDUAL = Way("steered field"), Way("low rank"), Way("low rank and field")
 SMOOTHED = Way("smoothed field")
+DONORS = Way("similar rows")
 OF_LOW_RANK = (LOW_RANK, RESIDUAL)
-FIELDS = (FIELD, POOLED, WARPED, RESIDUAL)
-FIELD_OF = dict(zip(FIELDS, FIELDS, strict=True)) | {STEERED: FIELD, SMOOTHED: FIELD}
+FIELDS = (FIELD, POOLED, WARPED, RESIDUAL)  # those that are learned
+FIELD_OF = dict(zip(FIELDS, FIELDS, strict=True)) | {
+    STEERED: FIELD,
+    DONORS: FIELD,
+    SMOOTHED: SMOOTHED,
+}
 
 
 class Setting(NamedTuple):
@@ -71,6 +76,8 @@ def field_ways(data: np.ndarray, layout: Layout) -> list[Way]:
     channels = data.size // math.prod(plane)
     if len(plane) == 2 and even and Kind.SAMPLES not in layout.kinds and channels <= MOST_CHANNELS:
         ways.append(STEERED)
+    if sorted(layout.kinds) == [Kind.SAMPLES, Kind.VARIABLES]:
+        ways.append(DONORS)
     return ways
 
 
@@ -98,6 +105,7 @@ class Attempt:
     ) -> None:
         self.data, self.setting, self.starts = data, setting, starts or {}
         self.fields: dict[Way, Gaussian] = {}
+        self.donors: Donors | None = None  # other rows to borrow from, in place of the data's own
         self.low_rank: np.ndarray | None = None  # set by whoever fits it
 
     def guess(self, way: Way) -> np.ndarray:
@@ -113,12 +121,8 @@ class Attempt:
             return self.low_rank
         if way == STEERED:
             return self._along_edges()
-        if way == SMOOTHED:
-            plain = self.field(FIELD)
-            noisier = plain.field._replace(spectrum=plain.field.spectrum + NUGGET)
-            return plain._replace(field=noisier).mean(
-                self.data, self.setting.excess, self.setting.effort
-            )
+        if way == DONORS:
+            return self._by_donors()
         if way == FIELD:
             return self._plain
         mean = self.field(way).mean(self.target(way), self.setting.excess, self.setting.effort)
@@ -136,8 +140,10 @@ class Attempt:
         return self.data - self.guess(LOW_RANK) if way == RESIDUAL else self.data
 
     def field(self, way: Way) -> Gaussian:
-        """The field of one of `FIELDS`."""
-        if way not in self.fields:
+        """The field of one of `FIELDS`, or the smoothed one."""
+        if way == SMOOTHED and way not in self.fields:
+            self.fields[way] = self.field(FIELD).assumed(self.data)
+        elif way not in self.fields:
             layout, excess, dtype, key, _ = self.setting
             target = self.target(way)
             warp = scaling.warp_for(target, layout.variable_mode) if way == WARPED else None
@@ -157,6 +163,19 @@ class Attempt:
     @functools.cached_property
     def _plain(self) -> np.ndarray:
         return self.field(FIELD).mean(self.data, self.setting.excess, self.setting.effort)
+
+    def as_donors(self) -> Donors:
+        """The rows of a table, as the field fills them."""
+        arrays = self.field(FIELD).scaling.forward(self._plain), ~np.isnan(self.data)
+        return Donors(*(np.moveaxis(array, self._samples, 0) for array in arrays))
+
+    @property
+    def _samples(self) -> int:
+        return self.setting.layout.kinds.index(Kind.SAMPLES)
+
+    def _by_donors(self) -> np.ndarray:
+        rows = borrowed(self.as_donors(), self.donors)
+        return self.field(FIELD).scaling.backward(np.moveaxis(rows, 0, self._samples))
 
     def _along_edges(self) -> np.ndarray:
         plane = self.setting.layout.modes_of(Kind.ORDERED)

@@ -16,6 +16,7 @@ from irtd_jax.filling.ways.frame import Frame
 
 ROUNDS, MORE_ROUNDS = 3, 7  # of EM from a cold start: the least, and more for each share missing
 WARM_ROUNDS = 2
+LOW_CORNER, NUGGET = 0.001, 0.3  # of the assumed field: its long reach, and its noise's variance
 # The most conjugate-gradient steps, and the residual at which they stop sooner.
 LEARNING, DRAWING, FILLING = (16, 0.01), (50, 0.01), (100, 0.001)
 EXACT = (600, 1e-6)  # for samples that are solved together, and must not feel each other
@@ -30,6 +31,7 @@ class Evidence(NamedTuple):
     values: np.ndarray  # 0 in the holes
     seen: np.ndarray
     excess: np.ndarray | None  # each value's noise variance beyond the best ones', up to a factor
+    power: float  # of the preconditioner
 
 
 class Gaussian(NamedTuple):
@@ -60,6 +62,13 @@ class Gaussian(NamedTuple):
             model = model._replace(field=learned, noise=_noise_factor(evidence, drawn))
         return model
 
+    def assumed(self, data: np.ndarray) -> "Gaussian":
+        """A fixed field, smooth and noisy. It serves where a learned one is misled by detail that
+        does not carry into the holes, such as each vehicle's own speed along its track."""
+        evidence = self._evidence(data, None)
+        field = first_field(evidence.values[:1], evidence.seen[:1], self.frame.kinds, LOW_CORNER)
+        return self._replace(field=field._replace(spectrum=field.spectrum + NUGGET), noise=NUGGET)
+
     def mean(
         self, data: np.ndarray, excess: np.ndarray | None, effort: tuple[int, float]
     ) -> np.ndarray:
@@ -83,7 +92,7 @@ class Gaussian(NamedTuple):
         seen = ~np.isnan(values)
         if excess is not None:
             excess = np.where(seen, self.frame.arranged(excess.astype(self.dtype), 0), 0)
-        return Evidence(np.where(seen, values, 0), seen, excess)
+        return Evidence(np.where(seen, values, 0), seen, excess, _power(seen, self.frame.kinds))
 
     def _in_units(self, copy: np.ndarray) -> np.ndarray:
         return self.scaling.backward(self.frame.restored(copy))
@@ -105,8 +114,18 @@ class Gaussian(NamedTuple):
             free, pull = free | loose, Pull(loose / variance, target)  # type: ignore[arg-type]
         kinds = self.frame.kinds
         return np.asarray(
-            _conditional(self.field, start, free, normal(), pull, *effort, kinds=kinds)
+            _conditional(
+                self.field, start, free, normal(), pull, *effort, evidence.power, kinds=kinds
+            )
         )
+
+
+def _power(seen: np.ndarray, kinds: Kinds) -> float:
+    """A lone hole is solved best with no preconditioner, and a wide one with the covariance."""
+    holes = ~seen[:1]
+    runs = (np.moveaxis(holes, mode, 0) for mode, kind in enumerate(kinds) if kind == Kind.ORDERED)
+    beside = [np.count_nonzero(run[1:] & run[:-1]) / (holes.sum() + 1) for run in runs]
+    return 0.15 + 0.4 * float(max(beside, default=holes.mean()))
 
 
 def _missing_share(seen: np.ndarray, kinds: Kinds) -> float:
