@@ -7,9 +7,16 @@ from typing import Any
 
 import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
 _NAME_LENGTH, _TICK_LENGTH = 30, 16
+_LETTERS_ACROSS = 30  # that fit under a panel
+# By the ticks' step, from years to seconds: each tick, one that starts a larger unit, the corner.
+_DATE_FORMATS: dict[str, Any] = {
+    "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"],
+    "zero_formats": ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
+    "offset_formats": ["", "%Y", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"],
+}
 
 
 def as_text(text: Any, length: int = _NAME_LENGTH) -> str:
@@ -59,10 +66,9 @@ class Scale:
 
         widest = max(len(label(index, None)) for index in (0, length // 2, length - 1))
         few = length <= 14 and self.labels is not None
-        crowded = side.axis_name == "x" and widest > 5
-        side.set_major_locator(
-            MaxNLocator(length if few else 4 if crowded else 6, integer=True, min_n_ticks=1)
-        )
+        crowded = side.axis_name == "x" and widest * (length if few else 6) > _LETTERS_ACROSS
+        spread = MaxNLocator(4 if crowded else 6, integer=True, min_n_ticks=1)
+        side.set_major_locator(FixedLocator(range(length)) if few else spread)
         side.set_major_formatter(FuncFormatter(label))
         side.set_label_text(self.title)
         if crowded:
@@ -77,7 +83,9 @@ class Scale:
             # A table of months and days names no year, and neither do its ticks.
             named = not (self.labels and re.fullmatch(r"\d\d-\d\d( .*)?", self.labels[0]))
             side.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
-            side.set_major_formatter(ConciseDateFormatter(locator, show_offset=named))
+            side.set_major_formatter(
+                ConciseDateFormatter(locator, show_offset=named, **_DATE_FORMATS)
+            )
         else:
             side.set_label_text(self.title)
         return self.positions[indices]
