@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,8 @@ def run(arguments: argparse.Namespace) -> None:
     ):
         return _fill_listed_rows(job, source.data)
 
+    if source.left_empty is not None and source.left_empty.any():  # so nothing is extrapolated
+        warnings.filterwarnings("ignore", ".* lie in a region with no observation")
     axes = [filling.Axis(*axis, axis.positions) for axis in job.axes] if job.names else None
     with job.checkpointed() as settings:
         result = filling.impute(

@@ -193,6 +193,7 @@ def _draw_factor(axes: Axes, fit: Fit, mode: int, energies: np.ndarray, scale: S
     # A column's sign is arbitrary, and a spectrum or a daily profile reads best pointing up.
     columns = columns * np.where((columns * np.abs(columns)).sum(axis=0) < 0, -1, 1)
     places = scale.along(axes.xaxis, positions, len(factor))
+    axes.update_datalim([(0, 0)], updatex=False)  # or a flat column shows only its rounding
     width = 1 if len(factor) < 500 else 0.4
     for number, column in enumerate(columns.T):
         axes.plot(places, column, marker=marker, linewidth=width, zorder=2 - number / 10)
