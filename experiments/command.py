@@ -7,7 +7,18 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from experiments import data, filling, growth, iterations, real_data, sweeps, table1, table2
+from experiments import (
+    data,
+    filling,
+    growth,
+    iterations,
+    real_data,
+    sweeps,
+    table1,
+    table2,
+    trust,
+    uneven,
+)
 from experiments.cases import TABLE1_TENSORS
 from experiments.methods import METHODS
 from experiments.pictures import PICTURES, QUICK_SIDE, SIDE
@@ -31,6 +42,10 @@ EXPERIMENTS = {
     "convergence": Experiment("Objective and rank against iteration", iterations.convergence),
     "core-update": Experiment("The closed form against MFISTA", iterations.core_update),
     "missing": Experiment("Error and rank against the missing fraction", sweeps.missing_sweep),
+    "uneven": Experiment("Uneven noise", uneven.uneven, "uneven-noise.md"),
+    "errors": Experiment("Standard errors", trust.standard_errors, "uncertainty.md"),
+    "new-samples": Experiment("New samples", trust.new_samples, "new-samples.md"),
+    "components": Experiment("Components", trust.components, "components.md"),
     "real-data": Experiment("Real data", real_data.real_data, "real-data.md"),
     "calibration": Experiment("Expected errors and intervals", filling.calibration, "real-data.md"),
     "growth": Experiment("Time and memory against size", growth.growth, "real-data.md"),

@@ -16,6 +16,7 @@ SOURCES: dict[str, dict[str, str]] = json.loads(
 )
 HANGZHOU_PATTERNS = ("random 0.4", "random 0.6", "whole days 0.4")
 ALOG_SHAPE = (200, 100, 200)
+DOUBAN_SHAPE = (3000, 3000)
 
 
 class UnavailableData(OSError):
@@ -170,6 +171,23 @@ def _columns(path: Path, columns: list[int]) -> np.ndarray:
         return np.nan if text in ("", "NA") else float(text)
 
     return np.loadtxt(path, delimiter=",", skiprows=1, usecols=columns, converters=number)
+
+
+def douban(part: str) -> tuple[np.ndarray, np.ndarray]:
+    """The "train" or "test" ratings of a matrix of `DOUBAN_SHAPE`: indices (m, 2), values."""
+    import h5py
+
+    with h5py.File(fetch("real/douban.mat")) as file:  # HDF5 holds MATLAB's axes reversed
+        ratings, chosen = (
+            file["M"][()].T,
+            file["Otraining" if part == "train" else "Otest"][()].T > 0,
+        )
+    return np.argwhere(chosen), ratings[chosen]
+
+
+def amino_concentrations() -> np.ndarray:
+    """How much of each of the three acids is in each of `amino`'s samples, (5, 3)."""
+    return _matlab("formats/claus.mat")["y"]
 
 
 def _matlab(name: str) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+import irtd_jax as irtd
 from experiments.cases import TRUE_RANK, corrupt, relative_error, tucker_tensor
 
 SHAPE, SNR_DB, NOISE = (32, 32, 32), 20, 0.1
@@ -26,6 +27,17 @@ Dirt = Callable[[Dirty, np.random.Generator], Dirty]
 def error(estimate: np.ndarray, problem: Dirty) -> float:
     """The relative error on the clean tensor, each slice in its own unit."""
     return relative_error(np.asarray(estimate) / problem.units, problem.truth)
+
+
+def as_dense(data: np.ndarray) -> np.ndarray:
+    """The array itself."""
+    return data
+
+
+def as_listed(data: np.ndarray) -> irtd.Entries:
+    """The array's observations as a list."""
+    seen = ~np.isnan(data)
+    return irtd.Entries(np.argwhere(seen), data[seen], data.shape)
 
 
 def _shifted(problem: Dirty, shifts: np.ndarray) -> Dirty:

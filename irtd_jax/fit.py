@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -9,10 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.analysis import uncertainty
+from irtd_jax.analysis.components import components, most_components
 from irtd_jax.analysis.outliers import suspects
+from irtd_jax.analysis.projection import projected
 from irtd_jax.entries import checked_indices, is_traced
-from irtd_jax.inputs import checked_data
+from irtd_jax.inputs import checked_data, checked_slices
 from irtd_jax.limits import require_memory
+from irtd_jax.methods.state import check_count, check_flag, check_number
 from irtd_jax.status import History, Status
 from irtd_jax.tucker import Factors, Tucker, entries_at, entry_chunk, expand
 
@@ -44,6 +49,7 @@ class Fit:
     noise_scales: Any = None  # (I_n,) for each mode; an entry's noise is noise_std × their product
     robust: Any = False  # whether values far from the model were discounted
     outlier_limit: Any = 5.6  # in noise deviations
+    row_covariances: Any = None  # (I_n, R_n, R_n) for each mode: how sure each factor row is
 
     @property
     def tucker(self) -> Tucker:
@@ -83,6 +89,117 @@ class Fit:
         predict = self._over_batch(lambda core, factors: _predict(core, factors, indices))
         return predict(self.core, self.factors)
 
+    def std(self, indices: Any) -> Array:
+        """The standard errors (m,) of `predict` at (m, N) indices, with nothing dense built.
+
+        To first order the variance is Σ_n φ_nᵀ C_n[i_n] φ_n, where C_n are the `row_covariances`
+        and φ_n is the value's slope in that row. The noise of a new observation is not in it.
+
+        >>> import irtd_jax as irtd
+        >>> data = 5 + np.random.default_rng(0).normal(size=(50, 50))
+        >>> round(float(irtd.decompose(data).std([[0, 0]])[0]), 1)  # √(1/50 + 1/50)
+        0.2
+        """
+        if self.row_covariances is None:
+            raise ValueError(
+                "this fit lacks the row covariances that std and interval need, as does one from a "
+                "format 1 file, from Paper or from a callback: fit again with Auto, as in "
+                "irtd.decompose(data, init=fit)"
+            )
+        indices = checked_indices(indices, self.shape)
+        errors = self._over_batch(lambda *model: uncertainty.standard_errors(*model, indices))
+        return errors(self.core, self.factors, self.row_covariances)
+
+    def interval(self, indices: Any, level: float = 0.9) -> tuple[Array, Array]:
+        """The ends (m,) between which a new observation falls with the probability ``level``.
+
+        They are `predict` ± z √(`std`² + noise²), for the Gaussian quantile z.
+
+        >>> import irtd_jax as irtd
+        >>> data = 5 + np.random.default_rng(0).normal(size=(50, 50))
+        >>> low, high = irtd.decompose(data).interval([[0, 0]], 0.95)
+        >>> round(float(high[0] - low[0]))
+        4
+        """
+        check_number(
+            "level",
+            level,
+            "between 0 and 1, such as 0.9",
+            lambda x: (x > 0) & (x < 1) & (x.ndim == 0),
+        )
+        errors, indices = self.std(indices), checked_indices(indices, self.shape)
+        widths = self._over_batch(lambda *parts: uncertainty.half_widths(*parts, indices, level))
+        values, reach = self.predict(indices), widths(errors, self.noise_std, self._scales)
+        return values - reach, values + reach
+
+    def project(self, new: Any, mask: Any = None, mode: int = 0) -> "Fit":
+        """The fit of ``new`` slices along ``mode``, with the core and the other factors held fixed.
+
+        Each gets one row solve, a = (ΦᵀWΦ + σ²Λ)⁻¹ (ΦᵀWy + σ²Λμ), where μ and Λ are the mean and
+        precision of the fitted rows, and W holds the noise scales and discounts wrong values.
+        ``new`` has the fit's shape but for that mode, which one slice may also lack.
+
+        >>> import irtd_jax as irtd
+        >>> fit = irtd.decompose(np.outer([1.0, 2, 3, 4], [1.0, 2, 3]))
+        >>> np.asarray(fit.project([5, np.nan, 15]).reconstruct()).round(1).tolist()
+        [[5.0, 10.0, 15.0]]
+        """
+        given, mode = checked_slices(new, mask, mode, self.shape)
+        if self.factors[0].ndim != 2:
+            raise ValueError("this is a batch of fits: call project under jax.vmap")
+        rows = projected(
+            given.in_working_dtype(),
+            self.tucker,
+            self._scales,
+            self.noise_std,
+            self.outlier_limit,
+            mode=mode,
+        )
+
+        def with_new(arrays: Any, array: Array) -> Any:
+            return arrays and [*arrays[:mode], array, *arrays[mode + 1 :]]
+
+        return dataclasses.replace(
+            self,
+            factors=with_new(self.factors, rows.factor),
+            noise_scales=with_new(self._scales, rows.scales),
+            row_covariances=with_new(self.row_covariances, rows.covariances),
+        )
+
+    def components(
+        self, n: int | None = None, nonnegative: bool = False
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The CP model Σ_k weights[k] · a_1k ∘ ... ∘ a_Nk of this fit, which TensorLy accepts.
+
+        It returns the weights (n,), largest first, and factors (I_n, n) of unit columns that point
+        up. With no ``n`` it takes the most that the core consistency supports.
+
+        >>> import irtd_jax as irtd
+        >>> weights, factors = irtd.decompose(np.outer([3.0, 4, 0], [-6.0, -8, 1e-3])).components()
+        >>> weights.round(1).tolist(), factors[0].shape
+        ([50.0], (3, 1))
+        """
+        self._require_single("components")
+        check_flag("nonnegative", nonnegative)
+        rank = np.asarray(self.rank).tolist()
+        if n is not None:
+            check_count("n", n)
+            if n > (most := most_components(rank)):
+                raise ValueError(
+                    f"a fit of rank {tuple(rank)} holds at most {most} components, not {n}: "
+                    "ask for fewer, or leave n out"
+                )
+        found = components(
+            np.asarray(self.core, float)[tuple(map(slice, rank))],
+            [np.asarray(a, float)[:, :r] for a, r in zip(self.factors, rank, strict=True)],
+            [np.asarray(scale, float) for scale in self._scales],
+            n,
+            nonnegative,
+        )
+        for doubt in found.doubts:
+            warnings.warn(doubt, stacklevel=2)
+        return found.weights, found.factors
+
     def outliers(self, data: Any, mask: Any = None, *, weights: Any = None) -> np.ndarray:
         """The (m, N) indices of the observations that look wrong, worst first.
 
@@ -97,17 +214,23 @@ class Fit:
         [[4, 7]]
         """
         given = checked_data(data, mask, weights)
-        if is_traced((self, given)) or self.factors[0].ndim != 2:
-            raise TypeError(
-                "outliers gives a list of unknown length: call it on one fit, outside jit"
-            )
+        self._require_single("outliers", given)
         if given.shape != self.shape:
             raise ValueError(f"the fit is for shape {self.shape}, not {given.shape}: pass its data")
-        scales = self.noise_scales or [np.ones(length) for length in self.shape]
-        scales = [np.asarray(scale) for scale in scales]
+        scales = [np.asarray(scale) for scale in self._scales]
         return suspects(
             given, self.tucker, float(self.noise_std), scales, float(self.outlier_limit)
         )
+
+    @property
+    def _scales(self) -> Any:
+        return self.noise_scales or [np.ones(length, self.core.dtype) for length in self.shape]
+
+    def _require_single(self, name: str, *more: Any) -> None:
+        if is_traced((self, more)) or self.factors[0].ndim != 2:
+            raise TypeError(
+                f"{name} finds its own size as it runs: call it on one fit, outside jit"
+            )
 
     def _over_batch(self, function: Any) -> Any:
         # The result of vmap(solve) has leading batch axes.
@@ -140,11 +263,7 @@ _expand = jax.jit(expand)
 @jax.jit
 def _predict(core: Array, factors: Factors, indices: Array) -> Array:
     def one(index: Array) -> Array:
-        rows = [
-            factor.at[index[n, None]].get(mode="fill", wrap_negative_indices=False)
-            for n, factor in enumerate(factors)
-        ]
-        return entries_at(core, rows)[0]
+        return entries_at(core, uncertainty.rows_at(factors, index))[0]
 
     if not len(indices):
         return jnp.zeros(0, core.dtype)

@@ -140,7 +140,9 @@ def _solve(
 ) -> Fit:
     observed = given.observe(split)
     fixed, settings, tol = jax.lax.stop_gradient((observed, method, tol))
-    state, history = loop.run(fixed, settings.start(fixed, capacity, key), tol, max_iter)
+    state, history = loop.run(
+        fixed, settings.with_solves(settings.start(fixed, capacity, key)), tol, max_iter
+    )
     limited = np.less(capacity, full_rank(observed.shape))
     held = jnp.any(limited & (state.rank == np.array(capacity, np.int32)))
     state = method.finish(observed, differentiable(observed, method, state))

@@ -59,19 +59,21 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     _, push = jax.jvp(functools.partial(iteration, found), (data, method), tangents[:2])
     _, feedback = jax.linearize(lambda unknowns: iteration(unknowns, data, method), found)
 
-    def settle(vector: tuple) -> tuple:
-        return jax.tree.map(jnp.subtract, vector, feedback(vector))
+    # As one vector: JAX cannot transpose the solve if a part of its right side is constant.
+    target, unravel = ravel_pytree(push)
 
-    return _attach(*primals), jax.lax.custom_linear_solve(settle, push, _solve, _solve)
+    def settle(vector: Array) -> Array:
+        return vector - ravel_pytree(feedback(unravel(vector)))[0]
+
+    return _attach(*primals), unravel(jax.lax.custom_linear_solve(settle, target, _solve, _solve))
 
 
-def _solve(operator: Callable, target: Any) -> Any:
+def _solve(operator: Callable, residual: Array) -> Array:
     """The generalised conjugate residual method, remembering its last few directions.
 
     Repeating the iteration itself would diverge wherever the fixed point is not attractive, and
     JAX's GMRES would compile the operator three times.
     """
-    residual, unravel = ravel_pytree(target)
     size = jnp.max(jnp.abs(residual)) + jnp.finfo(residual.dtype).tiny
     residual = residual / size
     goal = jnp.finfo(residual.dtype).eps / 100 * inner(residual, residual)
@@ -81,7 +83,7 @@ def _solve(operator: Callable, target: Any) -> Any:
 
     def improve(carry: tuple) -> tuple:
         solution, residual, memory, count = carry
-        pair = jnp.stack([residual, ravel_pytree(operator(unravel(residual)))[0]])
+        pair = jnp.stack([residual, operator(residual)])
         pair -= matmul(matmul(memory[1], pair[1]), memory)
         pair /= jnp.sqrt(inner(pair[1], pair[1]) + jnp.finfo(pair.dtype).tiny)
         move = inner(pair[1], residual) * pair
@@ -93,4 +95,4 @@ def _solve(operator: Callable, target: Any) -> Any:
         )
 
     start = (0 * residual, residual, jnp.zeros((2, MEMORY, len(residual)), residual.dtype), 0)
-    return unravel(size * jax.lax.while_loop(unfinished, improve, start)[0])
+    return size * jax.lax.while_loop(unfinished, improve, start)[0]

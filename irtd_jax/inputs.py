@@ -133,6 +133,33 @@ def _check_values(values: Any, mask: Any) -> None:
         )
 
 
+def checked_slices(new: Any, mask: Any, mode: Any, shape: tuple[int, ...]) -> tuple[Given, int]:
+    """New slices along ``mode`` of a fit of ``shape``, and that mode counted from 0."""
+    if isinstance(mode, bool) or not isinstance(mode, int | np.integer):
+        raise TypeError(f"mode must be an integer, and static under jit, not {mode!r}")
+    if not -len(shape) <= mode < len(shape):
+        raise ValueError(f"the fit has no mode {mode}: use 0 to {len(shape) - 1}")
+    mode = int(mode) % len(shape)
+    rest = shape[:mode] + shape[mode + 1 :]
+    if len(new.shape if hasattr(new, "shape") else np.shape(new)) == len(rest):
+        single = (*[slice(None)] * mode, None)
+        new, mask = (
+            real_array(new, "new")[single],
+            mask if mask is None else real_array(mask, "mask")[single],
+        )
+    given = checked_data(new, mask)
+    if given.shape[:mode] + given.shape[mode + 1 :] != rest:
+        wanted = ", ".join("any" if n == mode else str(length) for n, length in enumerate(shape))
+        raise ValueError(
+            f"new slices along mode {mode} need the shape ({wanted}), not {given.shape}"
+        )
+    if not is_traced(given) and on_one_device(given.values):
+        empty = np.flatnonzero(~given.observed_slices(mode))
+        if empty.size:
+            raise ValueError(f"nothing is observed in new slice {empty[0]}: leave it out")
+    return given, mode
+
+
 def checked_rank(rank: Any, shape: Sequence[int], name: str = "max_rank") -> tuple[int, ...]:
     """One rank for each mode, none above what the shape allows. None gives the largest."""
     largest = full_rank(shape)

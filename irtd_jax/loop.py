@@ -12,6 +12,8 @@ from irtd_jax.methods.state import State
 from irtd_jax.methods.symptoms import LARGEST_SIGNAL
 from irtd_jax.observations import Observations
 from irtd_jax.updates import tails
+from irtd_jax.updates.noise import degrees_of_freedom
+from irtd_jax.updates.row_beliefs import inverses
 
 
 def grow_if_due(data: Observations, state: State) -> State:
@@ -70,15 +72,13 @@ def final_status(state: State, held: Any) -> Any:
 def as_fit(state: State, status: Any, history: History) -> Fit:
     """The result that a state stands for, still padded."""
     deviation = (state.variance + 1e-36) ** 0.5  # a root has no slope at zero
-    noise, limit = state.noise, (0 * deviation + tails.SUSPECT * tails.KNEE)
-    robust = limit < 0 if noise is None else noise.knee < np.inf
-    if noise is None:
-        limit = limit.clip(min=LARGEST_SIGNAL * state.detailed)
-        scales = [0 * factor[:, 0] + 1 for factor in state.factors]
-    else:
-        scales, knee = state.by_mode(noise.scales), noise.knee.clip(max=tails.FAR) * robust
-        limit = limit.clip(min=LARGEST_SIGNAL * (state.detailed & ~robust))
-        limit = limit.clip(min=tails.SUSPECT * knee * noise.spread / deviation)
+    xp, noise = state.core.__array_namespace__(), state.noise
+    robust = xp.asarray(False) if noise is None else noise.knee < np.inf
+    limit = xp.where(state.detailed & ~robust, LARGEST_SIGNAL, tails.SUSPECT * tails.KNEE)
+    limit, scales = limit.astype(state.core.dtype), [xp.ones_like(a[:, 0]) for a in state.factors]
+    if noise is not None:
+        knee = xp.where(robust, noise.knee, 0) * noise.spread / deviation
+        limit, scales = xp.maximum(limit, tails.SUSPECT * knee), state.by_mode(noise.scales)
     return Fit(
         core=state.core * state.scale,
         factors=list(state.factors),
@@ -90,6 +90,21 @@ def as_fit(state: State, status: Any, history: History) -> Fit:
         ordered=state.ordered,
         strength=state.method.reported_strength,
         noise_scales=scales,
+        row_covariances=state.solves and _row_covariances(state),
         robust=robust,
         outlier_limit=limit,
     )
+
+
+def _row_covariances(state: State) -> list[Array]:
+    xp, lengths = state.core.__array_namespace__(), [len(factor) for factor in state.factors]
+    rank = state.rank.astype(state.core.dtype)
+    sizes = xp.asarray(lengths, dtype=rank.dtype)
+    # The rows' free numbers stand for the core's too.
+    inflation = xp.maximum(degrees_of_freedom(rank, sizes) / xp.sum(rank * sizes), 1)
+    covariances = [state.core]
+    for precisions, basis in zip(*state.solves, strict=True):
+        inverse = inverses(precisions, after=covariances[-1]) * (state.variance * inflation)
+        with jax.default_matmul_precision("highest"):
+            covariances.append(basis.T[None] @ inverse @ basis[None])
+    return covariances[1:]

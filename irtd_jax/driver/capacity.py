@@ -67,6 +67,13 @@ def for_iterating(state: State, entries: float) -> tuple[int, ...]:
     return rank if 10 * (now - then) > COMPILE_FLOPS and then < 0.8 * now else state.core.shape
 
 
+def for_beliefs(rank: Sequence[int], ceiling: Sequence[int]) -> tuple[int, ...]:
+    """The capacity for uncertain rows, which gain from slices too weak for a plain fit to keep."""
+    least = 12 if len(rank) == 2 else 8 if len(rank) <= 4 else 1
+    wanted = [max(least, r + SPARE) for r in rank]
+    return fitting(wanted, ceiling) if len(rank) <= 4 else tuple(map(min, wanted, ceiling))
+
+
 def waste(state: State, entries: float) -> tuple[tuple[int, ...], float]:
     """The capacity that a pruned core could shrink to, and the work saved in an iteration."""
     shape, method = [len(factor) for factor in state.factors], state.method

@@ -20,6 +20,10 @@ from irtd_jax.updates.tails import SUSPECT
 LARGE = 2e7  # dense entries from which the driver looks at every iteration
 
 
+class Diverged(ValueError):
+    """A fit has left the range of its numbers."""
+
+
 class Runner:
     """Drives one job, and keeps its history across the stages of validation."""
 
@@ -28,6 +32,7 @@ class Runner:
         self.records: list[History] = []
         self.stage = Status.RUNNING  # the status that callbacks see
         self.validation_error: float | None = None
+        self.solves: Any = None
         self.method = job.method.compiled_for()
 
     def start(self, data: Observations, init: Fit | None) -> State:
@@ -67,14 +72,12 @@ class Runner:
             if state.due:
                 if not may_grow(state):
                     break
-                state = self._resized(
-                    state, capacity.for_growth(state, job.given.work, job.ceiling)
-                )
+                state = self.resized(state, capacity.for_growth(state, job.given.work, job.ceiling))
                 state = programs.grow(data, state)
                 continue
             first = int(state.iteration)
-            if self.method.GROWS and job.given.work > LARGE:
-                state = self._resized(state, capacity.for_iterating(state, job.given.work))
+            if self.method.GROWS and job.given.work > LARGE and state.beliefs is None:
+                state = self.resized(state, capacity.for_iterating(state, job.given.work))
             state = self._iterate(data, state, tol, last)
             if not self.method.GROWS:
                 smaller, waste = capacity.waste(state, job.given.work)
@@ -82,7 +85,7 @@ class Runner:
                 if wasted >= capacity.PATIENCE and state.iteration % programs.LONGEST_RUN == 0:
                     state, wasted = capacity.resized(state, smaller), 0.0
         if state.status == Status.NOT_FINITE:
-            raise ValueError(
+            raise Diverged(
                 f"the fit left the range of {job.dtype} at iteration {state.iteration}: "
                 "use less extreme settings, or enable float64 (JAX_ENABLE_X64=1)"
             )
@@ -94,10 +97,11 @@ class Runner:
         stride = 1 if self.callback else programs.LONGEST_RUN - first % programs.LONGEST_RUN
         if self.job.given.work > LARGE:  # keep the bar moving and Ctrl-C prompt
             stride = 1
-        state = state._replace(method=method.compiled_for(state))
+        state = method.with_solves(state._replace(method=method.compiled_for(state)))
         stop = np.int32(min(first + stride, last))
         state, ring = programs.iterate(data, state, self.job.dtype.type(tol), stop)
-        state = state._replace(method=method)
+        # They are as large as the row equations, so only the latest are kept.
+        self.solves, state = state.solves, state._replace(method=method, solves=None)
         rows = np.arange(first, int(state.iteration)) % programs.LONGEST_RUN
         self.records.append(History(*(column[rows] for column in ring)))
         if self.bar is not None:
@@ -107,7 +111,8 @@ class Runner:
             self.callback(self.result(data, state, self.stage))
         return state
 
-    def _resized(self, state: State, shape: tuple[int, ...]) -> State:
+    def resized(self, state: State, shape: tuple[int, ...]) -> State:
+        """``state`` at the capacity ``shape``, if the machine has room for it."""
         if shape == state.core.shape:
             return state
         self.job.require_room(shape)
@@ -123,10 +128,17 @@ class Runner:
     def result(self, data: Observations, state: State, status: Status | None = None) -> Fit:
         """The fit in ``state``, its padding cut on the host to save a compile."""
         if status is None:
+            state = state._replace(solves=self.solves)
             status = Status(int(loop.final_status(state, bool(self.capped_modes(state)))))
         self.records = [History(*map(np.concatenate, zip(*self.records, strict=True)))]
         if state.noise is not None and state.noise.units.any():
+            if state.solves is not None:  # growth may have widened the core since, to no gain
+                state = capacity.resized(state, [len(basis) for basis in state.solves.bases])
             state = programs.finish(data, state._replace(method=self.method))
+        if state.solves is not None:
+            live = zip(state.solves.bases, state.rank, strict=True)
+            bases = tuple(basis[:, :rank] for basis, rank in live)
+            state = state._replace(solves=state.solves._replace(bases=bases))
         fit = loop.as_fit(capacity.resized(state, state.rank.tolist()), status, self.records[0])
         core, factors = jax.device_put((fit.core, fit.factors))
         return dataclasses.replace(
@@ -140,6 +152,7 @@ class Runner:
             strength=None if fit.strength is None else float(fit.strength),
             validation_error=self.validation_error,
             noise_scales=jax.device_put(fit.noise_scales),
+            row_covariances=jax.device_put(fit.row_covariances),
             robust=bool(fit.robust),
             outlier_limit=float(fit.outlier_limit),
         )

@@ -1,5 +1,6 @@
 """``validate=True``: walk from a strong penalty to a weak one, scored on held-out entries."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irtd_jax.driver import capacity, programs
-from irtd_jax.driver.runner import Runner
+from irtd_jax.driver.runner import Diverged, Runner
 from irtd_jax.fit import Status
 from irtd_jax.methods import rounds
 from irtd_jax.methods.state import State
@@ -18,6 +19,9 @@ from irtd_jax.tucker import Tucker
 MULTIPLES = (4.0, 2.0, 1.0, 0.5, 0.25)  # of the method's strength
 WORSE = 1.01  # a held-out error this far above the best ends the growth
 GAIN = 0.985  # below the method's strength, each step must bring the error under this share
+# Data is thin below all three: the share observed, the entries for each row, and the plain rank.
+THIN_SHARE, THIN_ROWS, THIN_RANK = 0.1, 200, 10
+LUCK = 0.3  # over √(held-out entries): the share by which two like fits may differ by chance
 CLEAR = 0.8  # of the even fit's error, in the uneven fit's own units
 
 # Asked after each round of growth, with the model in the data's units. False ends the search.
@@ -65,13 +69,31 @@ class _Walk:
         runner, dtype = self.runner, self.runner.job.dtype
         method = dataclasses.replace(self.state.method, strength=np.asarray(strength, dtype))
         state = rounds.reopened(self.state._replace(method=method), may_grow=True)
-        self.state = runner.converge(self.train, state, _tolerance(runner), self._worth_growing)
+        self.state = runner.converge(
+            self.train, state, _tolerance(runner, state), self._worth_growing
+        )
         return self._worth_growing(self.state)
+
+    def try_uncertain_rows(self) -> None:
+        """Widen the best state and fit it with its rows' covariances. Keep it if it is better."""
+        runner = self.runner
+        shape = capacity.for_beliefs(self.best.rank.tolist(), runner.job.ceiling)
+        state = rounds.doubting(runner.resized(self.best, shape), runner.sampling)
+        state = runner.converge(self.train, state, _tolerance(runner, state))
+        (own, best), (error, _) = self.errors(state, self.best)
+        if own < best * (1 - LUCK / np.sqrt(float(self.test.sampling.total))):
+            self.best, self.score, self.error, self.own_error = (
+                state,
+                self.score * own / best,
+                error,
+                own,
+            )
+            self.seen.append((self.score, state))
 
     def errors(self, state: State, rival: State) -> np.ndarray:
         """The errors of both (columns), in the units of ``state`` and in the data's (rows)."""
         shape = tuple(map(max, state.core.shape, rival.core.shape))
-        state = capacity.resized(state, shape)._replace(method=None, search=None)
+        state = capacity.resized(state, shape)._replace(method=None, search=None, beliefs=None)
         return programs.errors(self.test, state, capacity.resized(rival.tucker, shape)).astype(
             float
         )
@@ -141,7 +163,17 @@ def search(runner: Runner, held: Any, veto: Veto) -> Trial:
             continue
         if walk.score > GAIN * before:
             break
+    if _is_thin(runner) and not walk.vetoed and walk.best.rank.max() <= THIN_RANK:
+        with contextlib.suppress(Diverged):  # the plain fit stands
+            walk.try_uncertain_rows()
     return walk.trial()
+
+
+def _is_thin(runner: Runner) -> bool:
+    sampling = runner.sampling
+    return bool(
+        sampling.fraction < THIN_SHARE and sampling.total < THIN_ROWS * sampling.lengths.sum()
+    )
 
 
 def _is_better(uneven: _Walk, even: _Walk) -> bool:
@@ -151,9 +183,11 @@ def _is_better(uneven: _Walk, even: _Walk) -> bool:
     return bool(errors[0, 0] < CLEAR * errors[0, 1] or errors[1, 0] < errors[1, 1])
 
 
-def _tolerance(runner: Runner) -> float:
+def _tolerance(runner: Runner, state: State) -> float:
     # Held-out error stops improving long before the iteration stops moving.
-    return rounds.CALM if runner.job.tol == runner.method.TOL else runner.job.tol
+    # Uncertain rows move in small steps, and gain for longer.
+    loose = runner.job.tol == runner.method.TOL and state.beliefs is None
+    return rounds.CALM if loose else runner.job.tol
 
 
 def refit(runner: Runner, data: Observations, trial: Trial) -> State:
@@ -169,4 +203,5 @@ def refit(runner: Runner, data: Observations, trial: Trial) -> State:
     state = state._replace(
         ordered=trial.state.ordered, detailed=trial.state.detailed, curvature=trial.state.curvature
     )
-    return runner.converge(data, rounds.reopened(state, may_grow=False), _tolerance(runner))
+    state = rounds.reopened(state, may_grow=False)._replace(beliefs=trial.state.beliefs)
+    return runner.converge(data, state, _tolerance(runner, state))

@@ -18,7 +18,11 @@ from irtd_jax.fit import Fit, History, Status
 FORMAT = 2
 _OPTIONAL = ("strength", "validation_error", "outlier_limit")
 # Fields with an array for each mode, by their name in a file. Format 1 has the factors alone.
-_BY_MODE = {"factor": "factors", "noise_scales": "noise_scales"}
+_BY_MODE = {
+    "factor": "factors",
+    "noise_scales": "noise_scales",
+    "row_covariances": "row_covariances",
+}
 
 
 class Saved(NamedTuple):
@@ -152,6 +156,11 @@ def _from_arrays(arrays: dict[str, np.ndarray]) -> Saved:
         s.shape != even.shape or not (s > 0).all() for s, even in zip(scales, ones, strict=True)
     ):
         raise ValueError("the noise scales do not match the factors")
+    covariances = None
+    if "row_covariances_0" in arrays:
+        covariances = [_on_device(arrays[f"row_covariances_{mode}"]) for mode in range(core.ndim)]
+        if [c.shape for c in covariances] != [(*a.shape, a.shape[1]) for a in factors]:
+            raise ValueError("the row covariances do not match the factors")
     fit = Fit(
         core=_on_device(core),
         factors=tuple(_on_device(factor) for factor in factors),
@@ -162,6 +171,7 @@ def _from_arrays(arrays: dict[str, np.ndarray]) -> Saved:
         history=History(*(arrays[f"history_{name}"] for name in History._fields)),
         ordered=tuple(arrays["ordered"].tolist()),
         noise_scales=[_on_device(scale) for scale in scales],
+        row_covariances=covariances,
         robust=bool(arrays.get("robust", False)),
         **{name: float(arrays[name]) for name in _OPTIONAL if name in arrays},
     )

@@ -8,11 +8,13 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import PartitionSpec as P
 
 from irtd_jax.branching import when
 from irtd_jax.methods import rounds, symptoms, uneven
 from irtd_jax.methods.state import (
     Method,
+    Solves,
     State,
     blank_state,
     check_flag,
@@ -23,8 +25,9 @@ from irtd_jax.methods.state import (
     status_after,
 )
 from irtd_jax.observations import Given, Observations
+from irtd_jax.observations.mesh import on_parts
 from irtd_jax.tucker import Tucker, inner, matmul
-from irtd_jax.updates import gauge, noise, surrogate, tails
+from irtd_jax.updates import gauge, noise, row_beliefs, surrogate, tails
 from irtd_jax.updates.core import mfista_core
 from irtd_jax.updates.factor_rows import borrowed_ridges, mean_row_prior, solve_rows
 from irtd_jax.updates.pruning import live_slices, truncate
@@ -33,6 +36,7 @@ from irtd_jax.updates.smoothness import SHORTEST_ORDERED_MODE, looks_ordered, sm
 CORE_STEPS = 2
 LONG_LIST = 500_000  # so many entries make the core's Hessian nearly scalar: one step is enough
 PRUNE_BELOW = 0.05  # of w_n, in observed energy
+PRUNE_BELIEFS_BELOW = 1e-5  # the same where rows are uncertain, and a weak slice does no harm
 
 
 @register_method
@@ -132,7 +136,9 @@ class Auto(Method):
         old = old._replace(core=jnp.zeros_like(old.core), rank=jnp.zeros_like(old.rank))
         seen, old = uneven.levelled(uneven.view(data, old), old)
         state = blank_state(self, seen.data, *rounds.mean_model(seen.data, old.core.shape))
-        state = state._replace(scale=old.scale, noise=old.noise, iteration=old.iteration)
+        state = state._replace(
+            scale=old.scale, noise=old.noise, iteration=old.iteration, solves=old.solves
+        )
         state = rounds.opened(state, old.search.key, due=True)
         return state._replace(search=state.search._replace(patient=old.search.patient))
 
@@ -152,6 +158,13 @@ class Auto(Method):
         elif data.weighted:
             state = uneven.adopted(data, state, model, None)
         return self._with_order(data, _normalised(data, state))
+
+    def with_solves(self, state: State) -> State:
+        xp = state.core.__array_namespace__()  # the driver's states are on the host
+        identities = tuple(xp.eye(size, dtype=state.core.dtype) for size in state.core.shape)
+        pairs = zip(state.factors, identities, strict=True)
+        precisions = tuple(xp.broadcast_to(eye, (len(a), *eye.shape)) for a, eye in pairs)
+        return state._replace(solves=Solves(precisions, identities))
 
     def finish(self, data: Observations, state: State) -> State:
         if state.noise is None:
@@ -194,8 +207,14 @@ class Auto(Method):
     def iterate(self, data: Observations, state: State, tol: Array) -> State:
         moved, penalty = self._descend(data, state, exact=False)
         sampling = data.sampling
+        if state.beliefs is not None:
+            moved = rounds.kept_alive(moved, sampling)
         energies = surrogate.slice_energies(moved.core)
-        floors = PRUNE_BELOW * penalty / sampling.fraction
+        floors = (
+            (PRUNE_BELOW if state.beliefs is None else PRUNE_BELIEFS_BELOW)
+            * penalty
+            / sampling.fraction
+        )
         counts = [jnp.sum(e > floors[mode], dtype=np.int32) for mode, e in enumerate(energies)]
         rank = jnp.clip(jnp.stack(counts), 1, state.rank)
         model = truncate(moved.core, moved.factors, rank)
@@ -205,6 +224,9 @@ class Auto(Method):
         moved = moved._replace(
             core=model.core, factors=tuple(model.factors), rank=rank, iteration=state.iteration + 1
         )
+        if moved.beliefs is not None:
+            live = live_slices(rank, model.core.shape)
+            moved = moved._replace(beliefs=tuple(map(row_beliefs.truncated, moved.beliefs, live)))
         moved, converged = rounds.review(moved, state, change, sampling, tol)
         return moved._replace(status=status_after(converged, moved.squared_error + change))
 
@@ -232,29 +254,48 @@ class Auto(Method):
         live = live_slices(state.rank, state.core.shape)
         multipliers = [jnp.where(used, penalty[mode], 0) for mode, used in enumerate(live)]
         epsilon = 1e-3 * noise.resolution(sampling.total) / sampling.fraction
+        beliefs = state.beliefs and list(state.beliefs)
+        if beliefs:
+            weights = sampling.total * row_beliefs.doubt_weights(factors, beliefs, sampling)
+            expected = inner(residual, residual) + inner(weights, state.core**2)
+            variance = expected / sampling.total
+        else:
+            weights = surrogate.weights(state.core, multipliers, epsilon)
         descent = mfista_core(
             data,
             residual,
             state.core,
             factors,
-            surrogate.weights(state.core, multipliers, epsilon),
+            weights,
             lambda1=1.0,
             lipschitz=state.curvature,
             delta=1.0,
             steps=1 if data.listed and data.values.size > LONG_LIST else CORE_STEPS,
         )
-        ridges = borrowed_ridges(descent.x, penalty, epsilon)
-        for mode, ridge in enumerate(ridges):
+        ridges, precisions = borrowed_ridges(descent.x, penalty, epsilon), []
+        for mode, (rows, counts) in enumerate(zip(sampling.seen, sampling.counts, strict=True)):
+            if beliefs:
+                ridge = row_beliefs.doubt_ridge(descent.x, factors, beliefs, sampling, mode)
+                ridge = counts[:, None, None] * ridge[None]
+                prior = row_beliefs.learned_prior(factors[mode], rows, beliefs[mode], variance)
+            else:
+                ridge = rows[:, None, None] * ridges[mode][None]
+                prior = mean_row_prior(factors[mode], rows, penalty[mode])
             midway = state._replace(core=descent.x, factors=tuple(factors), variance=variance)
-            factors[mode] = self._factor(data, midway, mode, penalty[mode], ridge, exact)
+            factors[mode], precision = self._factor(data, midway, mode, prior, ridge, exact)
+            precisions.append(precision)
+            if beliefs:
+                beliefs[mode] = row_beliefs.believed(precision, factors[mode], variance, counts)
         learned = seen.noise and uneven.rescaled(
             seen, state, self._scaled(data), self.scale == "auto"
         )
         factors = uneven.converted(factors, state.noise, learned)
-        core, normalised = gauge.normalise(descent.x, factors, state.rank, sampling.seen)
+        core, bases = gauge.normalising(descent.x, factors, state.rank, sampling.seen)
         moved = state._replace(
             core=core,
-            factors=tuple(normalised),
+            factors=tuple(map(matmul, factors, bases)),
+            solves=state.solves and Solves(tuple(precisions), tuple(bases)),
+            beliefs=beliefs and tuple(map(row_beliefs.in_basis, beliefs, bases)),
             objective=squared_error + surrogate.log_sum(state.core, multipliers, epsilon),
             squared_error=squared_error,
             variance=variance,
@@ -265,23 +306,25 @@ class Auto(Method):
         return moved, penalty
 
     def _factor(
-        self, data: Observations, state: State, mode: int, weight: Array, ridge: Array, exact: bool
-    ) -> Array:
-        """One factor from its row equations, smoothed if its mode is ordered."""
+        self, data: Observations, state: State, mode: int, prior: tuple, ridge: Array, exact: bool
+    ) -> tuple[Array, Array]:
+        """One factor from its row equations, smoothed if it is ordered; and their matrices."""
         grams, targets = data.row_equations(state.core, state.factors, mode)
         factor, seen = state.factors[mode], data.sampling.seen[mode]
-        grams += seen[:, None, None] * ridge[None]
-        mean, precision = prior = mean_row_prior(factor, seen, weight)
+        grams, (mean, precision) = grams + ridge, prior
+        matrices = grams + precision[None]
         rows = solve_rows(grams, targets + matmul(precision, mean)[None], precision)
         if len(seen) < SHORTEST_ORDERED_MODE or not (self.smooth == "auto" or mode in self.smooth):
-            return rows
+            return rows, matrices
 
         def smoothed(rows: Array) -> Array:
-            return smooth_rows(grams, targets, prior, rows, factor, seen, state.variance, exact)
+            # Whole on every device: XLA's partitioner gives the FFT a layout that it refuses.
+            solve = on_parts(functools.partial(smooth_rows, exact=exact), data.split, P(), P())
+            return solve(grams, targets, prior, rows, factor, seen, state.variance)
 
         if self.smooth != "auto":
-            return smoothed(rows)
-        return when(state.ordered[mode], smoothed, rows)
+            return smoothed(rows), matrices
+        return when(state.ordered[mode], smoothed, rows), matrices
 
 
 def _normalised(data: Observations, state: State) -> State:

@@ -130,7 +130,9 @@ class Paper(Method):
 
     def fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
         core, factors = self._descend(data, state)
-        return state._replace(core=core, factors=tuple(factors))
+        misses = data.standardised(data.residual(core, factors))
+        variance = noise_variance(inner(misses, misses), state.rank, data.sampling)
+        return solution._replace(core=core, factors=tuple(factors), variance=variance)
 
     def _descend(self, data: Observations, state: State) -> Tucker:
         """Decrease the surrogate at the current core: first the core, then each factor."""

@@ -28,6 +28,13 @@ class Noise(NamedTuple):
     gain: Array  # the mean that was divided out of the weights
 
 
+class Solves(NamedTuple):
+    """The last row solves. Row i of factor n has the covariance σ² BᵀP_i⁻¹B."""
+
+    precisions: tuple[Array, ...]  # P, (I, R, R)
+    bases: tuple[Array, ...]  # B, (R, R): the change of gauge since
+
+
 class State(NamedTuple):
     """A fit in progress. Shapes and dtypes survive a step; slices past ``rank`` are zero."""
 
@@ -47,6 +54,8 @@ class State(NamedTuple):
     detailed: Array  # the residual is mostly signal that the rank does not hold
     search: Any = None  # the method's own record of its search for the rank
     noise: Any = None  # a Noise, or None for one Gaussian noise
+    solves: Any = None  # the Solves of an iteration, if they are kept
+    beliefs: Any = None  # for each mode, a Belief, if rows count as uncertain
 
     @property
     def done(self) -> Array:
@@ -159,6 +168,10 @@ class Method:
     def restart(self, data: Observations, state: State) -> State:
         """Start again under uneven noise. Called when a lean state's search raises its alarm."""
         raise NotImplementedError
+
+    def with_solves(self, state: State) -> State:
+        """The state with room to keep its row solves, if the method can."""
+        return state
 
     def finish(self, data: Observations, state: State) -> State:
         """The state with its factors as `Fit` promises them."""

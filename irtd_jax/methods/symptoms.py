@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from irtd_jax.branching import when
 from irtd_jax.methods.state import State
 from irtd_jax.methods.uneven import View, free_modes
 from irtd_jax.observations import Observations
-from irtd_jax.tucker import matmul
+from irtd_jax.tucker import full_rank, inner
 from irtd_jax.updates import scales, tails
 from irtd_jax.updates.noise import degrees_of_freedom
 
@@ -20,6 +21,8 @@ GROSS_IN_DATA, GROSS_IN_RESIDUAL = 5.0, 1.0
 KURTOSIS = 4.0  # a Gaussian's is 3
 LEAST_SPARE = 30  # observations beyond the model's free numbers; fewer say nothing about the noise
 ALIKE = 0.15  # the correlation of neighbouring misses above which they are signal
+SHUT_OUT = 0.02  # the unevenness that unfitted components leave
+SHORT_MODE = 8  # slices; fewer may not show it
 LARGEST_SIGNAL = 16.0  # in deviations: the edges in pictures stay below it
 
 
@@ -52,23 +55,33 @@ def examine(
 
     spare = counts * (1 - scales.absorbed_share(leverages, state.rank, counts, sampling))
     logs = scales.safe_log(sums / jnp.maximum(spare, 1e-3))
-    uneven = scales.unevenness(logs, jnp.where(sums > 0, spare / 2, 0))
+    information = jnp.where(sums > 0, spare / 2, 0)
+    uneven = scales.unevenness(logs, information)
     scaled = scaled if state.noise is None else free_modes(state.noise, scaled)
     # In the data, one wild value shows as a loud slice.
     uneven = jnp.where(scaled | (starting & robust), uneven, 0)
-    kurtosis = matmul(squares.ravel(), squares.ravel()) / total / variance**2
+    kurtosis = inner(squares, squares) / total / variance**2
     peak = jnp.max(squares) / variance
     heavy = robust & (
         (kurtosis > KURTOSIS + 20 / jnp.sqrt(total)) | (peak > 2 * jnp.log(total) + 16)
     )
 
-    def is_signal(_: Array) -> Array:
-        return data.likeness(seen.residual) > ALIKE + 5 * jax.lax.rsqrt(total * sampling.fraction)
+    def signs_of_signal(_: Any) -> tuple[Array, Array]:
+        chance = 5 * jax.lax.rsqrt(total * sampling.fraction)
+        # Components that max_rank shuts out make every mode uneven, beyond what the tails explain.
+        capacity = np.array(state.core.shape, np.int32)
+        capped = jnp.any(
+            (state.rank == capacity) & (capacity < np.array(full_rank(data.shape), np.int32))
+        )
+        everywhere = scales.unevenness(logs, information * 2 / jnp.maximum(kurtosis - 1, 2))
+        shut_out = capped & jnp.all((everywhere > SHUT_OUT) | (sampling.lengths < SHORT_MODE))
+        return data.likeness(seen.residual) > ALIKE + chance, shut_out
 
-    matters = heavy | jnp.any(uneven > scales.NEGLIGIBLE)
+    no, matters = jnp.zeros((), bool), heavy | jnp.any(uneven > scales.NEGLIGIBLE)
     matters = matters if state.noise is None else matters | state.noise.learning
-    signal = when(matters & ~starting, is_signal, jnp.zeros((), bool))
-    worst = jnp.max(jnp.where(signal & state.ordered, 0, uneven))
+    alike, shut_out = when(matters & ~starting, signs_of_signal, (no, no))
+    signal, worst = alike | shut_out, jnp.max(jnp.where(alike & state.ordered, 0, uneven))
+    worst = jnp.where(shut_out & (worst < GROSS_IN_DATA), 0, worst)
     gross = jnp.where(starting, worst > GROSS_IN_DATA, stalled & (worst > GROSS_IN_RESIDUAL))
     slight = jnp.where(
         signal,

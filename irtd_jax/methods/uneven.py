@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from irtd_jax.branching import when
-from irtd_jax.methods.state import Noise, State
+from irtd_jax.methods.state import Noise, Solves, State
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import inverse_root
-from irtd_jax.tucker import Tucker, expand, inner
+from irtd_jax.tucker import Tucker, expand, inner, matmul
 from irtd_jax.updates import gauge, scales, tails
 from irtd_jax.updates.noise import degrees_of_freedom
 
@@ -77,7 +77,7 @@ def view(data: Observations, state: State) -> View:
 
     def discounted(parts: tuple) -> tuple:
         noise, (weights, residual, _, evidence, _) = state.noise, parts
-        inverse, evidence = inverse_root(weights), evidence * tails.untied(data)
+        inverse, evidence = inverse_root(weights), jnp.where(tails.untied(data), evidence, 0)
         misses = residual * inverse
         floor = tails.FINEST * (weights * inverse * seen.values - misses)
         sizes = jnp.minimum(jnp.abs(misses / noise.spread), tails.FAR)
@@ -125,7 +125,7 @@ def rescaled(seen: View, state: State, wanted: np.ndarray, auto: bool) -> Noise:
 
     logs = jnp.zeros_like(noise.scales)
     logs = when(noise.learning, refined, logs) if wanted.any() else logs
-    units = scales.beyond(logs + noise.balance, reach - ignored * (noise.balance == 0))
+    units = scales.beyond(logs + noise.balance, reach - jnp.where(noise.balance == 0, ignored, 0))
     return noise._replace(scales=logs, units=units)
 
 
@@ -171,8 +171,7 @@ def first_guess(data: Observations, state: State, wanted: np.ndarray, knee: floa
     logs = scales.from_sizes(data, noise.balance, free_modes(noise, wanted))
     units = logs + noise.balance
     sizes = jnp.abs(data.values) * scales.product(data, -units)
-    # A Gaussian's deviation is 1.887 times the geometric mean of its sizes.
-    typical = 1.887 * jnp.exp(
+    typical = tails.TYPICAL * jnp.exp(
         jnp.sum(scales.safe_log(sizes)) / jnp.maximum(jnp.sum(jnp.sign(sizes)), 1)
     )
     one = jnp.ones((), data.dtype)
@@ -215,9 +214,17 @@ def in_data_units(data: Observations, state: State) -> State:
     model = gauge.graded_qr(state.core, factors, state.rank, data.sampling.seen)
     peak = jax.lax.stop_gradient(jnp.max(jnp.abs(model.core))) + 1e-30
     core, bases = gauge.normalise(model.core / peak, model.factors, state.rank, data.sampling.seen)
-    return state._replace(
-        core=core * peak, factors=tuple(bases), noise=noise._replace(units=0 * noise.units)
-    )
+    solves = state.solves
+    if solves is not None:
+        units = state.by_mode(noise.units)
+        scaled = zip(_times(bases, -noise.units), state.factors, data.sampling.seen, strict=True)
+        changes = [matmul(old.T, new * seen[:, None]) for new, old, seen in scaled]
+        solves = Solves(
+            tuple(p / u[:, None, None] ** 2 for p, u in zip(solves.precisions, units, strict=True)),
+            tuple(map(matmul, solves.bases, changes)),
+        )
+    noise = noise._replace(units=0 * noise.units)
+    return state._replace(core=core * peak, factors=tuple(bases), noise=noise, solves=solves)
 
 
 def held_out_errors(test: Observations, state: State, rival: Tucker) -> Array:

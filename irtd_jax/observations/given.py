@@ -13,7 +13,7 @@ from irtd_jax.observations.base import Observations, working_dtype
 from irtd_jax.observations.dense import observe_dense
 from irtd_jax.observations.listed import observe_listed
 from irtd_jax.observations.mesh import Split
-from irtd_jax.tucker import Tucker, entry_chunk
+from irtd_jax.tucker import Tucker, entry_chunk, other_modes
 
 DENSE_COPIES = 8  # working arrays of the data's size
 LISTED_COST = 30  # of a listed entry, in dense ones
@@ -77,6 +77,10 @@ class Given(abc.ABC):
         """A model of NumPy arrays at each value, on the host, where a new rank costs no compile."""
 
     @abc.abstractmethod
+    def observed_slices(self, mode: int) -> np.ndarray:
+        """For each slice of ``mode``, whether it holds an observation."""
+
+    @abc.abstractmethod
     def indices_of(self, places: np.ndarray) -> np.ndarray:
         """The (m, N) indices of some ``places`` in the flattened values."""
 
@@ -106,6 +110,9 @@ class GivenArray(Given):
         for factor in model.factors:
             tensor = np.tensordot(tensor, factor, (0, 1))
         return tensor
+
+    def observed_slices(self, mode: int) -> np.ndarray:
+        return self.is_observed().any(axis=other_modes(len(self.shape), mode))
 
     def indices_of(self, places: np.ndarray) -> np.ndarray:
         return np.column_stack(np.unravel_index(places, self.shape))
@@ -153,6 +160,10 @@ class GivenList(Given):
         core = np.asarray(model.core)
         indices, chunk = np.asarray(self.indices), entry_chunk(model.core.shape)
         return np.concatenate([at(indices[k : k + chunk]) for k in range(0, len(indices), chunk)])
+
+    def observed_slices(self, mode: int) -> np.ndarray:
+        slices = np.asarray(self.indices)[self.is_observed(), mode]
+        return np.bincount(slices, minlength=self.shape[mode]) > 0
 
     def indices_of(self, places: np.ndarray) -> np.ndarray:
         return np.asarray(self.indices)[places].astype(np.intp)

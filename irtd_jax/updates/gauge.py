@@ -26,6 +26,12 @@ def normalise(core: Array, factors: Factors, rank: Array, seen: Sequence[Array])
     >>> abs(core).round(3).tolist()
     [[2.0, 0.0], [0.0, 0.0]]
     """
+    core, bases = normalising(core, factors, rank, seen)
+    return Tucker(core, tuple(map(matmul, factors, bases)))
+
+
+def normalising(core: Array, factors: Factors, rank: Array, seen: Sequence[Array]) -> Tucker:
+    """`normalise`'s core, and the matrices (R, R) that it multiplies the factors by."""
     # The modes' small matrices share one batch, which keeps the compiled program short.
     size = max(core.shape)
     identity = np.eye(size, dtype=core.dtype)[None]
@@ -53,8 +59,7 @@ def normalise(core: Array, factors: Factors, rank: Array, seen: Sequence[Array])
     bases = jax.lax.linalg.triangular_solve(
         lower, rotations, left_side=True, lower=True, transpose_a=True
     )
-    rotated = tuple(matmul(a, basis) for a, basis in zip(factors, unstacked(bases), strict=True))
-    return Tucker(expand(core, unstacked(rotations.mT)), rotated)
+    return Tucker(expand(core, unstacked(rotations.mT)), unstacked(bases))
 
 
 def graded_qr(core: Array, factors: Factors, rank: Array, seen: Sequence[Array]) -> Tucker:

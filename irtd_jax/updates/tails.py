@@ -14,6 +14,7 @@ KNEE = 4.0  # in spreads; Gaussian noise is then fitted with 99% of least square
 SUSPECT = 1.4  # in knees: a value further off, whose weight is under a fifth, is an outlier
 FINEST = 3e-4  # no noise counts as less than this share of its value: float32 could not follow
 CLUSTERED = 0.1  # how much likelier a large miss makes one beside it, if they are signal
+TYPICAL = 1.887  # a Gaussian's deviation over the geometric mean of its sizes
 FAR = 1e6  # larger misses are cut to this, so that their powers stay finite
 
 
@@ -38,9 +39,14 @@ def bulk_variance(squares: Array, evidence: Array) -> Array:
     1.5
     """
     kernel = evidence * jnp.exp(-squares / 4)
-    moment = (jnp.sum(kernel * squares) + 2e-3) / (jnp.sum(kernel) + 1e-3)
-    moment = jnp.minimum(moment, 1.8)
-    return jnp.where(jnp.sum(evidence) > 0, 2 * moment / (2 - moment), 1)
+    variance = from_moments(jnp.sum(kernel * squares), jnp.sum(kernel))
+    return jnp.where(jnp.sum(evidence) > 0, variance, 1)
+
+
+def from_moments(second: Array, total: Array) -> Array:
+    """`bulk_variance` from its two sums. It is at most 18, as when the kernel holds no miss."""
+    moment = jnp.minimum((second + 2e-3) / (total + 1e-3), 1.8)
+    return 2 * moment / (2 - moment)
 
 
 def untied(data: Observations) -> Array:

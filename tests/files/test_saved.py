@@ -30,6 +30,22 @@ def test_the_first_format_stays_readable():
     )
 
 
+def test_the_first_format_has_even_noise(fit):
+    assert [scales.tolist() for scales in fit.noise_scales] == [[1] * 4, [1] * 3]
+    assert not fit.robust and fit.row_covariances is None
+
+
+def test_the_second_format_stays_readable():
+    # Of outer(1..40, [1, 1e3, 2, 3e-3, 4, 5]), 1% of each column's step as noise, and one -9999.
+    fit = irtd.load(FORMAT_1.with_name("fit_format_2.npz"))
+    steps = np.array([1, 1e3, 2, 3e-3, 4, 5])
+    np.testing.assert_allclose(
+        fit.reconstruct() / steps, np.arange(1, 41)[:, None] + 0 * steps, atol=0.1
+    )
+    np.testing.assert_allclose(fit.noise_std * fit.noise_scales[1], 0.01 * steps, rtol=0.6)
+    assert fit.robust and 0.002 < fit.std([[20, 0]])[0] < 0.02
+
+
 @pytest.mark.parametrize(
     "changes",
     [

@@ -37,8 +37,8 @@ def assert_close(found, wanted):
 
 
 @jax.jit
-def kernels(data, core, factors):
-    data, modes = observe(data), range(core.ndim)
+def kernels(data, core, factors, weights=None):
+    data, modes = observe(data, weights=weights), range(core.ndim)
     residual = data.residual(core, factors)
     return {
         "misfit": (residual**2).sum(),
@@ -64,6 +64,25 @@ def test_kernels_equal_the_kronecker_forms(name, layout):
         assert_close(found["row products"][mode], products)
         for side in zip(found["row equations"][mode], naive.row_equations(case, mode), strict=True):
             assert_close(*side)
+
+
+@both_layouts
+def test_weighted_kernels_equal_the_kronecker_forms(layout):
+    values, mask, core, factors = case = CASES["order 3"]
+    weights = mask * np.random.default_rng(1).uniform(0.1, 3, mask.shape)
+    weights /= weights[mask].mean()
+    values = values / np.sqrt(np.mean((weights * values**2)[mask]))
+    data = layout(case)
+    found = kernels(
+        data, core, factors, weights if layout is as_dense else weights[*data.indices.T]
+    )
+    h, fitted = naive.kronecker(factors), naive.expand(core, factors)
+    assert_close(naive.vec(found["adjoint"]), h.T @ naive.vec(weights * (values - fitted)))
+    assert_close(naive.vec(found["normal"]), h.T @ naive.vec(weights * fitted))
+    for mode, (grams, targets) in enumerate(found["row equations"]):
+        design, rows = naive.design(core, factors, mode), naive.unfold(weights, mode)
+        assert_close(grams, np.array([design.T @ np.diag(row) @ design for row in rows]))
+        assert_close(targets, naive.unfold(weights * values, mode) @ design)
 
 
 def test_a_list_tiled_in_bands_gives_the_same_sums(monkeypatch):

@@ -1,5 +1,6 @@
 """Run in a process of its own, since the number of devices is fixed when JAX starts."""
 
+import dataclasses
 import json
 import re
 import sys
@@ -51,11 +52,21 @@ def four_devices():
     with jax.set_mesh(grid):
         filled = irtd.complete(blocks, method=irtd.Auto(validate=True, smooth=()))
         decomposed = irtd.decompose(blocks, method=METHOD)
+        weights = np.random.default_rng(0).uniform(0.9, 1.1, SHAPE).astype("f")
+        units = np.geomspace(1e-3, 1e6, SHAPE[2], dtype="f")
+        dirty = (
+            np.where(np.arange(data.size).reshape(SHAPE) % 997 == 0, 0 * data + 99, data) * units
+        )
+        parts = jax.device_put((dirty, weights), blocks.sharding)
+        uneven = irtd.decompose(parts[0], method=METHOD, weights=parts[1])
+    factors = jax.device_get(uneven.factors)
+    uneven = dataclasses.replace(uneven, factors=[*factors[:2], factors[2] / units[:, None]])
     assert filled.sharding.shard_shape(SHAPE) == (48, 20, 18)
     assert np.array_equal(np.asarray(filled)[mask], data[mask])
     return {
         "complete": {"error": relative_error(np.where(mask, problem()[0], filled), problem()[0])},
         "decompose blocks": summary(decomposed),
+        "decompose uneven blocks": summary(uneven),
         "solve blocks": through_solve(blocks),
         "solve rows": through_solve(jax.device_put(data, NamedSharding(line, P("x")))),
         "solve listed": through_solve(listed),

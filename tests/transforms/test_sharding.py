@@ -44,6 +44,8 @@ def assert_agrees(result, alone):
 def test_four_devices_agree_with_one_and_exchange_only_row_equations(alone):
     [found] = results(launch())
     assert found.pop("complete")["error"] < alone["error"]
+    uneven = found.pop("decompose uneven blocks")
+    assert uneven["rank"] == alone["rank"] and uneven["error"] < 1.1 * alone["error"]
     for result in found.values():
         assert_agrees(result, alone)
     transfers = [result["transfer"] for name, result in found.items() if "solve" in name]
