@@ -56,7 +56,7 @@ def standard_errors(run: Run) -> Report:
             places, values = loader("test")
             ends = (fit.interval(places, level) for level in LEVELS)
             shares = (f"{np.mean((low <= values) & (values <= high)):.1%}" for low, high in ends)
-            error = cases.rms(fit.predict(places) - values)
+            error = cases.rms(np.asarray(fit.predict(places)) - values)
             rows.append([f"`interval`: {name.title()}'s test entries", f"{error:.4f}", *shares])
     header = ["Data", "RMSE", *(f"Covered at {level:.0%}" for level in LEVELS)]
     return _report(f"The synthetic rows are means of {seeds_note(run.runs)}.", header, rows)
@@ -79,7 +79,9 @@ def new_samples(run: Run) -> Report:
             cases.tucker_tensor((60, 30, 25), (3, 4, 5), seed), 0.8, 10, seed
         )
         ways = partial(_decompose(known[:50]).project, known[50:]), partial(_decompose, known)
-        errors = [cases.relative_error(way().reconstruct()[-10:], truth[50:]) for way in ways]
+        errors = [
+            cases.relative_error(np.asarray(way().reconstruct())[-10:], truth[50:]) for way in ways
+        ]
         found.append([errors, list(map(_warm_seconds, ways))])
     means = zip(("`project`", "Refit"), *np.mean(found, axis=0), strict=True)
     rows = [[name, f"{error:.4f}", f"{1e3 * seconds:.2f}"] for name, error, seconds in means]

@@ -103,8 +103,8 @@ def _row_covariances(state: State) -> list[Array]:
     # The rows' free numbers stand for the core's too.
     inflation = xp.maximum(degrees_of_freedom(rank, sizes) / xp.sum(rank * sizes), 1)
     covariances = [state.core]
-    for precisions, basis in zip(*state.solves, strict=True):
-        inverse = inverses(precisions, after=covariances[-1]) * (state.variance * inflation)
+    for precisions, basis in zip(state.solves.precisions, state.solves.bases, strict=True):
+        inverse = inverses(precisions, after=covariances[-1]) * (state.solves.variance * inflation)
         with jax.default_matmul_precision("highest"):
             covariances.append(basis.T[None] @ inverse @ basis[None])
     return covariances[1:]

@@ -164,7 +164,7 @@ class Auto(Method):
         identities = tuple(xp.eye(size, dtype=state.core.dtype) for size in state.core.shape)
         pairs = zip(state.factors, identities, strict=True)
         precisions = tuple(xp.broadcast_to(eye, (len(a), *eye.shape)) for a, eye in pairs)
-        return state._replace(solves=Solves(precisions, identities))
+        return state._replace(solves=Solves(precisions, identities, state.variance))
 
     def finish(self, data: Observations, state: State) -> State:
         if state.noise is None:
@@ -294,7 +294,7 @@ class Auto(Method):
         moved = state._replace(
             core=core,
             factors=tuple(map(matmul, factors, bases)),
-            solves=state.solves and Solves(tuple(precisions), tuple(bases)),
+            solves=state.solves and Solves(tuple(precisions), tuple(bases), variance),
             beliefs=beliefs and tuple(map(row_beliefs.in_basis, beliefs, bases)),
             objective=squared_error + surrogate.log_sum(state.core, multipliers, epsilon),
             squared_error=squared_error,

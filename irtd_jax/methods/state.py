@@ -33,6 +33,7 @@ class Solves(NamedTuple):
 
     precisions: tuple[Array, ...]  # P, (I, R, R)
     bases: tuple[Array, ...]  # B, (R, R): the change of gauge since
+    variance: Array  # σ², in the unit of that iteration
 
 
 class State(NamedTuple):

@@ -222,6 +222,7 @@ def in_data_units(data: Observations, state: State) -> State:
         solves = Solves(
             tuple(p / u[:, None, None] ** 2 for p, u in zip(solves.precisions, units, strict=True)),
             tuple(map(matmul, solves.bases, changes)),
+            solves.variance,
         )
     noise = noise._replace(units=0 * noise.units)
     return state._replace(core=core * peak, factors=tuple(bases), noise=noise, solves=solves)
