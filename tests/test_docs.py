@@ -5,10 +5,11 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GUIDES = ["python", "jax", "filling", "uneven-noise", "uncertainty", "new-samples", "components"]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/jax.md", "docs/filling.md"])
+@pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in GUIDES)])
 def test_the_examples_run_and_their_claims_hold(page):
     examples = EXAMPLE.findall((ROOT / page).read_text(encoding="utf-8"))
     assert examples and all("assert" in example for example in examples)
