@@ -17,7 +17,7 @@ from irtd_jax.analysis.projection import projected
 from irtd_jax.entries import checked_indices, is_traced
 from irtd_jax.inputs import checked_data, checked_slices
 from irtd_jax.limits import require_memory
-from irtd_jax.methods.state import check_count, check_flag, check_number
+from irtd_jax.methods.settings import check_count, check_flag, check_number
 from irtd_jax.status import History, Status
 from irtd_jax.tucker import Factors, Tucker, entries_at, entry_chunk, expand
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from irtd_jax.entries import Entries, is_traced, on_one_device, real_array
 from irtd_jax.limits import check_shape
-from irtd_jax.methods.state import Method, check_count, check_number, with_dtype
+from irtd_jax.methods.settings import check_count, check_number
+from irtd_jax.methods.state import Method, with_dtype
 from irtd_jax.neighbours import aligned, from_neighbour
 from irtd_jax.observations import Given, as_given
 from irtd_jax.observations.base import working_dtype

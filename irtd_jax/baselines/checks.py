@@ -7,7 +7,7 @@ import numpy as np
 
 from irtd_jax.entries import is_traced
 from irtd_jax.inputs import checked_data
-from irtd_jax.methods.state import check_count, check_number
+from irtd_jax.methods.settings import check_count, check_number
 
 
 def checked_dense(data: Any, mask: Any) -> tuple[Any, Any]:

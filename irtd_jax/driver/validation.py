@@ -10,7 +10,7 @@ import numpy as np
 from irtd_jax.driver import capacity, programs
 from irtd_jax.driver.runner import Diverged, Runner
 from irtd_jax.fit import Status
-from irtd_jax.methods import rounds
+from irtd_jax.methods import rounds, thin
 from irtd_jax.methods.state import State
 from irtd_jax.methods.uneven import Learned
 from irtd_jax.observations import Observations
@@ -78,7 +78,7 @@ class _Walk:
         """Widen the best state and fit it with its rows' covariances. Keep it if it is better."""
         runner = self.runner
         shape = capacity.for_beliefs(self.best.rank.tolist(), runner.job.ceiling)
-        state = rounds.doubting(runner.resized(self.best, shape), runner.sampling)
+        state = thin.doubting(runner.resized(self.best, shape), runner.sampling)
         state = runner.converge(self.train, state, _tolerance(runner, state))
         (own, best), (error, _) = self.errors(state, self.best)
         if own < best * (1 - LUCK / np.sqrt(float(self.test.sampling.total))):

@@ -15,7 +15,7 @@ from irtd_jax.filling.ways.attempt import simple_ways
 from irtd_jax.fit import Fit
 from irtd_jax.inputs import checked_key
 from irtd_jax.limits import require_memory
-from irtd_jax.methods.state import check_count
+from irtd_jax.methods.settings import check_count
 
 if TYPE_CHECKING:
     from irtd_jax.filling.intervals import Spread

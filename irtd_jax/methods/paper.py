@@ -9,16 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from irtd_jax.methods.state import (
-    Method,
-    State,
-    blank_state,
-    check_count,
-    check_flag,
-    check_number,
-    register_method,
-    status_after,
-)
+from irtd_jax.methods.settings import check_count, check_flag, check_number
+from irtd_jax.methods.state import Method, State, blank_state, register_method, status_after
 from irtd_jax.observations import Given, Observations
 from irtd_jax.tucker import Tucker, along, expand, hosvd, inner, unfold
 from irtd_jax.updates import surrogate

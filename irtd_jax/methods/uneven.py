@@ -103,18 +103,23 @@ def view(data: Observations, state: State) -> View:
     return View(seen.reweighted(seen.values, weights), *rest)
 
 
+def scaled_modes(scale: Any, data: Observations) -> np.ndarray:
+    """For each mode, whether the setting ``scale`` allows it scales."""
+    return np.array([scale == "auto" or mode in scale for mode in range(len(data.shape))])
+
+
 def free_modes(noise: Noise, wanted: np.ndarray) -> Array:
     """The modes whose scales are learned: the user's weights have the last word on theirs."""
     return wanted & jnp.all(noise.balance == 0, axis=1)
 
 
-def rescaled(seen: View, state: State, wanted: np.ndarray, auto: bool) -> Noise:
-    """The noise with the scales of the ``wanted`` modes refined, and the units that follow."""
-    noise = seen.noise
+def rescaled(seen: View, state: State) -> Noise:
+    """The noise with the scales refined, and the units that follow."""
+    noise, wanted = seen.noise, scaled_modes(state.method.scale, seen.data)
     reach = jnp.where(state.ordered, WEIGHTS_REACH, 0).astype(seen.data.dtype)[:, None]
     # Where the residual is signal, a loud stretch of an ordered mode is a rush hour or a texture.
     # Less weight there would keep the fit from it, so only a change of unit counts.
-    ignored = jnp.where(state.detailed & auto, reach, 0)
+    ignored = jnp.where(state.detailed & (state.method.scale == "auto"), reach, 0)
 
     def refined(_: Array) -> Array:
         leverages, squares = scales.row_leverages(state.factors), seen.misses**2
