@@ -14,6 +14,7 @@ from irtd_jax.inputs import checked_key
 from irtd_jax.observations import observe
 from irtd_jax.tucker import Factors, full_rank, hosvd, matmul, unfold
 from irtd_jax.updates.factor_rows import ridge_rows
+from irtd_jax.updates.growth import typed_key
 
 _SMALLEST_WIDTH = 8
 
@@ -102,7 +103,7 @@ def _keep(state: _State, width: int) -> _State:
 def _start(data: Array, mask: Array, width: int, key: Array) -> tuple[Any, _State]:
     seen = observe(data, mask)
     vectors = hosvd(seen.values, [min(width, rank) for rank in full_rank(data.shape)]).factors
-    draws = jax.random.normal(key, (sum(data.shape), width), seen.values.dtype)
+    draws = jax.random.normal(typed_key(key), (sum(data.shape), width), seen.values.dtype)
     factors = []
     for mode, padded in enumerate(jnp.split(draws, np.cumsum(data.shape)[:-1])):
         singular = jnp.linalg.norm(matmul(vectors[mode].T, unfold(seen.values, mode)), axis=1)

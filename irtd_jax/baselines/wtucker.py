@@ -13,6 +13,7 @@ from irtd_jax.baselines.checks import checked_count, checked_dense, checked_real
 from irtd_jax.inputs import checked_key, checked_rank
 from irtd_jax.observations import observe
 from irtd_jax.tucker import Factors, expand, hosvd, inner, matmul, mode_product, project, unfold
+from irtd_jax.updates.growth import typed_key
 
 _STEPS_PER_BLOCK = 4
 
@@ -104,7 +105,7 @@ def _solve(
         settled = exact | (loss >= state.loss * (1 - tol))
         return _State(core, tuple(factors), loss, state.iteration + 1, settled)
 
-    draws = jax.random.normal(key, seen.values.shape, seen.values.dtype)
+    draws = jax.random.normal(typed_key(key), seen.values.shape, seen.values.dtype)
     core, factors = hosvd(seen.values + (1 - seen.mask) * draws, rank)
     unknown = jnp.array(jnp.inf, core.dtype)
     end = jax.lax.while_loop(

@@ -69,6 +69,12 @@ class Job:
         """True for each value that is an observation."""
         return self.given.is_observed(on_host=not self.sharded)
 
+    @property
+    def device(self) -> Any:
+        """The one device that the user has put the data on, or None."""
+        placed = isinstance(self.values, jax.Array) and self.values.committed and not self.sharded
+        return next(iter(self.values.devices())) if placed else None
+
     def observe(self, mask: Any = None) -> Observations:
         """The observations on the devices, or only those under ``mask``."""
         given = self.given if mask is None else self.given.under(mask)

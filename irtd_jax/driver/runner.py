@@ -140,7 +140,8 @@ class Runner:
             bases = tuple(basis[:, :rank] for basis, rank in live)
             state = state._replace(solves=state.solves._replace(bases=bases))
         fit = loop.as_fit(capacity.resized(state, state.rank.tolist()), status, self.records[0])
-        core, factors = jax.device_put((fit.core, fit.factors))
+        home = self.job.device
+        core, factors = jax.device_put((fit.core, fit.factors), home)
         return dataclasses.replace(
             fit,
             core=core,
@@ -151,8 +152,8 @@ class Runner:
             ordered=tuple(fit.ordered.tolist()),
             strength=None if fit.strength is None else float(fit.strength),
             validation_error=self.validation_error,
-            noise_scales=jax.device_put(fit.noise_scales),
-            row_covariances=jax.device_put(fit.row_covariances),
+            noise_scales=jax.device_put(fit.noise_scales, home),
+            row_covariances=jax.device_put(fit.row_covariances, home),
             robust=bool(fit.robust),
             outlier_limit=float(fit.outlier_limit),
         )

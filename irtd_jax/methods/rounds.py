@@ -14,7 +14,7 @@ from irtd_jax.observations.base import Sampling
 from irtd_jax.status import Status
 from irtd_jax.tucker import Tucker, inner
 from irtd_jax.updates import noise
-from irtd_jax.updates.growth import propose
+from irtd_jax.updates.growth import propose, typed_key
 from irtd_jax.updates.pruning import truncate
 from irtd_jax.updates.surrogate import slice_energies
 
@@ -107,7 +107,7 @@ def grow(data: Observations, residual: Array, state: State, strength: ArrayLike)
     )
     state = state._replace(search=begun)
     proposed = _proposed_rank(state, sampling)
-    key = jax.random.fold_in(state.search.key, state.iteration)
+    key = jax.random.fold_in(typed_key(state.search.key), state.iteration)
     factors, direction, length = propose(data, residual, state.factors, state.rank, proposed, key)
 
     remaining = inner(residual, residual) - length * inner(direction, direction)

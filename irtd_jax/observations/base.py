@@ -38,7 +38,7 @@ def sampling_from(slice_counts: Sequence[Array]) -> Sampling:
 def unit_rms(data: Array, mask: Array | None, weights: Array | None) -> tuple[Array, Array, Array]:
     """The observed values at unit RMS and their weights at mean 1, zeros elsewhere; and the RMS."""
     data = jnp.asarray(data, working_dtype(data.dtype))
-    observed = ~jnp.isnan(data) if mask is None else ~jnp.isnan(data) & (mask != 0)
+    observed = ~jnp.isnan(data) if mask is None else ~jnp.isnan(data) & mask.astype(bool)
     if weights is not None:
         weights = jnp.where(observed, jnp.asarray(weights, data.dtype), 0)
         weights = weights / jax.lax.stop_gradient(jnp.max(jnp.abs(weights)))

@@ -24,6 +24,11 @@ class Proposal(NamedTuple):
     length: Array  # of the best step along it; about 1 / p
 
 
+def typed_key(words: Array) -> Array:
+    """The key of two 32-bit words, which means the same whichever generator is JAX's default."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def leading_directions(
     data: Observations, residual: Array, mode: int, count: int, key: Array
 ) -> Array:
