@@ -1,13 +1,13 @@
 """The commands and their flags."""
 
 import argparse
-import contextlib
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import irtd_jax
+from irtd_jax.cli import values
 from irtd_jax.files.source import CHOICES, flag
 
 _EXAMPLES = """examples:
@@ -24,40 +24,6 @@ _DATA = (
 _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 
 
-def _integers(text: str) -> tuple[int, ...]:
-    try:
-        return tuple(int(word) for word in re.split(r"[,x×\s]+", text.strip("()[] ")))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not whole numbers such as 8,8,3") from None
-
-
-def _level(text: str) -> float:
-    with contextlib.suppress(ValueError):
-        if 0 < float(text) < 1:
-            return float(text)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a level between 0 and 1, such as 0.9")
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or not int(text):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
-    return int(text)
-
-
-def _bounds(text: str) -> Any:
-    if text.lower() in ("auto", "none"):
-        return "auto" if text.lower() == "auto" else None
-    try:
-        low, high = (
-            None if end.strip().lower() in ("", "none") else float(end) for end in text.split(",")
-        )
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not LOW,HIGH, such as 0,100 or 0, for no upper bound; or auto or none"
-        ) from None
-    return low, high
-
-
 # By the name of the option in `irtd_jax.files.source.Options`.
 FILE_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "missing": (
@@ -65,7 +31,10 @@ FILE_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
         {"action": "append", "metavar": "VALUE"},
     ),
     "variable": ("the array to read from a .mat, .npz or .nc file", {"metavar": "NAME"}),
-    "shape": ("the shape, where the file leaves it open", {"type": _integers, "metavar": "I,J,K"}),
+    "shape": (
+        "the shape, where the file leaves it open",
+        {"type": values.integers, "metavar": "I,J,K"},
+    ),
     "index_base": ("what listed indices count from", {"type": int}),
     "layout": ("a table with a row for each entry, or a matrix", {}),
     "value": (
@@ -159,10 +128,16 @@ def _build_parser() -> argparse.ArgumentParser:
         complete,
         "the filled data: in the input's layout, or in the format that its ending names",
     )
-    _add_fitting(
-        command("decompose", "save the Tucker decomposition", "IN -o OUT"),
-        "the fit: .npz, or .mat for MATLAB",
+    decompose = command("decompose", "save the Tucker decomposition", "IN -o OUT")
+    _add_fitting(decompose, "the fit: .npz, or .mat for MATLAB")
+    add = decompose.add_argument_group("components").add_argument
+    add(
+        "--components",
+        type=lambda text: text if text == "auto" else values.count(text),
+        metavar="N|auto",
+        help="also save the CP model, such as each substance's spectra",
     )
+    add("--nonnegative", action="store_true", help="keep the components from going below zero")
     _add_predict(command("predict", "give a saved fit's values at some entries", "FIT [QUERIES]"))
     demo = command("demo", "recover a known rank and inpaint a photograph", "[-o PNG]")
     demo.add_argument(
@@ -195,7 +170,7 @@ def _add_filling(group: Any) -> None:
     add = group.add_argument
     add(
         "--bounds",
-        type=_bounds,
+        type=values.bounds,
         default="auto",
         metavar="LOW,HIGH",
         help="the range of filled values, with either end left out if open; none; "
@@ -209,13 +184,13 @@ def _add_filling(group: Any) -> None:
     )
     add(
         "--interval",
-        type=_level,
+        type=values.level,
         metavar="LEVEL",
         help="also write OUT_low and OUT_high, the ends of an interval of, say, 0.9",
     )
     add(
         "--draws",
-        type=_count,
+        type=values.count,
         metavar="N",
         help="also write N plausible completions, OUT_draw_1...",
     )
@@ -243,7 +218,7 @@ def _add_fitting(parser: argparse.ArgumentParser, output: str) -> None:
         default="auto",
         help="auto (default) needs no tuning; paper is IRTD as published",
     )
-    add("--max-rank", type=_integers, metavar="R[,R...]", help="for all modes, or for each")
+    add("--max-rank", type=values.integers, metavar="R[,R...]", help="for all modes, or for each")
     add("--max-iter", type=int, metavar="N", help="the most iterations")
     add("--tol", type=float, help="the change below which the fit has converged")
     add("--seed", type=int, help="for the random choices; a run repeats exactly without it too")
@@ -262,6 +237,12 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
         help="a table or .npy array with a row for each entry and a column for each mode",
     )
     add("--at", action="append", metavar="KEY,KEY,...", help="one entry; repeatable")
+    add(
+        "--interval",
+        type=values.level,
+        metavar="LEVEL",
+        help="add the ends of an interval of, say, 0.9",
+    )
     add("-o", "--output", type=Path, metavar="CSV", help="write here instead of printing")
     add(
         "--index-base",

@@ -122,12 +122,12 @@ class Job:
 
         return [Scale(*axis, axis.positions, self.source.index_base) for axis in self.axes]
 
-    def report_fit(self, fit: irtd.Fit) -> None:
+    def report_fit(self, fit: irtd.Fit, components: Any = None) -> None:
         """Draw the low-rank model, if a report is wanted."""
         if self.arguments.report:
             from irtd_jax.plotting.model import model_figure
 
-            figure = model_figure(fit, self.scales(), self.observed())
+            figure = model_figure(fit, self.scales(), self.observed(), components=components)
             output.save_figure(figure, self.arguments.report)
 
     def finish(self, facts: dict[str, Any], written: Sequence[Path]) -> None:

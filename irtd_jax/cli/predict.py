@@ -44,16 +44,22 @@ def run(arguments: argparse.Namespace) -> None:
     indices = np.column_stack([_positions(*column, base) for column in columns])
     if not all(axis.labels for axis in axes):
         output.say(f"indices count from {base} (--index-base)")
-    values = np.asarray(fit.predict(indices))
+    values, ends = np.asarray(fit.predict(indices)), {}
+    if arguments.interval is not None:
+        low, high = fit.interval(indices, arguments.interval)
+        ends = {"low": np.asarray(low), "high": np.asarray(high)}
 
     names = [axis.name for axis in axes]
-    answers = ([*key, str(value)] for key, value in zip(keys, values, strict=True))
-    rows = itertools.chain([[*names, "value"]], answers)
+    answers = (
+        [*key, *map(str, row)] for key, *row in zip(keys, values, *ends.values(), strict=True)
+    )
+    rows = itertools.chain([[*names, "value", *ends]], answers)
     if arguments.output:
         with replacing(arguments.output) as scratch, Text("").create(scratch) as file:
             write_rows(file, rows, output_separator(arguments.output))
     if arguments.json:
-        output.print_json({"modes": names, "keys": keys.tolist(), "values": values.tolist()})
+        arrays = {"keys": keys, "values": values, **ends}
+        output.print_json({"modes": names} | {name: a.tolist() for name, a in arrays.items()})
     elif not arguments.output:
         if isinstance(sys.stdout, io.TextIOWrapper):  # labels may have letters that it lacks
             sys.stdout.reconfigure(errors="backslashreplace")

@@ -102,6 +102,8 @@ def fit_lines(facts: dict[str, Any], names: list[str] | None = None) -> dict[str
         by = " and ".join(names[m] if names else f"mode {m}" for m in facts["scaled_modes"])
         low, high = facts["noise_range"]
         lines["noise"] = f"{low:.3g} to {high:.3g} (standard deviation, by {by})"
+    if weights := facts.get("component_weights"):
+        lines["components"] = f"{len(weights)}, of sizes {', '.join(f'{w:.3g}' for w in weights)}"
     if "ways" in facts:
         ways = ", ".join(f"{name} {share:.0%}" for name, share in facts["ways"].items())
         lines["filled"] = f"{facts['filled']:,} values" + f", by {ways}" * bool(facts["filled"])

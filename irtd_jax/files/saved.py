@@ -25,6 +25,9 @@ _BY_MODE = {
 }
 
 
+Components = tuple[np.ndarray, Sequence[np.ndarray]]
+
+
 class Saved(NamedTuple):
     """A fit, with what the commands keep beside it."""
 
@@ -70,8 +73,8 @@ def check_fit_name(path: Path) -> None:
         )
 
 
-def write_saved(path: Path, saved: Saved) -> None:
-    """Write a fit and its labels."""
+def write_saved(path: Path, saved: Saved, components: Components | None = None) -> None:
+    """Write a fit and its labels, with the weights and factors of its CP model if given."""
     check_fit_name(path)
     fit = saved.fit
     if fit.factors[0].ndim != 2:
@@ -91,6 +94,9 @@ def write_saved(path: Path, saved: Saved) -> None:
         "index_base": saved.index_base,
         "fingerprint": saved.fingerprint or None,
     }
+    if components is not None:
+        fields["component_weights"] = components[0]
+        fields |= {f"component_{mode}": factor for mode, factor in enumerate(components[1])}
     arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}
     with replacing(path) as scratch:
         if path.suffix.lower() == ".npz":

@@ -66,18 +66,26 @@ def plot(
 
 
 def model_figure(
-    fit: Fit, scales: Sequence[Scale], data: Any = None, mask: Any = None, filled: Any = None
+    fit: Fit,
+    scales: Sequence[Scale],
+    data: Any = None,
+    mask: Any = None,
+    filled: Any = None,
+    components: Any = None,
 ) -> Figure:
-    """`plot`, with all that is known of each mode."""
-    heights = [1] * (data is not None) + [math.ceil(len(scales) / PANELS_ACROSS), 1]
+    """`plot`, with all that is known of each mode, and with any CP model's factors on top."""
+    rows = math.ceil(len(scales) / PANELS_ACROSS)
+    heights = [rows] * (components is not None) + [1] * (data is not None) + [rows, 1]
     figure = Figure(figsize=(12, FACTOR_HEIGHT * sum(heights) + 0.4), layout="constrained")
     figure.suptitle(
         f"Shape {fit.shape}, rank {tuple(np.asarray(fit.rank).tolist())}, "
         f"noise {float(fit.noise_std):.3g}"
     )
     bands = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
+    if components is not None:
+        _draw_components(bands[0], components[1], scales)
     if data is not None:
-        _draw_data(bands[0].subplots(1, 3), fit, _observed(data, mask, fit), filled, scales)
+        _draw_data(bands[-3].subplots(1, 3), fit, _observed(data, mask, fit), filled, scales)
     draw_factors(bands[-2], fit, scales)
     _draw_history(bands[-1].subplots(1, 3), fit, [scale.title for scale in scales])
     return figure
@@ -89,6 +97,17 @@ def draw_factors(band: Any, fit: Fit, scales: Sequence[Scale]) -> None:
     for mode, energies in enumerate(_energies(fit)):
         axes = band.add_subplot(math.ceil(len(scales) / across), across, mode + 1)
         _draw_factor(axes, fit, mode, energies, scales[mode])
+
+
+def _draw_components(band: Any, factors: Sequence[np.ndarray], scales: Sequence[Scale]) -> None:
+    across = min(len(scales), PANELS_ACROSS)
+    for mode, (factor, scale) in enumerate(zip(factors, scales, strict=True)):
+        axes = band.add_subplot(math.ceil(len(scales) / across), across, mode + 1)
+        shown = np.arange(0, len(factor), math.ceil(len(factor) / _POINTS_SHOWN))
+        places = scale.along(axes.xaxis, shown, len(factor))
+        lines = axes.plot(places, factor[shown], marker="." if len(factor) <= 40 else "")
+        axes.set_title(f"Components along {scale.title}", fontsize="medium")
+    axes.legend(lines, [str(n + 1) for n in range(len(lines))], fontsize="small", frameon=False)
 
 
 def _energies(fit: Fit) -> list[np.ndarray]:

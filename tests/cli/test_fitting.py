@@ -64,6 +64,19 @@ def test_decompose_saves_the_fit_that_its_json_describes(irtd_command):
     assert (facts["observed"], facts["validation_error"]) == (SEEN.sum(), None)
 
 
+def test_components_are_saved_and_drawn_and_predictions_get_an_interval(irtd_command):
+    line = "decompose in.npy -o fit.npz --components auto --nonnegative --report a.svg"
+    assert "components      1, of sizes" in irtd_command(line)[1]
+    saved = np.load("fit.npz")
+    parts = [saved[f"component_{part}"] for part in ("weights", 0, 1, 2)]
+    np.testing.assert_allclose(np.einsum("r,ir,jr,kr->ijk", *parts), TRUTH, atol=1)
+    assert "Components along mode_1" in Path("a.svg").read_text(encoding="utf-8")
+    header, row = irtd_command("predict fit.npz --at 1,2,0 --interval 0.9")[1].split()
+    assert header.endswith("value,low,high")
+    expected = np.ravel(irtd.load("fit.npz").interval([[1, 2, 0]], 0.9))
+    np.testing.assert_allclose([float(end) for end in row.split(",")[-2:]], expected, rtol=1e-6)
+
+
 def test_a_picture_is_inpainted_under_a_mask_and_may_replace_its_input(irtd_command):
     Image.fromarray(np.where(SEEN, TRUTH.round(), 255).astype(np.uint8)).save("in.png")
     Image.fromarray(SEEN[..., 0]).convert("RGB").save("mask.png")
@@ -179,6 +192,7 @@ def test_flags_reach_the_solver(settings_of):
         ("complete in.npy -o out.npy --weights small.npy", "does not extend"),
         ("complete in.npy -o out.npy --scale 7", "--scale names no mode"),
         ("complete in.npy -o out.npy --draws 2 --method paper", "held-out"),
+        ("decompose in.npy -o fit.npz --nonnegative", "--components"),
         ("complete in.npy -o out.png", "only a picture"),
         ("decompose in.npy -o fit.csv", ".npz, or as .mat"),
         ("complete in.npy -o out.npy --report report.txt", ".png"),

@@ -1,0 +1,44 @@
+"""The values of flags, from their text."""
+
+import argparse
+import contextlib
+import re
+from typing import Any
+
+
+def integers(text: str) -> tuple[int, ...]:
+    """Whole numbers, such as a shape."""
+    try:
+        return tuple(int(word) for word in re.split(r"[,x×\s]+", text.strip("()[] ")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not whole numbers such as 8,8,3") from None
+
+
+def level(text: str) -> float:
+    """A probability between 0 and 1."""
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a level between 0 and 1, such as 0.9")
+
+
+def count(text: str) -> int:
+    """A whole number of 1 or more."""
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
+    return int(text)
+
+
+def bounds(text: str) -> Any:
+    """What `impute` takes as its bounds."""
+    if text.lower() in ("auto", "none"):
+        return "auto" if text.lower() == "auto" else None
+    try:
+        low, high = (
+            None if end.strip().lower() in ("", "none") else float(end) for end in text.split(",")
+        )
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not LOW,HIGH, such as 0,100 or 0, for no upper bound; or auto or none"
+        ) from None
+    return low, high
