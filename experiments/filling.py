@@ -23,6 +23,7 @@ LABELS = {
     "knn": "KNNImputer",
 }
 MOST_DRAWS, POSTERIOR_DRAWS = 3, 40
+ONE_DRAW_FROM = 100_000  # cells: one draw then hides enough values to measure a coverage
 _IMPUTERS: dict[str, dict[str, Any]] = {
     "iterative": {"name": "IterativeImputer", "random_state": 0},
     "knn": {"name": "KNNImputer"},
@@ -64,6 +65,7 @@ def calibration(run: Run) -> Report:
         cells = {key: [""] * width for key, width in (("auto", 4), ("iterative", 2))}
         for key in progress(filter(run.wants, entrants), protocol.title):
             measure = partial(entrants[key], protocol)
+            problems = problems[:1] if problems[0].data.size > ONE_DRAW_FROM else problems
             found = [run.store.measure(partial(measure, p), _first, keep=True) for p in problems]
             figures = np.array([outcome.estimate for outcome in found])
             rows += [
@@ -77,7 +79,7 @@ def calibration(run: Run) -> Report:
         lines.append([protocol.title.partition(":")[0], *cells["auto"], *cells["iterative"]])
     header = ["Data", "Expected / true RMSE", "50% covers", "90% covers", "Interval score"]
     header += ["IterativeImputer: 90% covers", "Interval score"]
-    note = f"Random holes are means of {seeds_note(min(run.runs, MOST_DRAWS))}."
+    note = f"Sets of under {ONE_DRAW_FROM:,} cells are means of {seeds_note(min(run.runs, MOST_DRAWS))}."
     return Report(f"{note}\n\n{markdown_table(header, lines)}", rows)
 
 

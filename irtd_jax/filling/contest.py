@@ -29,8 +29,8 @@ from irtd_jax.tucker import Tucker
 ENOUGH_PIECES = 3000  # held out, over all the folds
 FOR_EACH = 400  # variable, since a few large misses make most of its error
 BUDGET = 700_000  # cells, over all the folds
-DECISIVE = 100  # pieces, before a way is dropped
-BEHIND = 1.5  # times the best error: a way with no share is dropped, and low rank stops growing
+DECISIVE = 100  # pieces, at which a way with no share is dropped if it is half as bad again
+BEHIND = 1.5  # times the best error: low rank stops growing, and its residual gets no field
 CAUTION = 0.7  # over √pieces: how far the learned ways must beat the simple ones, in squared error
 CHOICES = 3  # entries' worth of luck in a rank that was chosen on the held-out entries themselves
 
@@ -165,9 +165,8 @@ class Contest:
         errors = np.sqrt(np.average(misses**2, axis=1, weights=say))
         # A table's order must not shape its values, unless lines along it are the best way of all.
         samples = self.setting.layout.modes_of(Kind.SAMPLES)
-        entered = np.array([way.mode not in samples for way in self.ways]) | (
-            errors == errors.min()
-        )
+        entered = np.array([way.mode not in samples for way in self.ways])
+        entered[errors.argmin()] = True
         found = mixture.shares(misses, self.variables, self.holes, say, doubts, entered)
         order, mode = self.data.ndim, self.setting.layout.variable_mode
         self.shares = {

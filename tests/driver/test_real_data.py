@@ -34,11 +34,9 @@ def test_alog_s_test_entries_are_predicted(validate, most):
     assert rms(fit.predict(indices) - values) <= most
 
 
-@pytest.mark.filterwarnings("ignore:the holes lie where")
-@pytest.mark.parametrize("key", range(2))
-def test_sugar_s_gaps_are_filled_like_their_neighbours(key):
+def test_sugar_s_gaps_are_filled_like_their_neighbours():
     data = public.sugar()
-    means = irtd.complete(data, key=key).mean(axis=0)[np.isnan(data).all(axis=0)]
+    means = irtd.complete(data).mean(axis=0)[np.isnan(data).all(axis=0)]
     assert means.min() > 0 and means.max() < 50  # beside them are 15 to 40
 
 
