@@ -61,7 +61,9 @@ def calibration(run: Run) -> Report:
     lines, rows = [], []
     for protocol, problems in _problems(run, [*PROTOCOLS, *ALSO_CALIBRATED]):
         entrants = {"auto": _our_figures}
-        entrants |= {"iterative": _their_figures} if "iterative" in protocol.imputers else {}
+        entrants |= (
+            {"iterative": _their_figures} if "knn" in protocol.imputers else {}
+        )  # the small sets
         cells = {key: [""] * width for key, width in (("auto", 4), ("iterative", 2))}
         for key in progress(filter(run.wants, entrants), protocol.title):
             measure = partial(entrants[key], protocol)

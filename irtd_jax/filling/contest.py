@@ -22,6 +22,7 @@ from irtd_jax.filling.ways.attempt import (
     Way,
     expanded,
     field_ways,
+    is_narrow_table,
     simple_ways,
 )
 from irtd_jax.tucker import Tucker
@@ -67,7 +68,10 @@ class Contest:
         self.folds: list[Fold] = []
         self.pieces = 0
         self.ways = [*simple_ways(layout), *field_ways(data, layout)]
-        self.ways += [LOW_RANK, RESIDUAL][: 1 + (FIELD in self.ways)] if low_rank else []
+        # There low rank must win outright to stay, since each rank that it tries costs a compile.
+        self.narrow = is_narrow_table(data.shape, layout)
+        if low_rank:
+            self.ways += OF_LOW_RANK if FIELD in self.ways and not self.narrow else [LOW_RANK]
         if held is None:
             self._play_folds(seen)
         else:
@@ -143,13 +147,21 @@ class Contest:
 
         for way in list(self.ways):
             if way == LOW_RANK and self.low_rank:
-                track = _Track(lambda model: error(expanded(model)[held]), BEHIND * best())
+                goal = best() * (1 if self.narrow else BEHIND)
+                track = _Track(lambda model: error(expanded(model)[held]), goal)
                 attempt.low_rank = expanded(self.low_rank(held, track.is_promising))
             decisive = not self.folds and len(truth) >= DECISIVE
             if way == RESIDUAL and decisive and error(guesses[LOW_RANK]) > BEHIND * best():
                 self.ways.remove(way)
                 continue
             guesses[way] = self.bounds.clip(attempt.guess(way))[held]
+        if (
+            self.narrow
+            and LOW_RANK in guesses
+            and not self.folds
+            and error(guesses[LOW_RANK]) > best()
+        ):
+            self.ways.remove(LOW_RANK)
         self.folds.append(Fold(attempt, held, guesses))
         self.pieces += _count_pieces(held)
         self._weigh()

@@ -22,6 +22,7 @@ from irtd_jax.filling.ways.attempt import (
     Setting,
     Way,
     expanded,
+    is_narrow_table,
 )
 from irtd_jax.filling.ways.donors import Donors
 from irtd_jax.filling.ways.gaussian import EXACT, Gaussian
@@ -30,7 +31,6 @@ from irtd_jax.methods.auto import Auto
 from irtd_jax.tucker import Tucker
 
 BATCH = 2**15  # cells filled at once: one shape, so one compile however many samples come
-NARROW = 3  # samples for each column
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,8 +103,7 @@ def learn(samples: np.ndarray, bounds: Any, smooth: Any, key: Any) -> Learned:
     if np.count_nonzero(job.observed) < FEWEST or len(values) < 2:
         setting, means = Setting(layout, None, job.dtype, ()), series_mean(values, layout)
         return Learned(setting, {MEAN: np.ones(())}, means, limits or UNBOUNDED)
-    # A field learns the whole covariance of a narrow table, and low rank would add only a compile.
-    narrow = layout.kinds[1:] == (Kind.VARIABLES,) and len(values) > NARROW * values.shape[1]
+    narrow = is_narrow_table(values.shape, layout)
     with fitting(job, False, None) as run:
         average = Average(job, None if narrow else run, values, None, layout, limits)
     shares, final = average.contest.shares, average.final

@@ -20,6 +20,7 @@ from irtd_jax.tucker import Tucker
 
 LARGE = 500_000  # cells, from which data that has only modes of variables is left to low rank
 FEW_VARIABLES = 4  # up to here a field learns each one's level at no cost, so pooling gains nothing
+NARROW = 3  # samples for each variable
 MOST_CHANNELS = 32  # that are steered by one set of edges
 
 _steered = jax.jit(steered)
@@ -79,6 +80,13 @@ def field_ways(data: np.ndarray, layout: Layout) -> list[Way]:
     if sorted(layout.kinds) == [Kind.SAMPLES, Kind.VARIABLES]:
         ways.append(DONORS)
     return ways
+
+
+def is_narrow_table(shape: tuple[int, ...], layout: Layout) -> bool:
+    """Whether the field learns all of a table's covariance, so that low rank can add little."""
+    return sorted(layout.kinds) == [Kind.SAMPLES, Kind.VARIABLES] and max(shape) > NARROW * min(
+        shape
+    )
 
 
 def _even(positions: np.ndarray) -> bool:
