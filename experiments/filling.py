@@ -81,7 +81,8 @@ def calibration(run: Run) -> Report:
         lines.append([protocol.title.partition(":")[0], *cells["auto"], *cells["iterative"]])
     header = ["Data", "Expected / true RMSE", "50% covers", "90% covers", "Interval score"]
     header += ["IterativeImputer: 90% covers", "Interval score"]
-    note = f"Sets of under {ONE_DRAW_FROM:,} cells are means of {seeds_note(min(run.runs, MOST_DRAWS))}."
+    draws = seeds_note(min(run.runs, MOST_DRAWS))
+    note = f"Sets of under {ONE_DRAW_FROM:,} cells are means of {draws}."
     return Report(f"{note}\n\n{markdown_table(header, lines)}", rows)
 
 

@@ -94,7 +94,9 @@ def like_the_holes(
         turns = np.random.default_rng(key).permutation(tracks.max() + 1) % FOLDS
         held = observed & (turns[tracks] == fold)
     elif movable:
-        movable = movable if across is None else [across]
+        # Each series keeps its own holes: one's long gaps say nothing of another's short ones.
+        along = [mode for mode in movable if any(ordered[mode : mode + 1])]
+        movable = (along or movable) if across is None else [across]
         for _ in range(MOST_SHIFTS):
             shifts = [int(rng.integers(observed.shape[mode])) for mode in movable]
             held |= observed & np.roll(missing, shifts, movable)

@@ -9,10 +9,9 @@ from irtd_jax.driver.fitting import fitting
 from irtd_jax.driver.job import checked_job
 from irtd_jax.filling import dense
 from irtd_jax.filling.average import FEWEST, Average
-from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.study.bounds import UNBOUNDED, Bounds, checked_bounds
 from irtd_jax.filling.study.layout import layout_of
-from irtd_jax.filling.study.slices import moments
+from irtd_jax.filling.study.slices import rest_of
 from irtd_jax.filling.ways.attempt import (
     DONORS,
     FIELD_OF,
@@ -27,40 +26,10 @@ from irtd_jax.filling.ways.attempt import (
 from irtd_jax.filling.ways.donors import Donors
 from irtd_jax.filling.ways.gaussian import EXACT, Gaussian
 from irtd_jax.filling.ways.simple import series_mean
+from irtd_jax.fit import Fit
 from irtd_jax.methods.auto import Auto
-from irtd_jax.tucker import Tucker
 
 BATCH = 2**15  # cells filled at once: one shape, so one compile however many samples come
-
-
-@dataclasses.dataclass(frozen=True)
-class Components:
-    """A low-rank model as a prior: a sample is N(mean + loadings · basis, noise)."""
-
-    mean: np.ndarray  # (cells,)
-    basis: np.ndarray  # (R, cells), for standard normal loadings
-    noise: np.ndarray  # (cells,), a deviation
-
-    def projected(self, samples: np.ndarray) -> np.ndarray:
-        """Each sample's conditional mean, given the values that it has."""
-        basis, found = self.basis / self.noise, np.empty((len(samples), len(self.mean)))
-        for place, row in enumerate((samples.reshape(found.shape) - self.mean) / self.noise):
-            seen = basis[:, ~np.isnan(row)]
-            gram = seen @ seen.T + np.eye(len(seen))
-            found[place] = np.linalg.solve(gram, seen @ row[~np.isnan(row)]) @ self.basis
-        return (found + self.mean).reshape(samples.shape)
-
-
-def components_of(model: Tucker, data: np.ndarray) -> Components:
-    """From a model of ``data``, whose first mode lists the samples."""
-    fitted = expanded(model).reshape(len(data), -1)
-    mean, rank = fitted.mean(axis=0), model.core.shape[0]
-    loadings = np.linalg.svd(np.asarray(model.factors[0], float), full_matrices=False)[0]
-    basis = loadings.T @ (fitted - mean) / np.sqrt(len(data))
-    count, _, noise = moments(data.reshape(fitted.shape) - fitted, (0,))
-    typical = np.median(noise[noise > 0]) if noise.any() else 1
-    floor = 1e-3 * fitted.std(axis=0) + 1e-9 * typical
-    return Components(mean, basis, np.where(count > rank + 1, noise, typical).ravel() + floor)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +41,7 @@ class Learned:
     means: np.ndarray
     bounds: Bounds
     fields: dict[Way, Gaussian] = dataclasses.field(default_factory=dict)
-    components: Components | None = None
+    fit: Fit | None = None
     donors: Donors | None = None
 
     def fill(self, samples: np.ndarray) -> np.ndarray:
@@ -85,8 +54,10 @@ class Learned:
             batch = np.resize(np.arange(len(rows)), size)
             attempt = Attempt(samples[rows][batch].astype(float), self.setting)
             attempt.fields, attempt.means, attempt.donors = self.fields, self.means, self.donors
-            if self.components is not None:
-                attempt.low_rank = self.components.projected(samples[rows])[batch]
+            if self.fit is not None:
+                blank = np.isnan(attempt.data).all(rest_of(samples.ndim, 0), keepdims=True)
+                projected = self.fit.project(np.where(blank, self.means, attempt.data))
+                attempt.low_rank = expanded(projected.tucker)
             guess = self.bounds.clip(attempt.averaged(self.shares, self.bounds))
             filled[rows] = dense.merged(samples[rows], guess[: len(rows)])
         return filled
@@ -108,9 +79,7 @@ def learn(samples: np.ndarray, bounds: Any, smooth: Any, key: Any) -> Learned:
         average = Average(job, None if narrow else run, values, None, layout, limits)
     shares, final = average.contest.shares, average.final
     fields = {FIELD_OF[way]: final.field(FIELD_OF[way]) for way in shares if way in FIELD_OF}
-    components = None
-    if average.fit is not None and shares.keys() & set(OF_LOW_RANK):
-        components = components_of(average.fit.tucker, final.data)
+    fit = average.fit if shares.keys() & set(OF_LOW_RANK) else None
     donors = final.as_donors().thinned() if DONORS in shares else None
     setting = final.setting._replace(effort=EXACT)
-    return Learned(setting, shares, final.means, average.bounds, fields, components, donors)
+    return Learned(setting, shares, final.means, average.bounds, fields, fit, donors)

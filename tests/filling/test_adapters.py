@@ -124,6 +124,7 @@ def test_the_imputer_serves_wide_tables_and_tensors(shape):
     data = with_holes(truth + 0.05 * rng.normal(size=truth.shape), rng).reshape(50, *shape[1:])
     imputer = irtd.Imputer().fit(data[:40])
     assert error(imputer.transform(data[40:]), data[40:], truth.reshape(data.shape)[40:]) < 0.35
+    assert np.isfinite(imputer.transform(np.full_like(data[:1], np.nan))).all()
     with pytest.raises(ValueError, match=r"features|shape"):
         imputer.transform(data[..., 1:])
 

@@ -10,7 +10,7 @@ import irtd_jax as irtd
 from tests.filling.samples import drifting, error, line, with_holes
 
 rng = np.random.default_rng(0)
-truth = drifting(rng, (256, 1)) + drifting(rng, (256, 12)) / 2
+truth = drifting(rng, (400, 1)) + drifting(rng, (400, 12)) / 2
 data = with_holes(truth, rng, 0.1).astype("f")
 sharded = irtd.shard(data, jax.make_mesh((2,), ("x",)))
 method = irtd.Auto(validate=True, scale=(), robust=False)
