@@ -33,7 +33,7 @@ BUDGET = 700_000  # cells, over all the folds
 DECISIVE = 100  # pieces, at which a way with no share is dropped if it is half as bad again
 BEHIND = 1.5  # times the best error: low rank stops growing, and its residual gets no field
 CAUTION = 0.7  # over √pieces: how far the learned ways must beat the simple ones, in squared error
-BY_CHANCE = 10  # over the pieces: the gain in squared error that fitted shares can show by luck
+BY_CHANCE = 2  # the entries' worth of squared error that each fitted share can gain by luck
 CHOICES = 3  # entries' worth of luck in a rank that was chosen on the held-out entries themselves
 
 # Fits low rank without the held cells, growing while the function allows.
@@ -185,7 +185,9 @@ class Contest:
             # Where it leaves only noise, whatever else is mixed in adds noise to a clean model.
             alone = np.array([way == LOW_RANK for way in self.ways])
             mixed = np.average(np.sum(found[:, self.variables] * misses, axis=0) ** 2, weights=say)
-            if errors[alone].item() ** 2 < mixed * (1 + BY_CHANCE / self.pieces):
+            evidence = np.bincount(self.variables, say)
+            fitted = len(self.ways) * (1 + np.sum(evidence / (evidence + mixture.BORROWED)))
+            if errors[alone].item() ** 2 < mixed * (1 + BY_CHANCE * fitted / self.pieces):
                 found = np.broadcast_to(1.0 * alone[:, None], found.shape)
         order, mode = self.data.ndim, self.setting.layout.variable_mode
         self.shares = {
