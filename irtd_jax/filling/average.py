@@ -24,6 +24,7 @@ from irtd_jax.tucker import Tucker
 
 FEWEST = 16  # observations, for the ways to be compared
 CONSTANT = 5  # equal values, and no other, make a variable a constant
+WEAK = 0.8  # of the deviations: with such an error, the fit's doubts are the average's too
 TRUSTED = 0.5  # low rank's share of the average, from which its outliers count
 
 
@@ -102,10 +103,12 @@ class Average:
             yield from self.run.doubts.cut_short
         if not np.isnan(self.values).any():
             return
-        yield from doubts.uselessness(self.contest)
+        useless = [*doubts.uselessness(self.contest)]
+        yield from useless
         if self.run is not None and self.fit is not None and self._low_rank_share:
             trial = self._typical_trial
-            if trial.beats_mean and self._low_rank_share >= TRUSTED:
+            weak = self.contest.error_of(self.contest.predictions) > WEAK
+            if not useless and (self._low_rank_share >= TRUSTED or weak):
                 yield from self.run.doubts.too_few
             apart = self.final.guess(LOW_RANK) - expanded(trial.rival)
             yield from doubts.extrapolation(self.contest, apart)
