@@ -69,9 +69,9 @@ def for_iterating(state: State, entries: float) -> tuple[int, ...]:
 
 def for_beliefs(rank: Sequence[int], ceiling: Sequence[int]) -> tuple[int, ...]:
     """The capacity for uncertain rows, which gain from slices too weak for a plain fit to keep."""
-    least = 12 if len(rank) == 2 else 8 if len(rank) <= 4 else 1
-    wanted = [max(least, r + SPARE) for r in rank]
-    return fitting(wanted, ceiling) if len(rank) <= 4 else tuple(map(min, wanted, ceiling))
+    # The core is still a point estimate, so in a tensor a large one overfits.
+    least = 12 if len(rank) == 2 else 8 if len(rank) <= 4 else 3
+    return tuple(min(max(least, r), most) for r, most in zip(rank, ceiling, strict=True))
 
 
 def waste(state: State, entries: float) -> tuple[tuple[int, ...], float]:
