@@ -15,7 +15,7 @@ from experiments.timing import timed
 from irtd_jax import loop
 from irtd_jax.observations import observe
 
-METHOD, CAPACITY = irtd.Auto(smooth=()), 8
+METHOD, CAPACITY = irtd.Auto(smooth=(), scale=(), robust=False), 8
 
 
 def _implicit(data: Array) -> Array:

@@ -13,6 +13,7 @@ from jax import Array
 
 from irtd_jax.observations.base import take
 from irtd_jax.tucker import matmul
+from irtd_jax.updates import cosines
 
 SHORTEST_ORDERED_MODE = 3
 LONGEST_DCT_MATRIX = 256
@@ -34,8 +35,7 @@ def dct(columns: Array, inverse: bool = False) -> Array:
     """The orthonormal DCT-II along the first axis of an (I, R) matrix, or its inverse."""
     length = len(columns)
     if length > LONGEST_DCT_MATRIX:
-        transform = jax.scipy.fft.idct if inverse else jax.scipy.fft.dct
-        return transform(columns.T, norm="ortho").T
+        return (cosines.inverse_dct if inverse else cosines.dct)(columns.T).T
     basis = dct_matrix(length).astype(columns.dtype)
     return matmul(jnp.asarray(basis.T if inverse else basis), columns)
 
