@@ -11,8 +11,9 @@ from jax.sharding import PartitionSpec as P
 
 from irtd_jax import loop
 from irtd_jax.fit import History
+from irtd_jax.methods import scoring
 from irtd_jax.methods.state import Method, State
-from irtd_jax.methods.uneven import Learned, held_out_errors
+from irtd_jax.methods.uneven import Learned
 from irtd_jax.observations import Observations
 from irtd_jax.tucker import Tucker
 
@@ -103,4 +104,4 @@ def finish(data: Observations, state: State) -> State:
     return state.method.finish(data, state)
 
 
-errors = _program(held_out_errors)
+compare = _program(scoring.compare)

@@ -11,10 +11,12 @@ from irtd_jax.driver import capacity, programs
 from irtd_jax.driver.runner import Diverged, Runner
 from irtd_jax.fit import Status
 from irtd_jax.methods import rounds, thin
+from irtd_jax.methods.scoring import WRONG_IN_DETAIL, Comparison
 from irtd_jax.methods.state import State
 from irtd_jax.methods.uneven import Learned
 from irtd_jax.observations import Observations
 from irtd_jax.tucker import Tucker
+from irtd_jax.updates.tails import KNEE, SUSPECT
 
 MULTIPLES = (4.0, 2.0, 1.0, 0.5, 0.25)  # of the method's strength
 WORSE = 1.01  # a held-out error this far above the best ends the growth
@@ -36,6 +38,7 @@ class Trial(NamedTuple):
     share: float  # the error as a share of the data's RMS, each slice in its own unit
     beats_mean: bool
     rival: Tucker  # the earliest model that predicted nearly as well
+    has_outliers: bool  # among the held-out values
 
     @property
     def model(self) -> Tucker:
@@ -61,7 +64,7 @@ class _Walk:
     def begin(self, mean: State, state: State | None = None) -> None:
         """Start at ``state``, or at the ``mean``, which is the model to beat."""
         self.state, self.best = state or mean, mean
-        self.score, self.error = np.inf, np.inf
+        self.score = np.inf
         self.seen: list[tuple[float, State]] = []
 
     def advance(self, strength: float) -> bool:
@@ -80,34 +83,32 @@ class _Walk:
         shape = capacity.for_beliefs(self.best.rank.tolist(), runner.job.ceiling)
         state = thin.doubting(runner.resized(self.best, shape), runner.sampling)
         state = runner.converge(self.train, state, _tolerance(runner, state))
-        (own, best), (error, _) = self.errors(state, self.best)
-        if own < best * (1 - LUCK / np.sqrt(float(self.test.sampling.total))):
-            self.best, self.score, self.error, self.own_error = (
-                state,
-                self.score * own / best,
-                error,
-                own,
-            )
-            self.seen.append((self.score, state))
+        found, score = self._scored(state)
+        if score < self.score * (1 - LUCK / np.sqrt(float(self.test.sampling.total))):
+            self.best, self.score, self.found = state, score, found
 
-    def errors(self, state: State, rival: State) -> np.ndarray:
-        """The errors of both (columns), in the units of ``state`` and in the data's (rows)."""
+    def compare(self, state: State, rival: State) -> Comparison:
+        """Both on the held-out entries."""
         shape = tuple(map(max, state.core.shape, rival.core.shape))
         state = capacity.resized(state, shape)._replace(method=None, search=None, beliefs=None)
-        return programs.errors(self.test, state, capacity.resized(rival.tucker, shape)).astype(
-            float
-        )
+        robust = np.bool_(bool(self.runner.method.robust))
+        return programs.compare(self.test, state, capacity.resized(rival.tucker, shape), robust)
+
+    def _scored(self, state: State) -> tuple[Comparison, float]:
+        found = self.compare(state, self.best)
+        own, best = found.own.tolist()
+        score = (self.score if self.seen else 1) * (own / best if best > 0 else 1)
+        self.seen.append((score, state))
+        return found, score
 
     def _worth_growing(self, state: State) -> bool:
         if rounds.is_starting(state):
             if not self.seen and state.search.due:
                 self.best = state  # the mean again, after an alarm
             return True
-        (own, best), (error, _) = self.errors(state, self.best)
-        score = (self.score if self.seen else 1) * (own / best if best > 0 else 1)
-        self.seen.append((score, state))
+        found, score = self._scored(state)
         if score < self.score:
-            self.best, self.score, self.error, self.own_error = state, score, error, own
+            self.best, self.score, self.found = state, score, found
         overfits = score > WORSE * self.score and state.rank.sum() > self.best.rank.sum()
         self.vetoed = self.vetoed or not (self.veto is None or self.veto(state.tucker))
         return not (self.vetoed or (overfits and self.found_something))
@@ -119,12 +120,11 @@ class _Walk:
 
     def trial(self) -> Trial:
         """The walk's outcome."""
-        share = self.own_error / float(self.best.noise_unit)
+        own, plain, outliers = self.found
+        share = float(own[0] / self.best.noise_unit)
         rival = next(state for score, state in self.seen if score <= 1.5 * self.score)
-        # The mean fills constant data as well as any fit.
-        return Trial(
-            self.best, self.error, share, self.found_something or share <= 1e-5, rival.tucker
-        )
+        useful = self.found_something or share <= 1e-5  # the mean fills constant data as well
+        return Trial(self.best, float(plain[0]), share, useful, rival.tucker, bool(outliers))
 
 
 def search(runner: Runner, held: Any, veto: Veto) -> Trial:
@@ -179,8 +179,8 @@ def _is_thin(runner: Runner) -> bool:
 def _is_better(uneven: _Walk, even: _Walk) -> bool:
     """Whether the held-out entries want uneven noise. It is favoured in its own units, so there
     it must win by far, unless it also wins in the data's."""
-    errors = uneven.errors(uneven.best, even.best)
-    return bool(errors[0, 0] < CLEAR * errors[0, 1] or errors[1, 0] < errors[1, 1])
+    own, plain, _ = uneven.compare(uneven.best, even.best)
+    return bool(own[0] < CLEAR * own[1] or plain[0] < plain[1])
 
 
 def _tolerance(runner: Runner, state: State) -> float:
@@ -197,6 +197,11 @@ def refit(runner: Runner, data: Observations, trial: Trial) -> State:
     noise, learned = trial.state.noise, None
     if noise is not None and noise.learning:
         learned = Learned(noise.scales, noise.spread * trial.state.noise_unit, noise.knee)
+    elif trial.has_outliers:  # which the trial never met
+        logs = np.zeros((len(data.shape), max(data.shape)), data.dtype)
+        spread = trial.state.noise_unit * np.sqrt(trial.state.variance)
+        knee = WRONG_IN_DETAIL / SUSPECT if trial.state.detailed else KNEE
+        learned = Learned(logs, spread, data.dtype.type(knee))
     state, runner.sampling = programs.resume(
         data, runner.method, trial.model, trial.state.rank, runner.job.key, learned
     )

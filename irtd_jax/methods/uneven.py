@@ -143,10 +143,10 @@ def sparing_signal(seen: View, state: State) -> State:
 
 def converted(factors: Any, old: Any, new: Any) -> list[Array]:
     """``factors`` for the units of the noise ``old``, in those of ``new``."""
-    return list(factors) if old is None else _times(factors, old.units - new.units)
+    return list(factors) if old is None else times_rows(factors, old.units - new.units)
 
 
-def _times(factors: Any, logs: Array) -> list[Array]:
+def times_rows(factors: Any, logs: Array) -> list[Array]:
     rows = scales.unstacked(jnp.exp(logs), [len(factor) for factor in factors])
     return [factor * row[:, None] for factor, row in zip(factors, rows, strict=True)]
 
@@ -199,7 +199,7 @@ def adopted(data: Observations, state: State, model: Tucker, learned: Learned | 
             knee=learned.knee,
         )
     # Columns that are orthonormal in mixed units are of very unlike sizes in the solver's.
-    factors = _times(model.factors, -noise.units)
+    factors = times_rows(model.factors, -noise.units)
     sizes = [jnp.max(jnp.abs(factor), axis=0) for factor in factors]
     factors = [a / jnp.where(s > 0, s, 1)[None] for a, s in zip(factors, sizes, strict=True)]
     core = expand(model.core, [jnp.diag(size) for size in sizes])
@@ -215,14 +215,16 @@ def adopted(data: Observations, state: State, model: Tucker, learned: Learned | 
 def in_data_units(data: Observations, state: State) -> State:
     """The same model with its units folded into orthonormal factors."""
     noise = state.noise
-    factors = _times(state.factors, noise.units)
+    factors = times_rows(state.factors, noise.units)
     model = gauge.graded_qr(state.core, factors, state.rank, data.sampling.seen)
     peak = jax.lax.stop_gradient(jnp.max(jnp.abs(model.core))) + 1e-30
     core, bases = gauge.normalise(model.core / peak, model.factors, state.rank, data.sampling.seen)
     solves = state.solves
     if solves is not None:
         units = state.by_mode(noise.units)
-        scaled = zip(_times(bases, -noise.units), state.factors, data.sampling.seen, strict=True)
+        scaled = zip(
+            times_rows(bases, -noise.units), state.factors, data.sampling.seen, strict=True
+        )
         changes = [matmul(old.T, new * seen[:, None]) for new, old, seen in scaled]
         solves = Solves(
             tuple(p / u[:, None, None] ** 2 for p, u in zip(solves.precisions, units, strict=True)),
@@ -231,28 +233,3 @@ def in_data_units(data: Observations, state: State) -> State:
         )
     noise = noise._replace(units=0 * noise.units)
     return state._replace(core=core * peak, factors=tuple(bases), noise=noise, solves=solves)
-
-
-def held_out_errors(test: Observations, state: State, rival: Tucker) -> Array:
-    """The RMSE of ``state`` and of ``rival`` (columns), in its units and in the data's (rows).
-
-    ``rival`` is in the data's units. A value that is an outlier to both does not count.
-    """
-    noise, core = state.noise, rival.core / state.scale
-    if noise is None:
-        models = [(state.core, state.factors), (core, rival.factors)]
-        misses = [test.residual(x * (state.scale / test.scale), a) for x, a in models]
-        squares = jnp.stack([inner(z, z) for z in misses]) / test.sampling.total
-        return test.scale * jnp.sqrt(jnp.stack([squares, squares]))
-    seen, gain = in_units(test, state)
-    models = [(state.core, state.factors), (core, tuple(_times(rival.factors, -noise.units)))]
-    misses = [jnp.abs(seen.standardised(seen.residual(*model))) for model in models]
-    limit = tails.SUSPECT * noise.knee * noise.spread * jnp.sqrt(noise.gain / gain)
-    counted = (jnp.minimum(*misses) <= limit) & (test.mask > 0)
-    count = jnp.maximum(jnp.sum(counted, dtype=test.dtype), 1)
-    errors = [
-        jnp.sqrt(gain * jnp.sum(jnp.where(counted, z * unit, 0) ** 2) / count)
-        for unit in (1, scales.product(test, noise.scales))
-        for z in misses
-    ]
-    return state.scale * jnp.stack(errors).reshape(2, 2)

@@ -13,6 +13,8 @@ import irtd_jax as irtd
 from experiments import dirt
 from experiments.cases import corrupt, rms, tucker_tensor
 from experiments.dirt import DIRT, dirty_problem, error
+from irtd_jax.driver.holdout import held_out
+from irtd_jax.driver.job import checked_job
 
 RANK, SEEDS = (3, 4, 5), range(3)
 EVEN = irtd.Auto(scale=(), robust=False)
@@ -152,6 +154,20 @@ def test_validation_keeps_the_rank_and_is_not_swayed_by_held_out_outliers(name):
     assert fit.rank == RANK and error(fit.reconstruct(), problem) < MOST[name] * clean_error()
     noise = problem.data - (problem.truth + problem.shifts) * problem.units
     assert fit.validation_error == pytest.approx(np.sqrt(np.nanmean(noise**2)), rel=0.2)
+
+
+@pytest.mark.parametrize("value", [5, -9999, 1e20])
+def test_a_lone_wrong_value_that_is_held_out_spoils_neither_the_error_nor_the_refit(value):
+    problem, method = dirty_problem(()), irtd.Auto(validate=True)
+    data = problem.data.copy()
+    held = np.argwhere(held_out(checked_job(data, None, method, *[None] * 5)))
+    place = tuple(min(held, key=lambda index: abs(data[*index])))
+    data[place] = value
+    assert held_out(checked_job(data, None, method, *[None] * 5))[place]
+    fit = irtd.decompose(data, method=method)
+    assert fit.rank == RANK and error(fit.reconstruct(), problem) < 1.05 * clean_error()
+    assert fit.validation_error == pytest.approx(dirt.NOISE, rel=0.1)
+    assert fit.outliers(data).tolist() == [list(place)]
 
 
 def test_hidden_values_change_no_bit():
