@@ -93,3 +93,19 @@ def test_steering_sharpens_a_slanting_edge():
     moved = np.asarray(jax.jit(steered)(first, free))
     assert np.array_equal(moved[~free], first[~free])
     assert np.linalg.norm(moved - truth) < np.linalg.norm(first - truth) / 2
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    ("function", "arguments"),
+    [
+        (solve, (VALUES, FREE, VALUES, None)),
+        (solve, (VALUES, FREE, VALUES, Pull(VALUES**2, VALUES))),
+        (functools.partial(relearn, kinds=KINDS), (FIELD, VALUES, 0.6)),
+        (steered, (VALUES, FREE)),
+    ],
+    ids=["conditional", "weighted", "relearn", "steered"],
+)
+def test_the_field_lowers_for_accelerators(function, arguments, platform):
+    module = jax.export.export(jax.jit(function), platforms=[platform])(*arguments).mlir_module()
+    assert "lapack" not in module and "callback" not in module
