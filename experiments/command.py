@@ -7,25 +7,17 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from experiments import (
-    data,
-    filling,
-    growth,
-    iterations,
-    real_data,
-    sweeps,
-    table1,
-    table2,
-    trust,
-    uneven,
-)
-from experiments.cases import TABLE1_TENSORS
-from experiments.methods import METHODS
-from experiments.pictures import PICTURES, QUICK_SIDE, SIDE
-from experiments.protocols import PROTOCOLS
-from experiments.report import DOCS, Report, environment, update_page, write_csv
-from experiments.run import Run
-from experiments.store import Store
+from experiments.harness.methods import METHODS
+from experiments.harness.pictures import PICTURES, QUICK_SIDE, SIDE
+from experiments.harness.report import DOCS, Report, environment, update_page, write_csv
+from experiments.harness.run import Run
+from experiments.harness.store import Store
+from experiments.paper import iterations, sweeps, table1, table2
+from experiments.problems import data
+from experiments.problems.cases import TABLE1_TENSORS
+from experiments.real_data import comparison, filling, growth
+from experiments.real_data.protocols import PROTOCOLS
+from experiments.trust import analysis, uneven
 
 
 class Experiment(NamedTuple):
@@ -43,10 +35,10 @@ EXPERIMENTS = {
     "core-update": Experiment("The closed form against MFISTA", iterations.core_update),
     "missing": Experiment("Error and rank against the missing fraction", sweeps.missing_sweep),
     "uneven": Experiment("Uneven noise", uneven.uneven, "uneven-noise.md"),
-    "errors": Experiment("Standard errors", trust.standard_errors, "uncertainty.md"),
-    "new-samples": Experiment("New samples", trust.new_samples, "new-samples.md"),
-    "components": Experiment("Components", trust.components, "components.md"),
-    "real-data": Experiment("Real data", real_data.real_data, "real-data.md"),
+    "errors": Experiment("Standard errors", analysis.standard_errors, "uncertainty.md"),
+    "new-samples": Experiment("New samples", analysis.new_samples, "new-samples.md"),
+    "components": Experiment("Components", analysis.components, "components.md"),
+    "real-data": Experiment("Real data", comparison.real_data, "real-data.md"),
     "calibration": Experiment("Expected errors and intervals", filling.calibration, "real-data.md"),
     "growth": Experiment("Time and memory against size", growth.growth, "real-data.md"),
 }
@@ -116,7 +108,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     add = parser.add_argument
     methods = list(
-        dict.fromkeys([*(method.key for method in METHODS), *real_data.LABELS, *filling.LABELS])
+        dict.fromkeys([*(method.key for method in METHODS), *comparison.LABELS, *filling.LABELS])
     )
     data_sets = [*TABLE1_TENSORS, *PICTURES, "hangzhou", "alog"]
     data_sets += dict.fromkeys(protocol.name for protocol in PROTOCOLS)

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from experiments.data import SOURCES
+from experiments.problems.data import SOURCES
 
 # The tests' time is nearly all compiling. Child processes inherit these settings too.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

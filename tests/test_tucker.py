@@ -5,7 +5,7 @@ import pytest
 from absl.testing import parameterized
 from numpy.testing import assert_allclose, assert_array_equal
 
-from experiments.cases import relative_error, tucker_tensor
+from experiments.problems.cases import relative_error, tucker_tensor
 from irtd_jax import tucker
 from tests.updates import naive
 

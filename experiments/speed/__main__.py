@@ -12,8 +12,8 @@ from statistics import median
 
 import numpy as np
 
-from experiments import cases, data
-from experiments.report import DOCS, environment, markdown_table, update_page
+from experiments.harness.report import DOCS, environment, markdown_table, update_page
+from experiments.problems import cases, data
 from experiments.speed import peer, probes
 from experiments.speed.gradient import gradient
 from experiments.speed.probes import in_new_process

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 import irtd_jax as irtd
-from experiments import cases
-from experiments.report import markdown_table
-from experiments.timing import timed
+from experiments.harness.report import markdown_table
+from experiments.harness.timing import timed
+from experiments.problems import cases
 from irtd_jax import loop
 from irtd_jax.observations import observe
 

@@ -8,7 +8,7 @@ import numpy as np
 import tensorly
 from tensorly.decomposition import tucker
 
-from experiments.cases import Problem, relative_error
+from experiments.problems.cases import Problem, relative_error
 
 MARGIN = 1.02  # it may stop this far above our error
 MOST_ITERATIONS = 400

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import irtd_jax as irtd
-from experiments import cases
-from experiments.timing import timed
+from experiments.harness.timing import timed
+from experiments.problems import cases
 
 LARGE_RANK, BATCH = (8, 10, 12), 100
 LISTED_RANK = 10

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import irtd_jax as irtd
-from experiments.cases import table1_problem
-from experiments.data import amino_concentrations
-from experiments.trust import congruence
+from experiments.problems.cases import table1_problem
+from experiments.problems.data import amino_concentrations
+from experiments.trust.analysis import congruence
 
 BLANK = irtd.load(Path(__file__).parents[1] / "files" / "fit_format_1.npz")
 

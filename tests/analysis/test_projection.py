@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import irtd_jax as irtd
-from experiments import dirt
-from experiments.cases import corrupt, relative_error, tucker_tensor
+from experiments.problems import dirt
+from experiments.problems.cases import corrupt, relative_error, tucker_tensor
 
 TRUTH, DATA, _ = corrupt(tucker_tensor((60, 30, 25), (3, 4, 5)), 0.8, 10)
 NEW = DATA[50:]

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import irtd_jax as irtd
-from experiments import dirt
-from experiments.cases import corrupt, table1_problem, tucker_tensor
+from experiments.problems import dirt
+from experiments.problems.cases import corrupt, table1_problem, tucker_tensor
 
 TRUTH, DATA, MASK = table1_problem("tucker", 0.8)
 HIDDEN = np.argwhere(~MASK)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from experiments import cases, data
+from experiments.problems import cases, data
 from irtd_jax.baselines import halrtc
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from experiments import cases
+from experiments.problems import cases
 from irtd_jax.baselines import lrti
 
 

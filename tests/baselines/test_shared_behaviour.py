@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from experiments import cases
+from experiments.problems import cases
 from irtd_jax import Entries
 from irtd_jax.baselines import halrtc, lrti, wtucker
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import irtd_jax as irtd
-from experiments.cases import table1_problem
+from experiments.problems.cases import table1_problem
 from irtd_jax import loop
 from irtd_jax.driver import programs
 from irtd_jax.observations import observe

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import irtd_jax as irtd
-from experiments.cases import corrupt, relative_error, table1_problem, tucker_tensor
+from experiments.problems.cases import corrupt, relative_error, table1_problem, tucker_tensor
 from irtd_jax.driver import job
 from irtd_jax.observations import given
 

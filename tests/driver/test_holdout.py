@@ -3,8 +3,8 @@ import pytest
 from scipy.ndimage import binary_erosion
 
 import irtd_jax as irtd
-from experiments import holes
-from experiments.cases import random_mask
+from experiments.problems import holes
+from experiments.problems.cases import random_mask
 from irtd_jax.driver.holdout import held_out
 from irtd_jax.driver.job import checked_job
 

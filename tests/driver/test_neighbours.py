@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose, assert_array_equal
 
 import irtd_jax as irtd
-from experiments.cases import relative_error, table1_problem
+from experiments.problems.cases import relative_error, table1_problem
 
 TRUTH, DATA, MASK = table1_problem("tucker", 0.8)
 INDICES, VALUES = np.argwhere(MASK), DATA[MASK]

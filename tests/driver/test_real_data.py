@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import irtd_jax as irtd
-from experiments import data as public
-from experiments.cases import relative_error, rms, table1_problem
+from experiments.problems import data as public
+from experiments.problems.cases import relative_error, rms, table1_problem
 
 pytestmark = pytest.mark.usefixtures("data_dir")
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import irtd_jax as irtd
-from experiments.cases import rms, table1_problem
+from experiments.problems.cases import rms, table1_problem
 
 _, DATA, MASK = table1_problem("tucker", 0.8)
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import irtd_jax as irtd
-from experiments.cases import corrupt, relative_error, tucker_tensor
+from experiments.problems.cases import corrupt, relative_error, tucker_tensor
 
 TABLE = np.outer([1.0, 2, 3, 4], [1.0, 2, 3])
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import irtd_jax as irtd
-from experiments.cases import rms
+from experiments.problems.cases import rms
 from irtd_jax.observations.base import sampling_from
 from irtd_jax.updates import row_beliefs
 

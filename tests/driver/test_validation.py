@@ -5,9 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import irtd_jax as irtd
-from experiments import data as public
-from experiments import holes
-from experiments.cases import (
+from experiments.harness.rivals import biharmonic
+from experiments.problems import data as public
+from experiments.problems import holes
+from experiments.problems.cases import (
     TRUE_RANK,
     corrupt,
     hidden_mse,
@@ -17,7 +18,6 @@ from experiments.cases import (
     rms,
     table1_problem,
 )
-from experiments.rivals import biharmonic
 
 VALIDATED = irtd.Auto(validate=True)
 TRUTH, DATA, MASK = table1_problem("tucker", 0.8)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import irtd_jax as irtd
-from experiments.cases import corrupt, relative_error, table1_problem, tucker_tensor
+from experiments.problems.cases import corrupt, relative_error, table1_problem, tucker_tensor
 
 TRUTH, DATA, MASK = table1_problem("tucker", 0.5)
 

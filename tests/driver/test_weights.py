@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import irtd_jax as irtd
-from experiments import dirt
-from experiments.cases import corrupt, relative_error, tucker_tensor
+from experiments.problems import dirt
+from experiments.problems.cases import corrupt, relative_error, tucker_tensor
 
 SHAPE, RANK = (16, 14, 12), (2, 3, 2)
 TRUTH = tucker_tensor(SHAPE, RANK)

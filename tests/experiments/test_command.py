@@ -5,10 +5,13 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from experiments import command, data, printed, real_data, table1
-from experiments.methods import method
-from experiments.report import DOCS, update_page
-from experiments.store import Outcome
+from experiments import command
+from experiments.harness.methods import method
+from experiments.harness.report import DOCS, update_page
+from experiments.harness.store import Outcome
+from experiments.paper import printed, table1
+from experiments.problems import data
+from experiments.real_data import comparison
 
 
 @pytest.fixture
@@ -116,5 +119,5 @@ def test_losses_are_marked():
     rows = printed.beside(method("lrti"), [0.0023, 0.0092], printed.TABLE2_MSE, [0, 1])
     assert rows[-1][2:] == ["1.00", "**2.00**"]
     best = {"auto": [outcome(2.0)], "halrtc": [outcome(np.nan)], "linear": [outcome(1.0)]}
-    cells = real_data.error_cells(best, ["auto", "tensorly", "halrtc", "linear"])
+    cells = comparison.error_cells(best, ["auto", "tensorly", "halrtc", "linear"])
     assert cells == ["2.00", "", "inf", "**1.00**"]

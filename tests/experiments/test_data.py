@@ -6,7 +6,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import numpy as np
 import pytest
 
-from experiments import data
+from experiments.problems import data
 
 CONTENT = b"the published bytes"
 NAME = "paper/sample.bin"

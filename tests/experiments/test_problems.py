@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from experiments import cases, rivals
-from experiments.holes import HOLES
+from experiments.harness import rivals
+from experiments.problems import cases
+from experiments.problems.holes import HOLES
 
 
 @pytest.mark.parametrize(("name", "rank"), [("cp", [6, 6, 6]), ("tucker", [3, 4, 5])])

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from experiments import filling, rivals
-from experiments.cases import Problem
-from experiments.protocols import PROTOCOLS, scored
+from experiments.harness import rivals
+from experiments.problems.cases import Problem
+from experiments.real_data import filling
+from experiments.real_data.protocols import PROTOCOLS, scored
 
 BY_NAME = {protocol.name: protocol for protocol in reversed(PROTOCOLS)}
 

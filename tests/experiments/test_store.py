@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import irtd_jax as irtd
-from experiments import fingerprint
-from experiments.store import Store
-from experiments.timing import covered_length, timed
+from experiments.harness import fingerprint
+from experiments.harness.store import Store
+from experiments.harness.timing import covered_length, timed
 
 calls = []
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import irtd_jax as irtd
-from experiments.cases import (
+from experiments.problems.cases import (
     TRUE_RANK,
     corrupt,
     cp_tensor,

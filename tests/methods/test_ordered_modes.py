@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import irtd_jax as irtd
-from experiments.cases import corrupt, relative_error, rms, table1_problem, tucker_tensor
+from experiments.problems.cases import corrupt, relative_error, rms, table1_problem, tucker_tensor
 
 WAVES = np.sin(np.linspace(0, 1, 32)[:, None] * [2, 4, 6] + [0, 1, 2])
 SMOOTH = np.tensordot(WAVES, tucker_tensor((3, 32, 32), (3, 4, 5)), 1)

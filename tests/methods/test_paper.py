@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import irtd_jax as irtd
-from experiments.cases import TRUE_RANK, relative_error, table1_problem
+from experiments.problems.cases import TRUE_RANK, relative_error, table1_problem
 from tests.updates import naive
 
 CASE = naive.random_case(rank=(6, 5, 4))

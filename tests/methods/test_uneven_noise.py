@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
 
 import irtd_jax as irtd
-from experiments import dirt
-from experiments.cases import corrupt, rms, tucker_tensor
-from experiments.dirt import DIRT, dirty_problem, error
+from experiments.problems import dirt
+from experiments.problems.cases import corrupt, rms, tucker_tensor
+from experiments.problems.dirt import DIRT, dirty_problem, error
 from irtd_jax.driver.holdout import held_out
 from irtd_jax.driver.job import checked_job
 

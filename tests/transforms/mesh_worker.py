@@ -11,7 +11,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import irtd_jax as irtd
-from experiments.cases import corrupt, relative_error, tucker_tensor
+from experiments.problems.cases import corrupt, relative_error, tucker_tensor
 
 SHAPE, RANK = (48, 40, 36), (3, 4, 2)
 METHOD = irtd.Auto(smooth=())

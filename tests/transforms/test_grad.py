@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import irtd_jax as irtd
-from experiments.cases import corrupt, tucker_tensor
+from experiments.problems.cases import corrupt, tucker_tensor
 
 SHAPE = (14, 12, 10)
 WEIGHTS = np.random.default_rng(1).normal(size=SHAPE)

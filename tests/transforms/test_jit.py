@@ -5,7 +5,7 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import irtd_jax as irtd
-from experiments.cases import corrupt, relative_error, table1_problem, tucker_tensor
+from experiments.problems.cases import corrupt, relative_error, table1_problem, tucker_tensor
 
 TRUTH, DATA, MASK = table1_problem("tucker", 0.8)
 SMALL = corrupt(tucker_tensor((6, 5, 4), (2, 2, 2)), 0.3).data

@@ -3,7 +3,7 @@ import jax
 import pytest
 
 import irtd_jax as irtd
-from experiments.cases import relative_error, table1_problem
+from experiments.problems.cases import relative_error, table1_problem
 
 TRUTH, DATA, MASK = table1_problem("tucker", 0.8)
 METHOD = irtd.Auto(smooth=())

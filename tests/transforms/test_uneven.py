@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import irtd_jax as irtd
-from experiments.cases import corrupt, relative_error, tucker_tensor
+from experiments.problems.cases import corrupt, relative_error, tucker_tensor
 
 SHAPE, RANK = (18, 16, 10), (2, 3, 2)
 METHOD, RANDOM = irtd.Auto(smooth=()), np.random.default_rng(0)

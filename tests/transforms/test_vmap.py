@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import irtd_jax as irtd
-from experiments.cases import corrupt, cp_tensor, relative_error, tucker_tensor
+from experiments.problems.cases import corrupt, cp_tensor, relative_error, tucker_tensor
 
 CUBE = (32, 32, 32)
 RANKS = [(1, 1, 1), (3, 4, 5), (5, 2, 4)]

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from experiments.cases import corrupt, tucker_tensor
+from experiments.problems.cases import corrupt, tucker_tensor
 from irtd_jax.observations import observe
 from irtd_jax.updates import growth
 from tests.updates import naive

@@ -4,7 +4,7 @@ import pytest
 import scipy.fft
 from numpy.testing import assert_allclose
 
-from experiments.cases import rms
+from experiments.problems.cases import rms
 from irtd_jax.updates import smoothness
 
 LENGTH = 64

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from experiments import data
+from experiments.problems import data
 
 Seed = int | np.random.Generator
 

@@ -14,7 +14,7 @@ import jax
 import psutil
 from matplotlib.figure import Figure
 
-DOCS = Path(__file__).resolve().parent.parent / "docs"
+DOCS = Path(__file__).resolve().parents[2] / "docs"
 PACKAGES = ("jax", "jaxlib", "optax", "numpy", "scipy", "tensorly", "scikit-image")
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from experiments.cases import random_mask
+from experiments.problems.cases import random_mask
 
 Shape = tuple[int, ...]
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 import irtd_jax as irtd
-from experiments import cases, data
-from experiments.report import Report, markdown_table
-from experiments.run import Run, seeds_note
+from experiments.harness.report import Report, markdown_table
+from experiments.harness.run import Run, seeds_note
+from experiments.problems import cases, data
 
 LEVELS = (0.9, 0.5)
 _decompose = partial(irtd.decompose, progress=False)

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from experiments import printed
-from experiments.cases import TABLE1_CASES, table1_problem
-from experiments.methods import METHODS
-from experiments.report import Report, markdown_table
-from experiments.run import Run, progress, seeds_note
-from experiments.store import Outcome
+from experiments.harness.methods import METHODS
+from experiments.harness.report import Report, markdown_table
+from experiments.harness.run import Run, progress, seeds_note
+from experiments.harness.store import Outcome
+from experiments.paper import printed
+from experiments.problems.cases import TABLE1_CASES, table1_problem
 
 Case = tuple[str, float]
 Cells = Mapping[str, Mapping[Case, list[Outcome]]]  # by method, then by case

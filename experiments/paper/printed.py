@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from experiments.methods import Method
+from experiments.harness.methods import Method
 
 # An error up to this many times the printed one counts as reproduced.
 TOLERANCE = 1.25

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import irtd_jax as irtd
-from experiments.cases import TRUE_RANK, corrupt, relative_error, tucker_tensor
+from experiments.problems.cases import TRUE_RANK, corrupt, relative_error, tucker_tensor
 
 SHAPE, SNR_DB, NOISE = (32, 32, 32), 20, 0.1
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from experiments.store import Outcome
+from experiments.harness.store import Outcome
 
 
 def mean_score(outcomes: Sequence[Outcome]) -> float:

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import irtd_jax as irtd
-from experiments.cases import TRUE_RANK, corrupt, table1_problem, tucker_tensor
-from experiments.methods import method
-from experiments.report import Report, markdown_table
-from experiments.run import Run, progress
+from experiments.harness.methods import method
+from experiments.harness.report import Report, markdown_table
+from experiments.harness.run import Run, progress
+from experiments.problems.cases import TRUE_RANK, corrupt, table1_problem, tucker_tensor
 
 _CORE_UPDATES = {"closed_form": "Closed form", "mfista": "MFISTA"}
 # Enough of each that starting the fit does not dominate.

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 import irtd_jax as irtd
-from experiments import rivals
-from experiments.cases import Problem, rms
-from experiments.outcomes import error_cells, mean_score
-from experiments.protocols import ALSO_CALIBRATED, PROTOCOLS, Protocol, scored
-from experiments.report import Report, markdown_table
-from experiments.run import Run, progress, seeds_note
-from experiments.store import Outcome
+from experiments.harness import rivals
+from experiments.harness.outcomes import error_cells, mean_score
+from experiments.harness.report import Report, markdown_table
+from experiments.harness.run import Run, progress, seeds_note
+from experiments.harness.store import Outcome
+from experiments.problems.cases import Problem, rms
+from experiments.real_data.protocols import ALSO_CALIBRATED, PROTOCOLS, Protocol, scored
 
 LABELS = {
     "auto": "irtd-jax",

@@ -9,10 +9,10 @@ from typing import TypeVar
 
 from tqdm import tqdm
 
-from experiments.cases import Problem, hidden_mse, relative_error
-from experiments.data import UnavailableData
-from experiments.methods import Solver
-from experiments.store import Outcome, Store
+from experiments.harness.methods import Solver
+from experiments.harness.store import Outcome, Store
+from experiments.problems.cases import Problem, hidden_mse, relative_error
+from experiments.problems.data import UnavailableData
 
 T = TypeVar("T")
 

@@ -4,13 +4,13 @@ from itertools import product
 
 import numpy as np
 
-from experiments import printed
-from experiments.cases import Problem, hide, random_mask
-from experiments.methods import METHODS, Method
-from experiments.pictures import load_picture, panels, picture_grid
-from experiments.report import Report, markdown_table
-from experiments.run import Run, progress
-from experiments.store import Outcome
+from experiments.harness.methods import METHODS, Method
+from experiments.harness.pictures import load_picture, panels, picture_grid
+from experiments.harness.report import Report, markdown_table
+from experiments.harness.run import Run, progress
+from experiments.harness.store import Outcome
+from experiments.paper import printed
+from experiments.problems.cases import Problem, hide, random_mask
 
 _MISSING = printed.TABLE2_MISSING
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 import irtd_jax as irtd
-from experiments import dirt
-from experiments.cases import TRUE_RANK
-from experiments.report import Report, markdown_table
-from experiments.rivals import tensorly_tucker
-from experiments.run import Run, progress, seeds_note
-from experiments.store import Outcome
+from experiments.harness.report import Report, markdown_table
+from experiments.harness.rivals import tensorly_tucker
+from experiments.harness.run import Run, progress, seeds_note
+from experiments.harness.store import Outcome
+from experiments.problems import dirt
+from experiments.problems.cases import TRUE_RANK
 
 RANK = TRUE_RANK["tucker"]
 SPARSITY_WEIGHTS = (0.02, 0.05, 0.1, 0.2, 0.5, 2.0)  # robust_pca's reg_E, with reg_J = 1

@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import irtd_jax as irtd
-from experiments.cases import TRUE_RANK, table1_problem
-from experiments.methods import Solver, method
-from experiments.report import Report, markdown_table
-from experiments.rivals import tensorly_tucker
-from experiments.run import Run, progress, seeds_note
-from experiments.store import Outcome
-from experiments.table1 import most_frequent_rank
+from experiments.harness.methods import Solver, method
+from experiments.harness.report import Report, markdown_table
+from experiments.harness.rivals import tensorly_tucker
+from experiments.harness.run import Run, progress, seeds_note
+from experiments.harness.store import Outcome
+from experiments.paper.table1 import most_frequent_rank
+from experiments.problems.cases import TRUE_RANK, table1_problem
 
 Curves = dict[str, dict[float, list[Outcome]]]  # by label, then by the swept value
 

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments import data
-from experiments.cases import Problem
-from experiments.run import Run
-from experiments.store import Outcome
+from experiments.harness.run import Run
+from experiments.harness.store import Outcome
+from experiments.problems import data
+from experiments.problems.cases import Problem
 
 PICTURES = {"lena": data.lena, "facade": data.facade, "photograph": data.photograph}
 SIDE = 256

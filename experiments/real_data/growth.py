@@ -7,11 +7,11 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import irtd_jax as irtd
-from experiments import data
-from experiments.protocols import BEIJING_HOURS, at_random
-from experiments.report import Report, markdown_table
-from experiments.run import Run, progress
-from experiments.timing import timed
+from experiments.harness.report import Report, markdown_table
+from experiments.harness.run import Run, progress
+from experiments.harness.timing import timed
+from experiments.problems import data
+from experiments.real_data.protocols import BEIJING_HOURS, at_random
 
 
 def growth(run: Run) -> Report:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 # These import every method, but only to refuse bad input.
 _NOT_FOLLOWED = ("irtd_jax.inputs", "irtd_jax.baselines.checks")
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.fingerprint import fingerprint
-from experiments.report import environment
-from experiments.timing import timed
+from experiments.harness.fingerprint import fingerprint
+from experiments.harness.report import environment
+from experiments.harness.timing import timed
 
 
 class Outcome(NamedTuple):

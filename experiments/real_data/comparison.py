@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 import irtd_jax as irtd
-from experiments import data, filling, rivals
-from experiments.cases import Problem, hide, rmse_at, table1_problem
-from experiments.holes import HOLES
-from experiments.methods import Solver, method
-from experiments.outcomes import error_cells, mean_score
-from experiments.pictures import PICTURES, load_picture, panels, picture_grid
-from experiments.report import Report, markdown_table
-from experiments.run import Run, progress, seeds_note
-from experiments.store import Outcome
+from experiments.harness import rivals
+from experiments.harness.methods import Solver, method
+from experiments.harness.outcomes import error_cells, mean_score
+from experiments.harness.pictures import PICTURES, load_picture, panels, picture_grid
+from experiments.harness.report import Report, markdown_table
+from experiments.harness.run import Run, progress, seeds_note
+from experiments.harness.store import Outcome
+from experiments.problems import data
+from experiments.problems.cases import Problem, hide, rmse_at, table1_problem
+from experiments.problems.holes import HOLES
+from experiments.real_data import filling
 from irtd_jax import baselines
 
 LABELS = {

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from experiments import data
-from experiments.cases import Problem, hide
-from experiments.holes import HOLES
+from experiments.problems import data
+from experiments.problems.cases import Problem, hide
+from experiments.problems.holes import HOLES
 
 BEIJING_HOURS = 7296
 

@@ -1,0 +1,1 @@
+"""What every experiment runs on: methods and rivals, timing, the store and the reports."""

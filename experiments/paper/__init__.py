@@ -1,0 +1,1 @@
+"""The tables and figures of Yang, Fang, Li and Zeng."""

@@ -1,0 +1,1 @@
+"""What every experiment is given: synthetic tensors, public data and ways to damage them."""

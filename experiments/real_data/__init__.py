@@ -1,0 +1,1 @@
+"""The defaults on public tables, series, maps and pictures, against other tools."""

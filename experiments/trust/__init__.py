@@ -1,0 +1,1 @@
+"""How far a fit can be trusted: uneven noise, standard errors, new samples, components."""
