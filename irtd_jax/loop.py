@@ -30,13 +30,14 @@ def empty_history(state: State, length: int) -> History:
 def iterate(
     data: Observations, state: State, history: History, tol: Array, stop: Any
 ) -> tuple[State, History]:
-    """Iterate until the fit ends, wants to grow or reaches iteration ``stop``.
+    """Iterate until the fit ends, wants to grow, is refused or reaches iteration ``stop``.
 
     ``history`` is a ring: iteration t is written to row t modulo its length.
     """
 
     def unfinished(carry: tuple[State, History]) -> Array:
-        return ~carry[0].done & ~carry[0].due & (carry[0].iteration < stop)
+        state = carry[0]
+        return ~state.done & ~state.due & ~state.refused & (state.iteration < stop)
 
     def once(carry: tuple[State, History]) -> tuple[State, History]:
         row = jax.lax.rem(carry[0].iteration, jnp.int32(len(history.error)))

@@ -9,13 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from irtd_jax.methods.rounds import AMPLE
+from irtd_jax.methods.rounds import AMPLE, LEAST_START
 from irtd_jax.methods.state import State
+from irtd_jax.observations import Given
+from irtd_jax.observations.base import Sampling
+from irtd_jax.updates.noise import degrees_of_freedom
 
 LADDER = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 SPARE = 2  # free slices that a round of growth needs in each mode
 COMPILE_FLOPS = 2e11  # about what can be computed in the time of one compile
 PATIENCE = COMPILE_FLOPS / 40  # the work wasted on padding after which a shrinking core drops it
+AVERAGED_FROM = 4e6  # dense entries: from here the gain outweighs a compile that may be wasted
+AVERAGED_AMPLE = 20  # observations for each free number, below which the mask's mean seldom serves
 
 
 def iteration_flops(shape: Sequence[int], entries: float, capacity: Sequence[int]) -> float:
@@ -65,6 +70,15 @@ def for_iterating(state: State, entries: float) -> tuple[int, ...]:
     shape, rank = [len(factor) for factor in state.factors], tuple(state.rank.tolist())
     now, then = (iteration_flops(shape, entries, size) for size in (state.core.shape, rank))
     return rank if 10 * (now - then) > COMPILE_FLOPS and then < 0.8 * now else state.core.shape
+
+
+def may_average(state: State, sampling: Sampling, given: Given) -> bool:
+    """Whether to try the equations of `observations.averaged` at the state's rank."""
+    if given.listed or given.work < AVERAGED_FROM or not state.method.GROWS:
+        return False
+    free = degrees_of_freedom(state.rank.clip(LEAST_START), sampling.lengths)
+    plain = state.noise is None and state.beliefs is None
+    return plain and bool(sampling.total >= AVERAGED_AMPLE * free)
 
 
 def for_beliefs(rank: Sequence[int], ceiling: Sequence[int]) -> tuple[int, ...]:

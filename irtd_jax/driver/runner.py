@@ -33,6 +33,7 @@ class Runner:
         self.stage = Status.RUNNING  # the status that callbacks see
         self.validation_error: float | None = None
         self.solves: Any = None
+        self.averaging = True  # until an iteration under the mask's mean is refused
         self.method = job.method.compiled_for()
 
     def start(self, data: Observations, init: Fit | None) -> State:
@@ -73,10 +74,12 @@ class Runner:
                 if not may_grow(state):
                     break
                 state = self.resized(state, capacity.for_growth(state, job.given.work, job.ceiling))
-                state = programs.grow(data, state)
+                state = programs.grow(data, self._averaged(state))._replace(averaged=None)
                 continue
             first = int(state.iteration)
-            if self.method.GROWS and job.given.work > LARGE and state.beliefs is None:
+            state = self._averaged(state)
+            plain = state.beliefs is None and state.averaged is None
+            if self.method.GROWS and job.given.work > LARGE and plain:
                 state = self.resized(state, capacity.for_iterating(state, job.given.work))
             state = self._iterate(data, state, tol, last)
             if not self.method.GROWS:
@@ -91,6 +94,10 @@ class Runner:
             )
         return state
 
+    def _averaged(self, state: State) -> State:
+        tried = self.averaging and capacity.may_average(state, self.sampling, self.job.given)
+        return state._replace(averaged=np.True_ if tried else None)
+
     def _iterate(self, data: Observations, state: State, tol: float, last: int) -> State:
         first, method = int(state.iteration), state.method
         # Stretches end at the same iterations with and without a callback.
@@ -100,9 +107,12 @@ class Runner:
         state = method.with_solves(state._replace(method=method.compiled_for(state)))
         stop = np.int32(min(first + stride, last))
         state, ring = programs.iterate(data, state, self.job.dtype.type(tol), stop)
-        # They are as large as the row equations, so only the latest are kept.
-        self.solves, state = state.solves, state._replace(method=method, solves=None)
+        self.averaging &= not state.refused
+        solves, state = state.solves, state._replace(method=method, solves=None, averaged=None)
         rows = np.arange(first, int(state.iteration)) % programs.LONGEST_RUN
+        if not rows.size:
+            return state
+        self.solves = solves  # they are as large as the row equations, so only the latest are kept
         self.records.append(History(*(column[rows] for column in ring)))
         if self.bar is not None:
             self.bar.set_postfix_str(f"rank {tuple(state.rank.tolist())}", refresh=False)

@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +12,8 @@ from irtd_jax.branching import when
 from irtd_jax.methods import rounds, thin, uneven
 from irtd_jax.methods.state import Solves, State, status_after
 from irtd_jax.observations import Observations
+from irtd_jax.observations.averaged import Averaged
+from irtd_jax.observations.dense import Dense
 from irtd_jax.observations.mesh import on_parts
 from irtd_jax.tucker import Tucker, inner, matmul
 from irtd_jax.updates import gauge, noise, row_beliefs, surrogate
@@ -23,6 +26,9 @@ CORE_STEPS = 2
 LONG_LIST = 500_000  # so many entries make the core's Hessian nearly scalar: one step is enough
 PRUNE_BELOW = 0.05  # of w_n, in observed energy
 PRUNE_BELIEFS_BELOW = 1e-5  # the same where rows are uncertain, and a weak slice does no harm
+# How far a step's true curvature may lie from that under the mask's mean, as a share of it. It is
+# also the share of the error that such a step leaves.
+AVERAGING_ERROR = 0.6
 
 
 def iterate(data: Observations, state: State, tol: Array) -> State:
@@ -47,7 +53,11 @@ def iterate(data: Observations, state: State, tol: Array) -> State:
         live = live_slices(rank, model.core.shape)
         moved = moved._replace(beliefs=tuple(map(row_beliefs.truncated, moved.beliefs, live)))
     moved, converged = rounds.review(moved, state, change, sampling, tol)
-    return moved._replace(status=status_after(converged, moved.squared_error + change))
+    moved = moved._replace(status=status_after(converged, moved.squared_error + change))
+    if state.averaged is None:
+        return moved
+    undone = state._replace(averaged=moved.averaged)
+    return jax.tree.map(functools.partial(jnp.where, moved.averaged), moved, undone)
 
 
 def descend(data: Observations, state: State, exact: bool) -> tuple[State, Array]:
@@ -55,6 +65,9 @@ def descend(data: Observations, state: State, exact: bool) -> tuple[State, Array
     sampling, factors = data.sampling, list(state.factors)
     seen = uneven.view(data, state)
     data, residual = seen.data, seen.residual
+    equations: Observations | Averaged = data
+    if state.averaged is not None and isinstance(data, Dense):
+        equations = Averaged(data, residual, Tucker(state.core, state.factors))
     misses = data.standardised(residual)
     squared_error = inner(misses, misses)
     # The noise that the solves feel, which is right even if the weights are not.
@@ -72,7 +85,7 @@ def descend(data: Observations, state: State, exact: bool) -> tuple[State, Array
     else:
         weights = surrogate.weights(state.core, multipliers, epsilon)
     descent = mfista_core(
-        data,
+        equations,
         residual,
         state.core,
         factors,
@@ -91,15 +104,13 @@ def descend(data: Observations, state: State, exact: bool) -> tuple[State, Array
         else:
             ridge = rows[:, None, None] * ridges[mode][None]
             prior = mean_row_prior(factors[mode], rows, penalty[mode])
-        midway = state._replace(core=descent.x, factors=tuple(factors), variance=variance)
-        factors[mode], precision = _factor(data, midway, mode, prior, ridge, exact)
+        midway = state._replace(factors=tuple(factors), variance=variance)
+        system = equations.row_equations(descent.x, factors, mode)
+        factors[mode], precision = _factor(data, system, midway, mode, prior, ridge, exact)
         precisions.append(precision)
         if beliefs:
             beliefs[mode] = row_beliefs.believed(precision, factors[mode], variance, counts)
-    learned = seen.noise and uneven.rescaled(
-        seen,
-        state,
-    )
+    learned = seen.noise and uneven.rescaled(seen, state)
     factors = uneven.converted(factors, state.noise, learned)
     core, bases = gauge.normalising(descent.x, factors, state.rank, sampling.seen)
     moved = state._replace(
@@ -114,14 +125,32 @@ def descend(data: Observations, state: State, exact: bool) -> tuple[State, Array
         # Too long a step excites the stiffest direction, which then corrects the estimate.
         curvature=jnp.maximum(descent.curvature, (state.curvature + descent.curvature) / 2),
     )
+    if isinstance(equations, Averaged):
+        moved = moved._replace(averaged=_served(equations, moved))
     return moved, penalty
 
 
+def _served(equations: Averaged, moved: State) -> Array:
+    """Whether the mask's mean told the curvature along the step that it led to."""
+    old, new = equations.anchor, Tucker(moved.core, moved.factors)
+    sampling = equations.data.sampling
+    distance = gauge.squared_distance(old, new, surrogate.slice_energies(old.core), sampling.seen)
+    assumed = sampling.fraction * distance
+    allowed = AVERAGING_ERROR * assumed + noise.resolution(sampling.total)
+    return jnp.abs(equations.bend(*new) - assumed) <= allowed
+
+
 def _factor(
-    data: Observations, state: State, mode: int, prior: tuple, ridge: Array, exact: bool
+    data: Observations,
+    system: tuple,
+    state: State,
+    mode: int,
+    prior: tuple,
+    ridge: Array,
+    exact: bool,
 ) -> tuple[Array, Array]:
     """One factor from its row equations, smoothed if it is ordered; and their matrices."""
-    grams, targets = data.row_equations(state.core, state.factors, mode)
+    grams, targets = system
     factor, seen = state.factors[mode], data.sampling.seen[mode]
     grams, (mean, precision) = grams + ridge, prior
     matrices = grams + precision[None]

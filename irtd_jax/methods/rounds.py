@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 from irtd_jax.methods.state import State, status_after
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import Sampling
+from irtd_jax.observations.dense import Dense
 from irtd_jax.status import Status
-from irtd_jax.tucker import Tucker, inner
+from irtd_jax.tucker import Tucker, inner, other_modes
 from irtd_jax.updates import noise
 from irtd_jax.updates.growth import propose, typed_key
 from irtd_jax.updates.pruning import truncate
@@ -108,11 +109,24 @@ def grow(data: Observations, residual: Array, state: State, strength: ArrayLike)
     state = state._replace(search=begun)
     proposed = _proposed_rank(state, sampling)
     key = jax.random.fold_in(typed_key(state.search.key), state.iteration)
-    factors, direction, length = propose(data, residual, state.factors, state.rank, proposed, key)
+    ample = state.averaged is not None
+    factors, direction, length = propose(
+        data, residual, state.factors, state.rank, proposed, key, ample
+    )
 
     remaining = inner(residual, residual) - length * inner(direction, direction)
     variance = noise.noise_variance(jnp.maximum(remaining, 0), proposed, sampling)
-    needed = 4 * PROMISING * noise.penalty_weights(variance, proposed, sampling, strength)
+    needed: Any = 4 * PROMISING * noise.penalty_weights(variance, proposed, sampling, strength)
+    if ample and isinstance(data, Dense):
+        # Under the mask's mean, a slice that holds a few large entries would run away. So each
+        # must stand out from the residual's size where it lies.
+        local = data.local_energies(residual, factors) / sampling.fraction
+        sizes = proposed.astype(data.dtype)
+        expected = variance * jnp.prod(sizes) / sizes + jnp.finfo(data.dtype).tiny
+        needed = [
+            needed[n] * jnp.maximum(jnp.sum(local, other_modes(local.ndim, n)) / expected[n], 1)
+            for n in range(local.ndim)
+        ]
     last_promising = [
         jnp.max(jnp.where(length * energy > needed[mode], jnp.arange(1, len(energy) + 1), 1))
         for mode, energy in enumerate(slice_energies(direction))

@@ -57,6 +57,7 @@ class State(NamedTuple):
     noise: Any = None  # a Noise, or None for one Gaussian noise
     solves: Any = None  # the Solves of an iteration, if they are kept
     beliefs: Any = None  # for each mode, a Belief, if rows count as uncertain
+    averaged: Any = None  # None, or whether the mask's mean still serves for the mask
 
     @property
     def done(self) -> Array:
@@ -67,6 +68,11 @@ class State(NamedTuple):
     def due(self) -> Any:
         """Whether the next step begins a round of growth."""
         return np.False_ if self.search is None else self.search.due
+
+    @property
+    def refused(self) -> Any:
+        """Whether the last iteration was undone, because it needs the mask itself."""
+        return np.False_ if self.averaged is None else ~self.averaged
 
     @property
     def alarmed(self) -> Any:

@@ -11,7 +11,7 @@ from irtd_jax.branching import when
 from irtd_jax.methods.state import State
 from irtd_jax.methods.uneven import View, free_modes
 from irtd_jax.observations import Observations
-from irtd_jax.tucker import full_rank, inner
+from irtd_jax.tucker import full_rank
 from irtd_jax.updates import scales, tails
 from irtd_jax.updates.noise import degrees_of_freedom
 
@@ -45,11 +45,16 @@ def examine(
 ) -> Symptoms:
     """Look for uneven slices in the ``scaled`` modes, and if ``robust`` for wrong values."""
     sampling = data.sampling
-    squares = jnp.where(starting, seen.data.values, seen.misses) ** 2
+    arrays = seen.data.values, seen.misses, seen.evidence if data.weighted else None
+
+    def squares(arrays: tuple) -> Array:
+        values, misses, evidence = arrays
+        sizes = jnp.where(starting, values, misses) ** 2
+        return sizes if evidence is None else evidence * sizes
+
     counts = scales.stacked(sampling.counts)
-    if data.weighted:
-        squares, counts = seen.evidence * squares, scales.slice_table(data, seen.evidence)
-    sums = scales.slice_table(data, squares)
+    counts = scales.slice_table(data, seen.evidence) if data.weighted else counts
+    sums = scales.slice_table(data, arrays, squares)
     total, leverages = jnp.sum(counts[0]), scales.row_leverages(state.factors)
     variance = jnp.sum(sums[0]) / total
 
@@ -60,8 +65,8 @@ def examine(
     scaled = scaled if state.noise is None else free_modes(state.noise, scaled)
     # In the data, one wild value shows as a loud slice.
     uneven = jnp.where(scaled | (starting & robust), uneven, 0)
-    kurtosis = inner(squares, squares) / total / variance**2
-    peak = jnp.max(squares) / variance
+    fourth_powers, peak = data.tail(arrays, squares)
+    kurtosis, peak = fourth_powers / total / variance**2, peak / variance
     heavy = robust & (
         (kurtosis > KURTOSIS + 20 / jnp.sqrt(total)) | (peak > 2 * jnp.log(total) + 16)
     )

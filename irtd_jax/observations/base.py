@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -49,13 +49,18 @@ def unit_rms(data: Array, mask: Array | None, weights: Array | None) -> tuple[Ar
     # Squares of 1e±20 leave float32, so divide by the peak first.
     peak = jax.lax.stop_gradient(jnp.max(jnp.abs(values)))
     values = jax.lax.optimization_barrier(values / jnp.where(peak > 0, peak, 1))
-    count, squares = jnp.sum(mask), values**2
+    count, squares = jnp.sum(mask), values * values
     if weights is not None:
         mask = mask * weights * (count / jnp.sum(mask * weights))
         squares = mask * squares
     mean_square = jnp.sum(squares) / count
     rms = jnp.sqrt(jnp.where(mean_square == 0, 1, mean_square))
     return values / rms, mask, rms * jnp.where(peak > 0, peak, 1)
+
+
+def itself(array: Array) -> Array:
+    """The default for an entrywise function."""
+    return array
 
 
 def inverse_root(weights: Array) -> Array:
@@ -82,7 +87,7 @@ class Observations(abc.ABC):
     listed: ClassVar[bool] = False
 
     values: Array  # divided by scale, and zero where missing
-    mask: Array  # 1.0 where observed, or else weights of mean 1 there
+    flags: Array  # the mask as it is stored, which for a large array is a byte an entry
     scale: Array  # the RMS of the observed values
     sampling: Sampling
     split: Split | None = dataclasses.field(metadata={"static": True})
@@ -97,6 +102,11 @@ class Observations(abc.ABC):
         return self.values.dtype
 
     @property
+    def mask(self) -> Array:
+        """1.0 where observed, or else weights of mean 1 there."""
+        return self.flags.astype(self.dtype)
+
+    @property
     def targets(self) -> Array:
         """O∗Y, the residual of a model that is zero."""
         return self.mask * self.values if self.weighted else self.values
@@ -107,15 +117,23 @@ class Observations(abc.ABC):
 
     def reweighted(self, values: Array, weights: Array) -> Self:
         """Other values and weights at the same places."""
-        return dataclasses.replace(self, values=values, mask=weights, weighted=True)
+        return dataclasses.replace(self, values=values, flags=weights, weighted=True)
 
     @abc.abstractmethod
-    def slice_sums(self, residual: Array) -> list[Array]:
-        """For each mode, the sum (I_n,) over each slice."""
+    def slice_sums(self, residual: Any, of: Callable = itself) -> list[Array]:
+        """For each mode, the sum (I_n,) of ``of(residual)`` over each slice.
+
+        ``of`` works entry by entry, on one array or a tuple of them, and keeps zeros zero.
+        """
 
     @abc.abstractmethod
     def at_entries(self, vectors: Sequence[Array]) -> Array:
         """Π_n vectors[n][i_n] at each entry, laid out like ``values``."""
+
+    def tail(self, residual: Any, of: Callable) -> tuple[Array, Array]:
+        """The sum of the squares of ``of(residual)``, and its largest entry."""
+        sizes = of(residual)
+        return jnp.sum(sizes * sizes), jnp.max(sizes)
 
     def likeness(self, residual: Array) -> Array:
         """The correlation of adjacent entries, along the mode where that is largest.

@@ -12,7 +12,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec as P
 
-from irtd_jax.observations.base import Observations, sampling_from, take, unit_rms
+from irtd_jax.observations import slabs
+from irtd_jax.observations.base import (
+    Observations,
+    itself,
+    sampling_from,
+    take,
+    unit_rms,
+    working_dtype,
+)
 from irtd_jax.observations.mesh import Split, on_parts, sum_parts
 from irtd_jax.tucker import (
     PRECISION,
@@ -28,7 +36,6 @@ from irtd_jax.tucker import (
 )
 
 PAIR_BUDGET = 2**23  # numbers in one chunk of Φ's pairwise column products
-LARGE_MASK = 2**24  # entries from which copies cost more in memory than they save in time
 
 
 @jax.tree_util.register_dataclass
@@ -36,84 +43,112 @@ LARGE_MASK = 2**24  # entries from which copies cost more in memory than they sa
 class Dense(Observations):
     """Each kernel sees one device's block of the data and the factor rows that go with it."""
 
-    # The mask unfolded along each later mode, a byte an entry, so that no iteration transposes it.
+    # A small mask unfolded along each later mode, so that no iteration transposes it.
     unfolded: tuple[Array, ...] | None
 
     def reweighted(self, values: Array, weights: Array) -> Self:
         return dataclasses.replace(super().reweighted(values, weights), unfolded=None)
 
-    def slice_sums(self, residual: Array) -> list[Array]:
-        return _slice_sums(residual)
+    def slice_sums(self, residual: Any, of: Callable = itself) -> list[Array]:
+        return _slice_sums(residual, of, self.split)
+
+    def tail(self, residual: Any, of: Callable) -> tuple[Array, Array]:
+        def kernel(slab: Any, _: Factors) -> tuple[Array, Array]:
+            return Observations.tail(self, slab, of)
+
+        def join(total: tuple, part: tuple) -> tuple[Array, Array]:
+            return total[0] + part[0], jnp.maximum(total[1], part[1])
+
+        return kernel(residual, ()) if self.split else slabs.summed(kernel, residual, (), join=join)
 
     def at_entries(self, vectors: Sequence[Array]) -> Array:
         spread = (along(vector, mode, len(vectors)) for mode, vector in enumerate(vectors))
         return functools.reduce(operator.mul, spread)
 
     def likeness(self, residual: Array) -> Array:
-        def correlation(own: Array, following: Array) -> Array:
-            energy = jnp.sum(jnp.where(following != 0, own**2, 0))
-            return jnp.sum(own * following) / (energy + jnp.finfo(self.dtype).tiny)
+        def correlation(mode: int) -> Array:
+            def kernel(block: Array, *_: Any) -> Array:
+                following = _following(block, mode)
+                energy = jnp.sum(jnp.where(following != 0, block**2, 0))
+                return jnp.stack([jnp.sum(block * following), energy])
 
-        pairs = (self.neighbours(residual, mode) for mode in range(residual.ndim))
-        return jnp.max(jnp.stack([correlation(*pair) for pair in pairs]))
+            together, energy = self._summed(kernel, residual, None, (), whole=mode)
+            return together / (energy + jnp.finfo(self.dtype).tiny)
+
+        return jnp.max(jnp.stack([correlation(mode) for mode in range(residual.ndim)]))
 
     def neighbours(self, labels: Array, mode: int) -> tuple[Array, Array]:
         def following(block: Array, *_: Any) -> Array:  # within a device, so that nothing moves
-            shift = [(-1, 1, 0) if n == mode else (0, 0, 0) for n in range(block.ndim)]
-            return jax.lax.pad(block, jnp.zeros((), block.dtype), shift)
+            return _following(block, mode)
 
         layout = self.split and self.split.spec()
         return labels, self._on_blocks(following, layout, False)(labels, None, ())
 
     def residual(self, core: Array, factors: Factors) -> Array:
         def kernel(blocks: Any, core: Array, factors: Factors) -> Array:
-            values, mask = blocks
-            return mask * (values - expand(core, factors))
+            return slabs.mapped(lambda slab, rows: _misses(slab, core, rows), blocks, factors)
 
         layout = self.split and self.split.spec()
-        return self._on_blocks(kernel, layout)((self.values, self.mask), core, tuple(factors))
+        return self._on_blocks(kernel, layout)((self.values, self.flags), core, tuple(factors))
 
     def adjoint(self, residual: Array, factors: Factors) -> Array:
-        return self._summed(lambda block, _, rows: project(block, rows), residual, None, factors)
+        def kernel(block: Array, _: None, factors: Factors) -> Array:
+            return project(block, factors)
+
+        return self._summed(kernel, residual, None, factors, slabbed=False)
+
+    def local_energies(self, residual: Array, factors: Factors) -> Array:
+        """What each entry of the `adjoint`, squared, would be if the signs were random."""
+
+        def kernel(block: Array, _: None, factors: Factors) -> Array:
+            return project(block**2, factors)
+
+        return self._summed(kernel, residual, None, [factor**2 for factor in factors])
+
+    def squared_change(self, residual: Array, core: Array, factors: Factors) -> Array:
+        """The squared distance of a model's residual from another ``residual``."""
+
+        def kernel(blocks: tuple, core: Array, factors: Factors) -> Array:
+            return jnp.sum((_misses(blocks[:2], core, factors) - blocks[2]) ** 2)
+
+        return self._summed(kernel, (self.values, self.flags, residual), core, factors)
 
     def normal(self, core: Array, factors: Factors) -> Array:
         def kernel(mask: Array, core: Array, factors: Factors) -> Array:
-            return project(mask * expand(core, factors), factors)
+            return project(_under(mask, expand(core, factors)), factors)
 
-        return self._summed(kernel, self.mask, core, factors)
+        return self._summed(kernel, self.flags, core, factors)
 
     def row_products(self, residual: Array, core: Array, factors: Factors, mode: int) -> Array:
         def kernel(block: Array, core: Array, factors: Factors) -> Array:
             return _contract_rest(project(block, factors, skip=mode), core, mode)
 
-        return self._summed(kernel, residual, core, factors, mode)
+        return self._summed(kernel, residual, core, factors, mode, slabbed=False)
 
     def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Array, Array]:
         def kernel(mask: Array, core: Array, factors: Factors) -> Array:
             design = unfold(expand(core, factors, mode), mode).T
-            if not self.unfolded or mode == 0:
-                return masked_grams(unfold(mask, mode), design)
-            # XLA lifts a plain cast out of the loop, and so keeps a float mask for every mode.
-            one = 1 + 0 * jax.lax.stop_gradient(design[0, 0]) if mask.size > LARGE_MASK else 1
-            return masked_grams(self.unfolded[mode - 1].astype(self.dtype) * one, design)
+            rows = self.unfolded[mode - 1] if self.unfolded and mode else unfold(mask, mode)
+            return masked_grams(rows.astype(self.dtype), design)
 
-        grams = self._summed(kernel, self.mask, core, factors, mode)
+        grams = self._summed(kernel, self.flags, core, factors, mode)
         return grams, self.row_products(self.targets, core, factors, mode)
 
     def row_covariance(self, residual: Array, mode: int) -> Callable[[Array | None], Array] | None:
         if self.split and self.split.axes[mode]:
             return None
         excess = 1 - self.sampling.fraction
-        diagonal = excess * jnp.sum(residual**2, axis=other_modes(residual.ndim, mode))
 
         def kernel(block: Array, vectors: Array | None, _: Factors) -> Array:
-            if vectors is None:
-                return gram(block, mode)
-            return _contract_rest(block, mode_product(block, vectors.T, mode), mode)
+            return gram_times(block, vectors, mode)
 
         def apply(vectors: Array | None) -> Array:
-            bias = jnp.diag(diagonal) if vectors is None else along(diagonal, 0, 2) * vectors
-            return self._summed(kernel, residual, vectors, ()) - bias
+            product = self._summed(kernel, residual, vectors, (), whole=mode)
+            if vectors is None:
+                return product - excess * jnp.diag(jnp.diag(product))
+            return product - excess * along(energies, 0, 2) * vectors
+
+        energies = self.slice_sums(residual, jnp.square)[mode]
 
         return apply
 
@@ -124,12 +159,29 @@ class Dense(Observations):
         return on_parts(kernel, self.split, (self.split.spec(), P(), rows), out)
 
     def _summed(
-        self, kernel: Callable, block: Array, small: Any, factors: Factors, mode: int | None = None
+        self,
+        kernel: Callable,
+        block: Any,
+        small: Any,
+        factors: Factors,
+        mode: int | None = None,
+        whole: int | None = None,
+        slabbed: bool = True,
     ) -> Array:
-        """A kernel's result summed over the blocks; with ``mode``, it has a row for each slice."""
+        """A kernel's result summed over the blocks; with ``mode``, it has a row for each slice.
 
-        def total(*arguments: Any) -> Array:
-            part = sum_parts(kernel(*arguments), self.split, but=mode)
+        Slabs cut neither that mode nor ``whole``. A kernel without large temporaries needs none.
+        """
+
+        def total(block: Any, small: Any, factors: Factors) -> Array:
+            def on_slab(slab: Any, rows: Factors) -> Array:
+                return kernel(slab, small, rows)
+
+            uncut = whole if mode is None else mode
+            part = (
+                slabs.summed(on_slab, block, factors, uncut) if slabbed else on_slab(block, factors)
+            )
+            part = sum_parts(part, self.split, but=mode)
             if mode is None or self.split is None or not self.split.axes[mode]:
                 return part
             return jax.lax.all_gather(part, self.split.axes[mode], tiled=True)
@@ -137,16 +189,48 @@ class Dense(Observations):
         return self._on_blocks(total, P(), bool(factors))(block, small, tuple(factors))
 
 
+def gram_times(tensor: Array, vectors: Array | None, mode: int) -> Array:
+    """The Gram matrix of unfold(tensor, mode) times ``vectors``, or for None the matrix itself."""
+    if vectors is None:
+        return gram(tensor, mode)
+    return _contract_rest(tensor, mode_product(tensor, vectors.T, mode), mode)
+
+
 def _contract_rest(left: Array, right: Array, mode: int) -> Array:
     rest = other_modes(left.ndim, mode)
     return jnp.tensordot(left, right, (rest, rest), precision=PRECISION)
 
 
-def _slice_sums(array: Array) -> list[Array]:
-    # Two passes over the data serve every mode.
-    rest = jnp.sum(array, axis=0)
-    later = [jnp.sum(rest, axis=other_modes(rest.ndim, mode)) for mode in range(rest.ndim)]
-    return [jnp.sum(array, axis=other_modes(array.ndim, 0)), *later]
+def _under(flags: Array, tensor: Array) -> Array:
+    return jnp.where(flags, tensor, 0) if flags.dtype == bool else flags * tensor
+
+
+def _misses(observed: tuple, core: Array, factors: Factors) -> Array:
+    values, flags = observed
+    return _under(flags, values - expand(core, factors))
+
+
+def _following(block: Array, mode: int) -> Array:
+    shift = [(-1, 1, 0) if n == mode else (0, 0, 0) for n in range(block.ndim)]
+    return jax.lax.pad(block, jnp.zeros((), block.dtype), shift)
+
+
+def _slice_sums(arrays: Any, of: Callable, split: Split | None) -> list[Array]:
+    shape = jax.tree.leaves(arrays)[0].shape
+
+    def kernel(slab: Any, places: Factors) -> list[Array]:
+        array = of(slab)
+        # Two passes over the data serve every mode.
+        rest = jnp.sum(array, axis=0)
+        later = [jnp.sum(rest, axis=other_modes(rest.ndim, mode)) for mode in range(rest.ndim)]
+        sums = [jnp.sum(array, axis=other_modes(array.ndim, 0)), *later]
+        return [
+            part if len(part) == length else jnp.zeros(length, part.dtype).at[place].set(part)
+            for part, length, place in zip(sums, shape, places, strict=True)
+        ]
+
+    places = [jnp.arange(length, dtype=np.int32) for length in shape]
+    return kernel(arrays, places) if split else slabs.summed(kernel, arrays, places)
 
 
 def _pair_indices(rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -178,12 +262,36 @@ def masked_grams(mask: Array, design: Array) -> Array:
     return take(unfold(parts, 1), place, axis=1)
 
 
+def _unit_rms_by_slabs(data: Array, mask: Array | None) -> tuple[Array, Array, Array]:
+    """`unit_rms` without a temporary of the data's size, and with a byte for each flag."""
+    data = jnp.asarray(data, working_dtype(data.dtype))
+    flags = ~jnp.isnan(data) if mask is None else ~jnp.isnan(data) & mask.astype(bool)
+
+    def largest(slab: tuple, _: Factors) -> Array:
+        return jnp.max(jnp.abs(_under(*slab)))
+
+    def moments(slab: tuple, _: Factors) -> tuple[Array, Array]:
+        values = jax.lax.optimization_barrier(_under(*slab) / peak)
+        return jnp.sum(slab[0], dtype=data.dtype), jnp.sum(values**2)
+
+    peak = slabs.summed(largest, (flags, jax.lax.stop_gradient(data)), (), join=jnp.maximum)
+    peak = jnp.where(peak > 0, peak, 1)
+    count, energy = slabs.summed(moments, (flags, data), ())
+    scale = peak * jnp.sqrt(jnp.where(energy == 0, count, energy) / count)
+    return _under(flags, data) / scale, flags, scale
+
+
 def observe_dense(
     data: Array, mask: Array | None, weights: Array | None, split: Split | None
 ) -> Dense:
     """NaN in ``data``, and zero in ``mask`` or ``weights``, all mean missing."""
-    values, mask, scale = unit_rms(data, mask, weights)
-    weighted, later = weights is not None, range(1, mask.ndim)
-    sampling = sampling_from(_slice_sums(jnp.sign(mask) if weighted else mask))
-    unfolded = None if split or weighted else tuple(unfold(mask > 0, mode) for mode in later)
-    return Dense(values, mask, scale, sampling, split, weighted, unfolded)
+    weighted, later = weights is not None, range(1, data.ndim)
+    large = slabs.is_slabbed(data.shape)
+    if large and not (split or weighted):
+        values, flags, scale = _unit_rms_by_slabs(data, mask)
+    else:
+        values, flags, scale = unit_rms(data, mask, weights)
+    sampling = sampling_from(_slice_sums(flags, lambda a: jnp.sign(a.astype(values.dtype)), split))
+    small = not (split or weighted or large)
+    unfolded = tuple(unfold(flags > 0, mode) for mode in later) if small else None
+    return Dense(values, flags, scale, sampling, split, weighted, unfolded)

@@ -14,7 +14,14 @@ from jax import Array
 from jax.sharding import PartitionSpec as P
 
 from irtd_jax.entries import Entries
-from irtd_jax.observations.base import Observations, inverse_root, sampling_from, take, unit_rms
+from irtd_jax.observations.base import (
+    Observations,
+    inverse_root,
+    itself,
+    sampling_from,
+    take,
+    unit_rms,
+)
 from irtd_jax.observations.column_pairs import as_matrices, pair_count, pair_products
 from irtd_jax.observations.fibres import fibre_pairs, fibre_products
 from irtd_jax.observations.mesh import Split, on_parts, sum_parts
@@ -78,8 +85,8 @@ class Listed(Observations):
     indices: tuple[Array, ...]  # one (M,) array for each mode
     tiling: Tiling = dataclasses.field(metadata={"static": True})
 
-    def slice_sums(self, residual: Array) -> list[Array]:
-        return _slice_sums(self.indices, residual, self.shape, self.split)
+    def slice_sums(self, residual: Any, of: Callable = itself) -> list[Array]:
+        return _slice_sums(self.indices, of(residual), self.shape, self.split)
 
     def at_entries(self, vectors: Sequence[Array]) -> Array:
         def kernel(indices: Any, vectors: Any) -> Array:

@@ -9,13 +9,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from irtd_jax.observations import Observations
+from irtd_jax.observations.averaged import Averaged
 from irtd_jax.tucker import Factors, matmul
 from irtd_jax.updates.mfista import Descent, mfista
 
 LARGEST_CLOSED_FORM = 4096  # entries of the core; the solve costs their cube
 
 
-def gradient(data: Observations, residual: Array, factors: Factors, lambda1: ArrayLike) -> Array:
+def gradient(
+    data: Observations | Averaged, residual: Array, factors: Factors, lambda1: ArrayLike
+) -> Array:
     """∇f(X) = 2λ1 (O∗(X×A − Y)) ×_n A_nᵀ, from the residual O∗(Y − X×A)."""
     return -2 * lambda1 * data.adjoint(residual, factors)
 
@@ -31,7 +34,7 @@ def lipschitz_bound(factors: Factors, lambda1: ArrayLike) -> Array:
 
 
 def mfista_core(
-    data: Observations,
+    data: Observations | Averaged,
     residual: Array,
     core: Array,
     factors: Factors,

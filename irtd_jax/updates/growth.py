@@ -1,5 +1,7 @@
 """Adding slices: the directions in which the residual is largest. The start is the first round."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +10,8 @@ from jax import Array
 
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import take
-from irtd_jax.tucker import Factors, inner, matmul
+from irtd_jax.observations.dense import gram_times
+from irtd_jax.tucker import Factors, inner, matmul, mode_product
 from irtd_jax.updates.pruning import live_slices
 
 SPARSE = 0.01  # the share observed
@@ -29,16 +32,13 @@ def typed_key(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def leading_directions(
-    data: Observations, residual: Array, mode: int, count: int, key: Array
-) -> Array:
-    """``count`` leading eigenvectors (I, count) of the residual's covariance along ``mode``."""
-    length = data.shape[mode]
-    covariance = data.row_covariance(residual, mode)
+def leading_directions(covariance: Callable | None, like: Array, key: Array) -> Array:
+    """The leading eigenvectors of an `Observations.row_covariance`, shaped ``like`` a factor."""
+    length, count = like.shape
     if covariance is not None and length <= LONGEST_EXACT_MODE:
         return jnp.linalg.eigh(-covariance(None), symmetrize_input=False)[1][:, :count]
     # Large negative eigenvalues take places in the block, so it has some to spare.
-    block = jax.random.normal(key, (length, min(length, count + 8)), data.dtype)
+    block = jax.random.normal(key, (length, min(length, count + 8)), like.dtype)
     if covariance is None:
         return block[:, :count]
 
@@ -51,12 +51,22 @@ def leading_directions(
 
 
 def propose(
-    data: Observations, residual: Array, factors: Factors, rank: Array, grown: Array, key: Array
+    data: Observations,
+    residual: Array,
+    factors: Factors,
+    rank: Array,
+    grown: Array,
+    key: Array,
+    ample: bool = False,
 ) -> Proposal:
-    """Widen orthonormal ``factors`` from ``rank`` to ``grown`` columns, within their capacity."""
+    """Widen orthonormal ``factors`` from ``rank`` to ``grown`` columns, within their capacity.
+
+    With ``ample`` dense data, only the first mode's directions are sought in the whole residual.
+    """
     capacity = tuple(factor.shape[1] for factor in factors)
     old, wanted = live_slices(rank, capacity), live_slices(grown, capacity)
-    sweeps: Any = 2 if data.split is None else 5  # a split mode starts from random directions
+    # A split mode starts from random directions.
+    sweeps: Any = 5 if data.split else 1 if ample else 2
     guide, sparse = residual, data.sampling.fraction < SPARSE
     long_list = data.listed and max(data.shape) > LONGEST_EXACT_MODE
     if long_list:
@@ -84,10 +94,18 @@ def propose(
 
         return jax.lax.cond(sweep < sweeps, images, lambda: carry[0]), bases, core
 
-    guesses = []
+    guesses: list[Array] = []
+    narrowed = None
     for mode, size in enumerate(capacity):
-        directions = leading_directions(data, guide, mode, size, jax.random.fold_in(key, mode))
+        if narrowed is None:
+            covariance = data.row_covariance(guide, mode)
+        else:
+            covariance = functools.partial(gram_times, narrowed, mode=mode)
+        directions = leading_directions(covariance, factors[mode], jax.random.fold_in(key, mode))
         guesses.append(take(directions, jnp.maximum(jnp.arange(size) - rank[mode], 0), axis=1))
+        if ample and mode == 0 and data.split is None:
+            # Any component lies along these directions, and they hold little of the noise.
+            narrowed = mode_product(guide, widened(0, guesses[0]).T, 0)
     start = (guesses, tuple(factors), jnp.zeros(capacity, data.dtype))
     _, bases, direction = jax.lax.fori_loop(0, sweeps + 1, sharpen, start)
     bend = inner(direction, data.normal(direction, bases))

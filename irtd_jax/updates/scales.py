@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from irtd_jax.observations import Observations
-from irtd_jax.observations.base import Sampling
+from irtd_jax.observations.base import Sampling, itself
 from irtd_jax.tucker import Factors
 from irtd_jax.updates.noise import degrees_of_freedom
 
@@ -35,9 +35,9 @@ def unstacked(table: Array, shape: Sequence[int]) -> list[Array]:
     return [table[mode, :length] for mode, length in enumerate(shape)]
 
 
-def slice_table(data: Observations, array: Array) -> Array:
-    """The table of ``array`` summed over each slice."""
-    return stacked(data.slice_sums(array))
+def slice_table(data: Observations, array: Any, of: Callable = itself) -> Array:
+    """The table of ``of(array)`` summed over each slice."""
+    return stacked(data.slice_sums(array, of))
 
 
 def product(data: Observations, logs: Array) -> Array:

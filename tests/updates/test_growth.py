@@ -26,7 +26,9 @@ def test_leading_directions_find_the_factor_s_span_through_the_holes(longest, mo
 
     def directions(data):
         observed = observe(data)
-        return growth.leading_directions(observed, observed.values, 0, 3, KEY)
+        return growth.leading_directions(
+            observed.row_covariance(observed.values, 0), observed.values[:, :3, 0], KEY
+        )
 
     found = np.asarray(jax.jit(directions)(data))
     assert_allclose(found.T @ found, np.eye(3), atol=1e-9)
