@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import median
 
@@ -14,16 +14,13 @@ import numpy as np
 
 from experiments.harness.report import DOCS, environment, markdown_table, update_page
 from experiments.problems import cases, data
-from experiments.speed import peer, probes
+from experiments.problems.large import CUBE_RANK, LISTS
+from experiments.speed import peer, probes, revision
 from experiments.speed.gradient import gradient
 from experiments.speed.probes import in_new_process
 
-PEER_RANK = {**cases.TRUE_RANK, "amino": (3, 3, 3), "flow": (4, 6, 4), "large": probes.LARGE_RANK}
+PEER_RANK = {**cases.TRUE_RANK, "amino": (3, 3, 3), "flow": (4, 6, 4), "large": CUBE_RANK}
 NAMES = {"large": "200³", "cp": "CP 32³", "tucker": "Tucker 32³", "amino": "Amino", "flow": "Flow"}
-LISTS = [
-    (10**6, (10_000, 5_000, 1_000), 0.5),
-    (10**7, (100_000, 50_000, 1_000), 0.5),
-]
 
 
 def _against(ours: float, theirs: float) -> str:
@@ -170,20 +167,46 @@ BENCHMARKS: dict[str, Callable[[], str]] = {
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
-    parser.add_argument("--docs", action="store_true", help="also rewrite the docs' tables")
-    options = parser.parse_args()
-    if unknown := set(options.names) - set(BENCHMARKS):
-        parser.error(f"there is no benchmark {min(unknown)!r}: choose from {', '.join(BENCHMARKS)}")
-    for name in options.names or BENCHMARKS:
-        text = BENCHMARKS[name]()
-        print(f"## {name}\n\n{text}\n", flush=True)
-        if options.docs:
-            update_page(DOCS / ("jax.md" if name == "gradient" else "speed.md"), {name: text})
-            update_page(DOCS / "speed.md", {"environment": environment()})
+def main(argv: Sequence[str] | None = None) -> None:
+    options = _parse(argv)
+    if options.against:
+        try:
+            text = revision.compare(options.against, options.names, options.rounds, options.docs)
+        except (ValueError, data.UnavailableData) as error:
+            sys.exit(f"scripts/benchmark: {error}")
+        _publish("revision", text, options.docs)
+    else:
+        for name in options.names or BENCHMARKS:
+            _publish(name, BENCHMARKS[name](), options.docs)
     print(environment())
+
+
+def _publish(name: str, text: str, docs: bool) -> None:
+    print(f"## {name}\n\n{text}\n", flush=True)
+    if docs:
+        update_page(DOCS / ("jax.md" if name == "gradient" else "speed.md"), {name: text})
+        update_page(DOCS / "speed.md", {"environment": environment()})
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    add = parser.add_argument
+    add(
+        "names",
+        nargs="*",
+        help=f"any of {', '.join(BENCHMARKS)} (default: all); with --against, any of "
+        f"{', '.join(revision.JOBS)} (default: all but the last)",
+    )
+    add("--against", metavar="REV", help="compare this checkout with a git revision instead")
+    add("--rounds", type=int, help="with --against, processes for each tree (default: by job)")
+    add("--docs", action="store_true", help="also rewrite the docs' tables")
+    options = parser.parse_args(argv)
+    known = list(revision.JOBS if options.against else BENCHMARKS)
+    if unknown := set(options.names) - set(known):
+        parser.error(f"there is no benchmark {min(unknown)!r}: choose from {', '.join(known)}")
+    if options.rounds is not None and (options.rounds < 1 or not options.against):
+        parser.error("--rounds takes a number from 1, and goes with --against")
+    return options
 
 
 if __name__ == "__main__":

@@ -16,10 +16,9 @@ import numpy as np
 
 import irtd_jax as irtd
 from experiments.harness.timing import timed
-from experiments.problems import cases
+from experiments.problems import cases, large
 
-LARGE_RANK, BATCH = (8, 10, 12), 100
-LISTED_RANK = 10
+BATCH = 100
 
 
 def in_new_process(probe: Callable, *arguments: Any) -> dict[str, Any]:
@@ -33,7 +32,9 @@ def in_new_process(probe: Callable, *arguments: Any) -> dict[str, Any]:
 def problem(name: str, missing: float, seed: int) -> cases.Problem:
     """One of Table I's tensors, or "large": 200³ at 20 dB."""
     if name == "large":
-        return cases.corrupt(cases.tucker_tensor((200,) * 3, LARGE_RANK, seed), missing, 20, seed)
+        return cases.corrupt(
+            cases.tucker_tensor((200,) * 3, large.CUBE_RANK, seed), missing, 20, seed
+        )
     return cases.table1_problem(name, missing, seed)
 
 
@@ -70,52 +71,36 @@ def batch() -> dict[str, Any]:
     return result
 
 
+def peak_bytes() -> int:
+    """The most memory that this process has held; getrusage would count its parent's too."""
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
 def _paced(data: Any, **options: Any) -> tuple[irtd.Fit, dict[str, Any]]:
     """A fit, its time, its median iteration (which leaves out growth and compiles) and memory."""
     stamps = [time.perf_counter()]
     fit = irtd.decompose(data, callback=lambda _: stamps.append(time.perf_counter()), **options)
     seconds = time.perf_counter() - stamps[0]
-    # getrusage would count the memory of the parent process too.
-    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
     return fit, {
         "seconds": seconds,
         "iterations": fit.iterations,
         "iteration": float(np.median(np.diff(stamps)[1:])),
-        "bytes": int(peak) * 1024,
+        "bytes": peak_bytes(),
         "rank": fit.rank,
     }
 
 
 def cube(side: int) -> dict[str, Any]:
-    """A cube with 80% missing, made slice by slice so that the peak memory is the fit's."""
-    rng = np.random.default_rng(0)
-    first, *rest = (rng.standard_normal((side, r)) for r in LARGE_RANK)
-    core = rng.standard_normal(LARGE_RANK) / np.sqrt(np.prod(LARGE_RANK))
-    data = np.empty((side,) * 3, np.float32)
-    for row, plane in zip(first, data, strict=True):
-        plane[:] = rest[0] @ np.tensordot(row, core, 1) @ rest[1].T + rng.normal(
-            0, 0.1, plane.shape
-        )
-        plane[rng.random(plane.shape) < 0.8] = np.nan
+    """A fit to `large.cube`."""
+    data, _ = large.cube(side)
     return _paced(data)[1] | {"data_bytes": data.nbytes}
 
 
 def listed(count: int, shape: list[int], offset: float) -> dict[str, Any]:
-    """Entries of a rank-10 tensor at 20 dB, whose factors are normal with mean ``offset``."""
-    rng = np.random.default_rng(0)
-    core = rng.standard_normal((LISTED_RANK,) * 3).astype(np.float32)
-    factors = [rng.normal(offset, 1, (n, LISTED_RANK)).astype(np.float32) for n in shape]
-
-    def values_at(indices: np.ndarray) -> np.ndarray:
-        a, b, c = (factor[column] for factor, column in zip(factors, indices.T, strict=True))
-        return np.einsum("mbc,mb,mc->m", np.tensordot(a, core, 1), b, c)
-
-    indices, unseen = (rng.integers(shape, size=(m, 3), dtype=np.int32) for m in (count, 10**5))
-    values = np.concatenate([values_at(part) for part in np.array_split(indices, 100)])
-    values += rng.normal(0, 0.1 * cases.rms(values), count).astype(np.float32)
+    """A fit to `large.listed`."""
+    indices, values, unseen = large.listed(count, shape, offset)
     fit, measured = _paced(irtd.Entries(indices, values, shape))
-    predicted = np.asarray(fit.predict(unseen))
-    return measured | {"error": cases.relative_error(predicted, values_at(unseen))}
+    return measured | {"error": unseen.error(fit)}
 
 
 def contractions() -> dict[str, Any]:

@@ -1,0 +1,108 @@
+"""What `revision` runs in a new process. Only the first release's interface is used.
+
+Each job returns its figures by name: "cold" and "warm" in seconds, "error", and "memory".
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import jax
+import numpy as np
+
+import irtd_jax as irtd
+from experiments.problems import cases, data, large
+from experiments.speed.probes import peak_bytes
+
+Figures = dict[str, float]
+
+
+def _timed(call: Callable[[], Any], repeats: int) -> tuple[Any, Figures]:
+    """A call's result, its first time, and the median of ``repeats`` further times."""
+    seconds = []
+    for _ in range(1 + repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(call())
+        seconds.append(time.perf_counter() - start)
+    return result, {"cold": seconds[0]} | ({"warm": median(seconds[1:])} if repeats else {})
+
+
+def _decomposed(problem: cases.Problem, repeats: int) -> Figures:
+    values = problem.data.astype(np.float32)
+    fit, times = _timed(lambda: irtd.decompose(values), repeats)
+    return times | {"error": cases.relative_error(fit.reconstruct(), problem.truth)}
+
+
+def dense(side: int, missing: float) -> Figures:
+    """`decompose` on a cube at 20 dB."""
+    truth = cases.tucker_tensor((side,) * 3, large.CUBE_RANK)
+    return _decomposed(cases.corrupt(truth, missing, 20), 3)
+
+
+def small() -> Figures:
+    """`decompose` on Table I's Tucker tensor."""
+    return _decomposed(cases.table1_problem("tucker", 0.8), 5)
+
+
+def listed(count: int, shape: list[int], mean: float) -> Figures:
+    """`decompose` on a list, once."""
+    indices, values, unseen = large.listed(count, shape, mean)
+    fit, times = _timed(lambda: irtd.decompose(irtd.Entries(indices, values, shape)), 0)
+    return times | {"error": unseen.error(fit)}
+
+
+def memory(side: int) -> Figures:
+    """`decompose` on a cube, and the process's peak memory as a multiple of the data."""
+    values, unseen = large.cube(side)
+    fit, times = _timed(lambda: irtd.decompose(values), 0)
+    return times | {"memory": peak_bytes() / values.nbytes, "error": unseen.error(fit)}
+
+
+def lena(side: int) -> Figures:
+    """`complete` on the picture with 80% of its values missing."""
+    pixels = data.shrunk(data.lena(), side)
+    problem = cases.hide(pixels, cases.random_mask(pixels.shape, 0.8))
+    filled, times = _timed(lambda: irtd.complete(problem.data), 1)
+    return times | {"error": cases.hidden_mse(np.asarray(filled), problem)}
+
+
+def hangzhou(stations: int) -> Figures:
+    """`complete` on the metro counts with 40% missing at random."""
+    counts, mask, scored = (array[:stations] for array in data.hangzhou("random 0.4"))
+    values = cases.hide(counts, mask).data
+    filled, times = _timed(lambda: irtd.complete(values), 1)
+    return times | {"error": cases.rms((np.asarray(filled) - counts)[scored])}
+
+
+def command(name: str) -> Figures:
+    """``irtd NAME`` on Table I's Tucker tensor, with an empty and then a filled compile cache."""
+    problem = cases.table1_problem("tucker", 0.8)
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder, "in.npy")
+        output = Path(folder, "out.npy" if name == "complete" else "fit.npz")
+        np.save(source, problem.data)
+        line = [sys.executable, "-P", "-m", "irtd_jax", name, str(source), "-o", str(output)]
+        cache = {"JAX_ENABLE_COMPILATION_CACHE": "true", "JAX_COMPILATION_CACHE_DIR": folder}
+
+        def run() -> None:
+            subprocess.run(line, env=os.environ | cache, check=True, stdout=subprocess.DEVNULL)
+
+        _, times = _timed(run, 3)
+        estimate = np.load(output) if name == "complete" else irtd.load(output).reconstruct()
+    hidden = ~problem.mask
+    error = cases.relative_error(np.asarray(estimate)[hidden], problem.truth[hidden])
+    return times | {"error": error}
+
+
+if __name__ == "__main__":
+    tree, job, arguments = sys.argv[1:]
+    if not Path(tree, "irtd_jax").samefile(Path(irtd.__file__).parent):
+        sys.exit(f"irtd_jax was imported from {irtd.__file__}, not from {tree}")
+    print(json.dumps(globals()[job](*json.loads(arguments))))
