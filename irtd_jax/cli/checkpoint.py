@@ -13,32 +13,34 @@ import numpy as np
 
 import irtd_jax
 from irtd_jax.cli.output import say
+from irtd_jax.driver.trail import Trail
 from irtd_jax.files.saved import Saved, read_saved, write_saved
 from irtd_jax.fit import Fit
 
 SECONDS_BETWEEN_SAVES = 5.0
 
 
-class Checkpoint:
-    """A callback that keeps the latest fit beside ``output``, for one job alone."""
+class Checkpoint(Trail):
+    """Keeps the latest fit and the trail to it beside ``output``, for one job alone."""
 
     def __init__(self, output: Path, data: Any, companions: Any, settings: dict[str, Any]) -> None:
+        super().__init__()
         # Cut, so that a long name stays within the file system's limit.
         output = output if output.name not in ("", "..") else output.resolve()
         self.path = output.with_name(f"{output.name[:60]}.checkpoint.npz")
-        job = (irtd_jax.__version__, jax.dtypes.canonicalize_dtype(float), data.shape, settings)
+        job = (_source_hash(), jax.dtypes.canonicalize_dtype(float), data.shape, settings)
         digest = hashlib.sha256(repr(job).encode())
         for array in jax.tree.leaves((data, companions)):
             digest.update(repr(array.shape).encode())
-            digest.update(np.ascontiguousarray(array).data)
+            digest.update(np.ascontiguousarray(array).view(np.uint8).data)
         self._fingerprint = digest.hexdigest()
-        self._latest: Fit | None = None
+        self.latest: Fit | None = None
         self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
 
-    def resume(self) -> Fit | None:
-        """The fit that an earlier run of this job left, if any."""
+    def resume(self) -> None:
+        """Take up the trail that an earlier run of this job left, if any."""
         if not self.path.exists():
-            return None
+            return
         try:
             saved = read_saved(self.path)
         except ValueError:
@@ -46,15 +48,14 @@ class Checkpoint:
         if saved is None or not saved.fingerprint:
             raise ValueError(f"{self.path} is in the way, and is no checkpoint: move or remove it")
         if saved.fingerprint != self._fingerprint:
-            say(f"starting afresh: {self.path} is from other data or settings")
-            return None
+            say(f"starting afresh: {self.path} is from other data, settings or code")
+            return
         say(f"resuming from {self.path}, at iteration {saved.fit.iterations}")
-        return saved.fit
+        self.legs, self.latest = saved.trail or {}, saved.fit
 
     def __call__(self, fit: Fit) -> None:
-        # A validated fit cannot be resumed: its error was measured by the run that made it.
-        if fit.validation_error is None:
-            self._latest = fit
+        if self.latest is None or fit.iterations >= self.latest.iterations:
+            self.latest = fit
             if time.monotonic() >= self._due:
                 self._save()
 
@@ -74,13 +75,21 @@ class Checkpoint:
         self.path.unlink(missing_ok=True)
 
     def _save(self) -> None:
-        if self._latest is None:
+        if self.latest is None:
             return
         started = time.monotonic()
         try:
-            write_saved(self.path, Saved(self._latest, fingerprint=self._fingerprint))
+            write_saved(self.path, Saved(self.latest, (), 0, self._fingerprint, self.legs))
         except OSError as error:
             warnings.warn(f"no checkpoint was saved: {error.strerror or error}", stacklevel=1)
         # A large fit on a slow disk is saved less often.
         now = time.monotonic()
         self._due = now + max(SECONDS_BETWEEN_SAVES, 20 * (now - started))
+
+
+def _source_hash() -> str:
+    """A trail holds the solver's inner state, so only the code that left it can follow it."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(irtd_jax.__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()

@@ -79,12 +79,14 @@ class Job:
         """The solver's keywords, for a block that fits and writes, and may be taken up again."""
         for note in self.source.notes:
             output.say(note)
-        checkpoint = Checkpoint(
-            self.arguments.output, self.source.data, [self.mask, self.weights], self._settings
-        )
-        resumed = {"weights": self.weights, "init": checkpoint.resume(), "callback": checkpoint}
+        # Filling also depends on the modes' names and spacing, and on the bounds.
+        asked = self._settings | {"bounds": vars(self.arguments).get("bounds")}
+        asked["modes"] = [axis.name for axis in self.axes]
+        arrays = [self.mask, self.weights, *(axis.positions for axis in self.axes)]
+        checkpoint = Checkpoint(self.arguments.output, self.source.data, arrays, asked)
+        checkpoint.resume()
         with checkpoint.guarding():
-            yield self._settings | resumed
+            yield self._settings | {"weights": self.weights, "callback": checkpoint}
 
     def hidden(self) -> np.ndarray | None:
         """Where the mask, or a weight of zero, sets a value aside."""

@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
             raise ValueError(
                 f"{arguments.output}: predictions are a table, so end it in .csv or .tsv"
             )
-    fit, axes, base, _ = read_saved(arguments.fit)
+    fit, axes, base, *_ = read_saved(arguments.fit)
     base = base if arguments.index_base is None else arguments.index_base
     if arguments.at:
         keys = _typed_keys(arguments.at, axes)

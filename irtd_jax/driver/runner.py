@@ -10,6 +10,7 @@ import numpy as np
 from irtd_jax import loop
 from irtd_jax.driver import capacity, programs
 from irtd_jax.driver.job import Job
+from irtd_jax.driver.trail import Trail
 from irtd_jax.fit import Fit, History, Status
 from irtd_jax.methods.state import State
 from irtd_jax.methods.uneven import Learned
@@ -64,9 +65,10 @@ class Runner:
         may_grow: Callable[[State], bool] = lambda state: True,
     ) -> State:
         """Run until the fit ends, ``max_iter`` is spent, or ``may_grow`` refuses a round."""
-        job, wasted = self.job, 0.0
+        job, wasted, new_leg = self.job, 0.0, True
         last = int(state.iteration) + job.max_iter
         while not state.done and state.iteration < last:
+            new_leg = new_leg or bool(state.alarmed or state.due)
             if state.alarmed:
                 state = self.restart(data, state)
                 continue
@@ -76,7 +78,9 @@ class Runner:
                 state = self.resized(state, capacity.for_growth(state, job.given.work, job.ceiling))
                 state = programs.grow(data, self._averaged(state))._replace(averaged=None)
                 continue
-            first = int(state.iteration)
+            if isinstance(self.callback, Trail):
+                state, wasted = self._along(self.callback, new_leg, state, wasted)
+            first, new_leg = int(state.iteration), False
             state = self._averaged(state)
             plain = state.beliefs is None and state.averaged is None
             if self.method.GROWS and job.given.work > LARGE and plain:
@@ -120,6 +124,21 @@ class Runner:
         if self.callback:
             self.callback(self.result(data, state, self.stage))
         return state
+
+    def _along(
+        self, trail: Trail, new_leg: bool, state: State, wasted: float
+    ) -> tuple[State, float]:
+        """Mark all that iterating changes, or leap to where an earlier run last marked it."""
+        switches = {name: on for name, on in vars(self).items() if isinstance(on, bool)}
+        place, structure = jax.tree.flatten((state._replace(method=None), wasted, switches))
+        if not new_leg:
+            trail.mark([*place, *map(np.concatenate, zip(*self.records, strict=True))])
+        elif marked := trail.next_leg():
+            there, wasted, switches = jax.tree.unflatten(structure, marked[: len(place)])
+            state = there._replace(method=state.method)
+            self.records = [History(*marked[len(place) :])] if marked[len(place) :] else []
+            vars(self).update({name: bool(on) for name, on in switches.items()})
+        return state, float(wasted)
 
     def resized(self, state: State, shape: tuple[int, ...]) -> State:
         """``state`` at the capacity ``shape``, if the machine has room for it."""

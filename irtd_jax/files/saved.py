@@ -35,6 +35,7 @@ class Saved(NamedTuple):
     axes: Sequence[Axis] = ()
     index_base: int = 0
     fingerprint: str = ""  # of a checkpoint's data and settings
+    trail: dict[int, list[np.ndarray]] | None = None  # a checkpoint's, by leg
 
 
 def save(path: str | os.PathLike[str], fit: Fit) -> None:
@@ -94,6 +95,8 @@ def write_saved(path: Path, saved: Saved, components: Components | None = None) 
         "index_base": saved.index_base,
         "fingerprint": saved.fingerprint or None,
     }
+    for leg, place in (saved.trail or {}).items():
+        fields |= {f"trail_{leg}_{number}": part for number, part in enumerate(place)}
     if components is not None:
         fields["component_weights"] = components[0]
         fields |= {f"component_{mode}": factor for mode, factor in enumerate(components[1])}
@@ -185,7 +188,11 @@ def _from_arrays(arrays: dict[str, np.ndarray]) -> Saved:
     for mode, name in enumerate(arrays.get("mode_names", ())):
         labels = arrays.get(f"labels_{mode}")
         axes[mode] = Axis(str(name), None if labels is None else labels.tolist())
-    return Saved(fit, axes, int(arrays["index_base"]), str(arrays.get("fingerprint", "")))
+    trail: dict[int, list[np.ndarray]] = {}
+    for name, array in arrays.items():  # in the order of writing
+        if name.startswith("trail_"):
+            trail.setdefault(int(name.split("_")[1]), []).append(array)
+    return Saved(fit, axes, int(arrays["index_base"]), str(arrays.get("fingerprint", "")), trail)
 
 
 def _on_device(array: np.ndarray) -> Any:

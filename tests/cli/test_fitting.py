@@ -256,12 +256,42 @@ def test_a_killed_run_is_resumed_only_for_the_same_data_and_settings(
     stop_after_two_iterations(SystemExit)  # which, like a kill, gives no chance to save
     line = "complete in.npy -o out.npy"
     irtd_command(line)
-    assert settings_of(line)["init"].status == irtd.Status.VALIDATING
-    assert settings_of(f"{line} --strength 3 --validate")["init"] is None
+    assert settings_of(line)["callback"].latest.status == irtd.Status.VALIDATING
+    assert not settings_of(f"{line} --strength 3 --validate")["callback"].latest
     np.save("weights.npy", np.arange(3) + 1)
-    assert settings_of(f"{line} --weights weights.npy")["init"] is None
+    assert not settings_of(f"{line} --weights weights.npy")["callback"].latest
     np.save("in.npy", DATA + 1)
-    assert settings_of(line)["init"] is None
+    assert not settings_of(line)["callback"].latest
+
+
+@pytest.mark.parametrize(
+    "command", ["decompose", "decompose --validate", "decompose --method paper", "complete"]
+)
+def test_a_resumed_run_equals_an_uninterrupted_one_and_skips_its_work(
+    irtd_command, monkeypatch, command
+):
+    wrong = DATA.copy()
+    wrong[tuple(np.argwhere(SEEN)[::40].T)] *= 5  # so the fit starts again, under uneven noise
+    np.save("in.npy", wrong)
+    told, original, stops = [], checkpoint.Checkpoint.__call__, []
+
+    def watch(self, fit):
+        original(self, fit)
+        told.append(fit.iterations)
+        if stops and fit.iterations == stops[0]:
+            del stops[0]
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(checkpoint.Checkpoint, "__call__", watch)
+    assert irtd_command(f"{command} in.npy -o whole.npz")[0] == 0
+    total = len(told)
+    stops += [total // 3, 2 * total // 3, total]
+    for status in (130, 130, 130, 0):
+        told.clear()
+        assert irtd_command(f"{command} in.npy -o resumed.npz")[0] == status
+    assert len(told) < 0.7 * total
+    with np.load("whole.npz") as whole, np.load("resumed.npz") as resumed:
+        np.testing.assert_equal(dict(resumed), dict(whole))
 
 
 def test_the_demo_reports_and_draws(irtd_command, monkeypatch):
