@@ -85,3 +85,23 @@ def test_a_header_that_announces_too_much_is_refused(tmp_path):
         file.createVariable("v", "f4", DIMS, chunksizes=(1, 10, 10))
     with pytest.raises(ValueError, match="GB of memory"):
         irtd.read(tmp_path / "in.nc")
+
+
+def test_a_variable_in_a_group_is_read_with_its_outer_coordinates(tmp_path, sea, complete):
+    outer = sea[["time", "lat"]].assign(scans=("time", [1.0, 2, 3]))
+    tree = xr.DataTree.from_dict({"/": outer, "/level2/ocean": sea[["sst"]]})
+    tree.to_netcdf(tmp_path / "in.nc")
+    source, target = complete(tmp_path / "in.nc", number=7.25, filling=Filling(flag_filled=True))
+    np.testing.assert_array_equal(source.data, sea.sst)
+    assert source.axes[0].labels == ["2020-01-01", "2020-01-02", "2020-01-05"]
+    assert "read level2/ocean/sst (--variable); scans not read" in source.notes
+    copy = xr.load_dataset(target, group="level2/ocean")
+    assert copy.sst[1, 2, 3] == 7.25 and copy.sst_filled.sum() == 1
+
+
+def test_like_groups_are_asked_about(tmp_path, sea):
+    tree = xr.DataTree.from_dict({"day": sea[["sst"]], "night": sea[["sst"]] - 1})
+    tree.to_netcdf(tmp_path / "in.nc")
+    with pytest.raises(ValueError, match=r"several of its groups.*day/sst.*night/sst"):
+        irtd.read(tmp_path / "in.nc")
+    np.testing.assert_array_equal(irtd.read(tmp_path / "in.nc", variable="night/sst"), sea.sst - 1)

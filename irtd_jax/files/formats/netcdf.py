@@ -34,21 +34,20 @@ def read_netcdf(path: Path, options: Options) -> Source:
     # xarray tells data from coordinates and bounds. netCDF4 reads the values, since it also
     # honours valid_range and the default fill value.
     with _opened(path) as file:
-        for variable in file.variables.values():
-            if variable.name in file.dimensions:
-                require_room(variable.shape)
+        groups = list(_groups(file))
+        for group in groups:
+            for name in group.dimensions.keys() & group.variables.keys():
+                require_room(group[name].shape)
         with reported_as_damage(kinds.NETCDF):
-            dataset = xr.open_dataset(
-                xr.backends.NetCDF4DataStore(file), decode_coords="all", decode_times=False
-            )
-        names, notes = _choose_variables(dataset, options.variable)
-        first = dataset[names[0]]
+            arrays = _data_variables(groups)
+        names, notes = _choose_variables(arrays, options.variable)
+        first = arrays[names[0]]
         require_room((*first.shape, len(names)))
         with reported_as_damage(kinds.NETCDF):
-            axes = [_axis(dataset, str(name)) for name in first.dims]
+            axes = [_axis(first, str(name)) for name in first.dims]
             file.set_auto_maskandscale(True)
             stored = [np.ma.asarray(file[name][...]) for name in names]
-            unlimited = {name for name, size in file.dimensions.items() if size.isunlimited()}
+            unlimited = {size.name for size in file[names[0]].get_dims() if size.isunlimited()}
             _read_to_the_end(file)
     layers = [
         with_holes(s.data, np.ma.getmaskarray(s) | options.is_sentinel(s.data)) for s in stored
@@ -71,7 +70,7 @@ def read_netcdf(path: Path, options: Options) -> Source:
                 layer = (..., number) if stacked else ...
                 _write_holes(copy[name], filled.values[layer], holes[layer])
                 if filling and filling.flag_filled:
-                    _write_flags(copy, name, holes[layer])
+                    _write_flags(copy[name], holes[layer])
 
     axes += [Axis("variable", names)] * stacked
     return Source(data, write_back, axes, notes=notes, left_empty=left_empty)
@@ -99,20 +98,44 @@ def _read_to_the_end(file: Any) -> None:
             variable[(-1,) * variable.ndim]
 
 
-def _choose_variables(dataset: xr.Dataset, wanted: str | None) -> tuple[list[str], list[str]]:
-    arrays = {
-        str(name): array
-        for name, array in dataset.data_vars.items()
-        if array.dtype.kind in "iuf" and array.ndim
-    }
+def _groups(group: Any) -> Iterator[Any]:
+    """A group and all those within it, each after its parent."""
+    yield group
+    for child in group.groups.values():
+        yield from _groups(child)
+
+
+def _data_variables(groups: Sequence[Any]) -> dict[str, xr.DataArray]:
+    """Arrays of numbers by path, with the coordinates that they inherit from outer groups."""
+    arrays, datasets = {}, {}
+    for group in groups:
+        store = xr.backends.NetCDF4DataStore(group)
+        dataset = datasets[group.path] = xr.open_dataset(
+            store, decode_coords="all", decode_times=False
+        )
+        for name, array in dataset.data_vars.items():
+            if array.dtype.kind not in "iuf" or not array.ndim:
+                continue
+            for dimension in group[name].get_dims():
+                outer = datasets.get(dimension.group().path, dataset).coords
+                if dimension.name in outer and dimension.name not in array.coords:
+                    array = array.assign_coords({dimension.name: outer[dimension.name].variable})
+            arrays[f"{group.path}/{name}".lstrip("/")] = array
+    return arrays
+
+
+def _choose_variables(
+    arrays: dict[str, xr.DataArray], wanted: str | None
+) -> tuple[list[str], list[str]]:
     if not arrays:
-        raise ValueError("it holds no numeric variable outside groups: save the data as one")
+        raise ValueError("it holds no numeric variable: save the data as one")
+    grids = {name: (name.rpartition("/")[0], array.dims) for name, array in arrays.items()}
     listing = ", ".join(f"{name} ({', '.join(map(str, a.dims))})" for name, a in arrays.items())
     if wanted is not None:
         names = [wanted] if wanted in arrays else list(dict.fromkeys(wanted.split(",")))
-        if not {*names} <= {*arrays} or len({arrays[name].dims for name in names}) > 1:
+        if not {*names} <= {*arrays} or len({grids[name] for name in names}) > 1:
             raise ValueError(
-                f"--variable {wanted} must name variables of the same dimensions: "
+                f"--variable {wanted} must name variables of the same group and dimensions: "
                 f"choose from {listing}"
             )
         return names, []
@@ -120,21 +143,26 @@ def _choose_variables(dataset: xr.Dataset, wanted: str | None) -> tuple[list[str
     measured = [
         name
         for name, array in arrays.items()
-        if name not in described
+        if array.name not in described
         and not {"flag_values", "flag_masks", "flag_meanings"} & {*array.attrs}
         and not name.lower().endswith(("_bnds", "_bounds", "mask", "_flag", "_flags", "_qc"))
     ] or list(arrays)
-    largest = max(measured, key=lambda name: (arrays[name].ndim, math.prod(arrays[name].shape)))
-    names = [name for name in measured if arrays[name].dims == arrays[largest].dims]
+    sizes = {name: (arrays[name].ndim, math.prod(arrays[name].shape)) for name in measured}
+    largest = max(sizes, key=sizes.__getitem__)
+    if len({grids[name][0] for name in measured if sizes[name] == sizes[largest]}) > 1:
+        raise ValueError(
+            f"several of its groups could hold the data: choose with --variable from {listing}"
+        )
+    names = [name for name in measured if grids[name] == grids[largest]]
     others = ", ".join(name for name in arrays if name not in names)
     note = f"read {', '.join(names)} (--variable)" + f"; {others} not read" * bool(others)
     return names, [note]
 
 
-def _axis(dataset: xr.Dataset, name: str) -> Axis:
-    if name not in dataset.coords:
+def _axis(array: xr.DataArray, name: str) -> Axis:
+    if name not in array.coords:
         return Axis(name)
-    coordinate = dataset[name].variable
+    coordinate = array[name].variable
     values = coordinate.values
     labels = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values]
     if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
@@ -191,10 +219,10 @@ def _write_holes(variable: Any, values: np.ndarray, holes: np.ndarray) -> None:
     variable[...] = stored
 
 
-def _write_flags(file: Any, name: str, holes: np.ndarray) -> None:
-    flag = f"{name}_filled"
-    if flag not in file.variables:
-        file.createVariable(flag, "i1", file[name].dimensions).setncatts(
+def _write_flags(variable: Any, holes: np.ndarray) -> None:
+    group, flag = variable.group(), f"{variable.name}_filled"
+    if flag not in group.variables:
+        group.createVariable(flag, "i1", variable.dimensions).setncatts(
             {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "unchanged filled"}
         )
-    file[flag][...] = holes.astype(np.int8)
+    group[flag][...] = holes.astype(np.int8)
