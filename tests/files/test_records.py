@@ -122,13 +122,16 @@ def test_one_value_gains_rows_with_their_dependent_columns(stations, saved, comp
 
 
 @pytest.mark.parametrize("keys", [None, "site,month,day"])
-def test_there_is_no_31_april(saved, complete, keys):
+@pytest.mark.parametrize("masked", [False, True])
+def test_there_is_no_31_april(saved, complete, keys, masked):
     days = pd.date_range("2023-03-01", "2023-05-31")
     frame = pd.concat(
         [pd.DataFrame({"site": s, "month": days.month, "day": days.day}) for s in "AB"]
     )
     frame["flow"] = np.random.default_rng(0).normal(size=len(frame))
-    copy = pd.read_csv(complete(saved(frame.sample(frac=0.8, random_state=0)), keys=keys)[1])
+    path = saved(frame.sample(frac=0.8, random_state=0))
+    assert irtd.read(path, keys=keys).shape == (2, 3, 31)
+    copy = pd.read_csv(complete(path, keys=keys, filling=Filling(masked=masked))[1])
     columns = ["site", "month", "day"]
     np.testing.assert_array_equal(copy[columns].sort_values(columns), frame[columns])
 

@@ -222,12 +222,19 @@ def _from_parts(parts: dict[str, tuple[Column, np.ndarray]]) -> Clock | None:
     if fields is None:
         return None
     given = {field: parts[field][1] for field in fields}
-    one = np.ones_like(given[fields[0]])
-    month, day = given.get("month", one), given.get("day", one)
-    year = given.get("year", 2000 if ((month == 2) & (day == 29)).any() else 2001)
-    months = (12 * (year - 1970) + month - 1).astype("M8[M]")
-    days = months + (day - 1).astype("m8[D]")
-    if (days.astype("M8[M]") != months).any():  # a calendar of 30-day months, say
+    leap = "day" in given and ((given["month"] == 2) & (given["day"] == 29)).any()
+    moments, real = days_of(
+        {"year": np.full_like(given[fields[0]], 2000 if leap else 2001)} | given
+    )
+    if "day" in given and not real.all():  # a calendar of 30-day months, say
         return None
-    moments = days + (given.get("day_of_year", one) - 1).astype("m8[D]")
     return Clock({field: parts[field][0] for field in fields}, moments.astype("M8[us]"))
+
+
+def days_of(parts: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The dates with this year, and month and day or day_of_year; and which of them exist."""
+    year, one = parts["year"].astype(np.int64), np.ones(len(parts["year"]), np.int64)
+    months = (12 * (year - 1970) + parts.get("month", one) - 1).astype("M8[M]")
+    days = months + (parts.get("day", parts.get("day_of_year", one)) - 1).astype("m8[D]")
+    unit = "M8[Y]" if "day_of_year" in parts else "M8[M]"
+    return days, days.astype(unit) == months.astype(unit)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from irtd_jax.files import digits
 from irtd_jax.files.cells.grid import Grid
@@ -12,6 +13,7 @@ from irtd_jax.files.cells.numbers import python_spelling
 from irtd_jax.files.cells.table import Column, Table
 from irtd_jax.files.listed import count_distinct
 from irtd_jax.files.source import Filled, Filling
+from irtd_jax.files.tables.clocks import Clock, days_of
 from irtd_jax.files.tables.modes import Mode
 from irtd_jax.files.tables.roles import Roles
 
@@ -70,7 +72,7 @@ class Editor:
         self.adds_rows = self.filling.rows == "all" or (self.listed and not self.filling.rows)
 
     def count_added(self) -> int:
-        """How many rows the completed table gains."""
+        """How many rows the completed table gains, at most."""
         if not self.adds_rows:
             return 0
         places = np.column_stack([mode.index for mode in self.modes])
@@ -87,6 +89,8 @@ class Editor:
         new = np.zeros((len(self.shape), 0), int)
         if self.adds_rows:
             new = np.array(np.nonzero(self.unlisted()))
+            for clock in self.roles.clocks:
+                new = new[:, self._in_calendar(clock, new)]
         places = np.hstack([[mode.index for mode in self.modes], new])
         gaps = np.ones((places.shape[1], self.known.shape[1]), bool)
         gaps[: len(self.known)] = np.isnan(self.known)
@@ -105,6 +109,18 @@ class Editor:
         values, table = [column.number for column in columns], self.table
         added = self._added_cells(new)
         return Edits(table.grid, table.top, self.decimal, values, gaps, numbers, added, flags)
+
+    def _in_calendar(self, clock: Clock, places: np.ndarray) -> np.ndarray:
+        """False for a place such as 31 April, where the parts of a date are separate modes."""
+        parts, moments = {}, pd.DatetimeIndex(clock.moments)
+        for mode, index in zip(self.modes, places, strict=True):
+            for field in clock.fields.keys() & {"year", "month", "day", "day_of_year"}:
+                if mode.key and mode.key.columns == [clock.fields[field]]:
+                    listed = np.asarray(getattr(moments, field))[mode.first_rows()]
+                    parts[field] = index + self.base if mode.axis.labels is None else listed[index]
+        year = parts.get("year", moments.year[0])
+        real = days_of(parts | {"year": np.broadcast_to(year, places.shape[1])})[1]
+        return real | (len(parts) < 2)
 
     def _decimals(self, position: int) -> int:
         """The decimals that a column is kept to, or that its neighbours are if it shows too few."""

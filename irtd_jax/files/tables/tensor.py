@@ -148,9 +148,7 @@ def _by_roles(table: Table, roles: Roles) -> tuple[list[Mode], Axis | None, list
 
 
 def _separated(key: Key) -> list[Key]:
-    if key.clock and key.clock.separable and len(key.columns) > 1:
-        return [Key(column) for column in key.columns]
-    return [key]
+    return [Key(column) for column in key.columns] if len(key.columns) > 1 else [key]
 
 
 def _described(mode: Mode) -> str:
