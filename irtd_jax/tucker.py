@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax import back_end
+
 # Float32 products default to TF32 on GPUs and bfloat16 on TPUs, which would change the answers.
 PRECISION = jax.lax.Precision.HIGHEST
-
-LARGEST_CHUNK = 8192  # listed entries handled at once
 
 Factors = Sequence[Array]
 
@@ -194,4 +194,5 @@ def sum_of_outer_products(weights: Array, rows: Factors) -> Array:
 def entry_chunk(rank: Sequence[int]) -> int:
     """How many listed entries to handle at once, so that the work stays in the cache."""
     width = max(math.prod(rank) // min(rank), max(rank) ** 2)
-    return min(LARGEST_CHUNK, max(64, 2 ** int(math.log2(max(1, 2**21 // width)))))
+    most = back_end.sizes()
+    return min(most.chunk, max(64, 2 ** int(math.log2(max(1, most.work // width)))))

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax import back_end
 from irtd_jax.observations.base import take
 from irtd_jax.observations.scatter import add_rows
-from irtd_jax.tucker import LARGEST_CHUNK
 
 
 class FibrePairs(NamedTuple):
@@ -63,7 +63,8 @@ def fibre_products(pairs: FibrePairs, vectors: Array) -> Array:
 
     Pairs that straddle two chunks are left out. The product only proposes directions.
     """
-    chunks = jax.tree.map(lambda column: column.reshape(-1, min(len(column), LARGEST_CHUNK)), pairs)
+    chunk = min(len(pairs.rows), back_end.sizes().chunk)
+    chunks = jax.tree.map(lambda column: column.reshape(-1, chunk), pairs)
 
     def add_chunk(number: Array, total: Array) -> Array:
         rows, values, fibres = (column[number] for column in chunks)

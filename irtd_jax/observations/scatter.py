@@ -2,7 +2,7 @@
 
 from jax import Array
 
-WIDEST_SCATTER = 72  # XLA's CPU scatter is ten times slower on wider rows
+from irtd_jax import back_end
 
 
 def add_rows(total: Array, indices: Array, rows: Array) -> Array:
@@ -13,8 +13,9 @@ def add_rows(total: Array, indices: Array, rows: Array) -> Array:
     [0.0, 160.0]
     """
     flat, rows = total.reshape(len(total), -1), rows.reshape(len(rows), -1)
-    for first in range(0, flat.shape[1], WIDEST_SCATTER):
-        columns = slice(first, first + WIDEST_SCATTER)
+    width = back_end.sizes().scatter
+    for first in range(0, flat.shape[1], width):
+        columns = slice(first, min(first + width, flat.shape[1]))
         flat = flat.at[indices, columns].add(
             rows[:, columns], mode="promise_in_bounds", wrap_negative_indices=False
         )

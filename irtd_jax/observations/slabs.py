@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax import back_end
 from irtd_jax.tucker import Factors, along
 
 SLAB = 2**18  # entries: a slab and its temporaries fit a CPU's second-level cache
@@ -21,7 +22,7 @@ FEWEST_COLUMNS = 512  # of an unfolding in a slab, so that adding up its rows' s
 
 def is_slabbed(shape: Sequence[int]) -> bool:
     """Whether an array is large enough. An accelerator is fastest on whole arrays."""
-    return math.prod(shape) >= FEWEST_SLABS * SLAB and jax.default_backend() == "cpu"
+    return math.prod(shape) >= FEWEST_SLABS * SLAB and back_end.sizes().slabs
 
 
 def _cut(shape: Sequence[int], whole: int | None) -> tuple[int, int]:

@@ -12,13 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax import back_end
 from irtd_jax.observations.base import take
 from irtd_jax.observations.scatter import add_rows
-from irtd_jax.tucker import LARGEST_CHUNK
 
 LARGEST_TILE = 64
 TILES_PER_GROUP = 4  # on average, so that padding adds at most a quarter
-BAND = 4096  # factor rows whose equations stay in a CPU's cache
 
 
 class Tiling(NamedTuple):
@@ -41,7 +40,7 @@ def plan_tiles(shape: Sequence[int], count: int) -> Tiling:
     def tile_room() -> int:
         return count // (TILES_PER_GROUP * math.prod(_band_counts(shape, bands)))
 
-    while max(bands) > BAND and tile_room() >= 2 * LARGEST_TILE:
+    while max(bands) > back_end.sizes().band and tile_room() >= 2 * LARGEST_TILE:
         bands[int(np.argmax(bands))] = -(-max(bands) // 2)
     return Tiling(
         mode, min(LARGEST_TILE, 2 ** (max(tile_room(), 1).bit_length() - 1)), tuple(bands)
@@ -68,6 +67,6 @@ def tiled(tiling: Tiling, shape: Sequence[int], indices: Sequence[Array], *rest:
     places += take(jnp.cumsum(padding, dtype=np.int32) - padding, group)
 
     length = count + groups * (tiling.size - 1)
-    length += -length % min(LARGEST_CHUNK, 2 ** (length - 1).bit_length())
+    length += -length % min(back_end.sizes().chunk, 2 ** (length - 1).bit_length())
     source = jnp.full(length, count, np.int32).at[places].set(order, mode="promise_in_bounds")
     return jax.tree.map(lambda column: take(jnp.pad(column, (0, 1)), source), (indices, *rest))

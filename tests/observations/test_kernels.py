@@ -5,9 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from irtd_jax import Entries
+from irtd_jax import Entries, back_end
 from irtd_jax.observations import dense, observe, tiles
-from irtd_jax.tucker import LARGEST_CHUNK
 from tests.updates import naive
 
 CASES = {
@@ -53,7 +52,7 @@ def kernels(data, core, factors, weights=None):
 @pytest.mark.parametrize("name", CASES)
 def test_kernels_equal_the_kronecker_forms(name, layout):
     values, mask, core, factors = case = CASES[name]
-    assert (mask.sum() > LARGEST_CHUNK) == (name == "two chunks")
+    assert (mask.sum() > back_end.CPU.chunk) == (name == "two chunks")
     found = kernels(layout(case), core, factors)
     h, fitted = naive.kronecker(factors), mask * naive.expand(core, factors)
     assert_close(found["misfit"], naive.misfit(case))
@@ -87,11 +86,19 @@ def test_weighted_kernels_equal_the_kronecker_forms(layout):
 
 def test_a_list_tiled_in_bands_gives_the_same_sums(monkeypatch):
     case = naive.random_case(5, (50, 3, 31), (2, 2, 3), missing=0.2)
-    monkeypatch.setattr(tiles, "BAND", 8)
+    monkeypatch.setattr(back_end, "CPU", back_end.CPU._replace(band=8))
     listed = as_listed(case)
     assert tiles.plan_tiles(listed.shape, len(listed.values)) == (1, 64, (25, 1, 16))
     found, wanted = (kernels(data, case.core, case.factors) for data in (listed, as_dense(case)))
     jax.tree.map(assert_close, found, wanted)
+
+
+def test_an_accelerators_sizes_give_the_same_sums(monkeypatch):
+    case = naive.random_case(6, (13, 30, 29), (2, 13, 3), missing=0.1)
+    wanted = kernels(as_dense(case), case.core, case.factors)
+    monkeypatch.setattr(back_end, "CPU", back_end.ACCELERATOR)
+    assert case.mask.sum() > 2**13
+    jax.tree.map(assert_close, kernels(as_listed(case), case.core, case.factors), wanted)
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)

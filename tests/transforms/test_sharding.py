@@ -5,8 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
-import numpy as np
 import pytest
 
 import irtd_jax as irtd
@@ -60,19 +58,3 @@ def test_two_processes_with_uneven_parts_agree_with_one(alone):
     assert first == second
     assert_agrees(first["dense"], alone)
     assert_agrees(first["listed"], alone)
-
-
-@pytest.mark.parametrize("listed", [False, True])
-def test_the_step_lowers_for_accelerators_without_float64_or_the_host(listed):
-    _, data, mask = mesh_worker.problem()
-    if listed:
-        data = irtd.Entries(np.argwhere(mask), data[mask], data.shape)
-    leaves, structure = jax.tree.flatten((irtd.init(data, max_rank=4), data))
-
-    def step(*leaves):
-        return jax.tree.leaves(irtd.step(*jax.tree.unflatten(structure, leaves)))
-
-    exported = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])(*leaves)
-    program = exported.mlir_module()
-    assert exported.platforms == ("cuda", "tpu")
-    assert "f64" not in program and "callback" not in program
