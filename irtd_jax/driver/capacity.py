@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from irtd_jax.methods.rounds import AMPLE, LEAST_START
+from irtd_jax.methods.rounds import AMPLE, LEAST_START, LONG_LIST, LONG_LIST_AMPLE, MOST_START
 from irtd_jax.methods.state import State
 from irtd_jax.observations import Given
 from irtd_jax.observations.base import Sampling
@@ -19,6 +19,7 @@ LADDER = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 SPARE = 2  # free slices that a round of growth needs in each mode
 COMPILE_FLOPS = 2e11  # about what can be computed in the time of one compile
 PATIENCE = COMPILE_FLOPS / 40  # the work wasted on padding after which a shrinking core drops it
+WIDE_FROM = 150_000  # dense entries: smaller data compiles faster with less room
 AVERAGED_FROM = 4e6  # dense entries: from here the gain outweighs a compile that may be wasted
 AVERAGED_AMPLE = 20  # observations for each free number, below which the mask's mean seldom serves
 
@@ -33,11 +34,14 @@ def _rung(rank: int) -> int:
     return next((size for size in LADDER if size >= rank), -(-rank // 128) * 128)
 
 
-def first_capacity(
-    shape: Sequence[int], values: int, entries: float, ceiling: Sequence[int]
-) -> tuple[int, ...]:
-    """Room for `Auto`'s start: more where there are ``values`` enough for it to use more."""
-    size = 16 if entries >= 150_000 and values > AMPLE * 9 * sum(shape) else 8
+def first_capacity(given: Given, ceiling: Sequence[int]) -> tuple[int, ...]:
+    """Room for `Auto`'s start: more where there are values enough for it to use more."""
+    size, values = LADDER[0], given.values.size
+    per_number = values / ((size + 1) * sum(given.shape))
+    if given.work >= WIDE_FROM and per_number > AMPLE:
+        size = MOST_START
+    elif given.listed and values > LONG_LIST and per_number > LONG_LIST_AMPLE:
+        size = LADDER[1]
     while size > 2 and math.prod(min(size, most) for most in ceiling) > 2**15:
         size -= 1
     return tuple(min(size, most) for most in ceiling)

@@ -62,7 +62,7 @@ class Job:
         """The padded rank of a cold start."""
         if not self.method.GROWS:
             return self.ceiling
-        return capacity.first_capacity(self.shape, self.values.size, self.given.work, self.ceiling)
+        return capacity.first_capacity(self.given, self.ceiling)
 
     @functools.cached_property
     def observed(self) -> Any:

@@ -23,7 +23,6 @@ from irtd_jax.updates.pruning import live_slices, truncate
 from irtd_jax.updates.smoothness import SHORTEST_ORDERED_MODE, smooth_rows
 
 CORE_STEPS = 2
-LONG_LIST = 500_000  # so many entries make the core's Hessian nearly scalar: one step is enough
 PRUNE_BELOW = 0.05  # of w_n, in observed energy
 PRUNE_BELIEFS_BELOW = 1e-5  # the same where rows are uncertain, and a weak slice does no harm
 # How far a step's true curvature may lie from that under the mask's mean, as a share of it. It is
@@ -93,7 +92,7 @@ def descend(data: Observations, state: State, exact: bool) -> tuple[State, Array
         lambda1=1.0,
         lipschitz=state.curvature,
         delta=1.0,
-        steps=1 if data.listed and data.values.size > LONG_LIST else CORE_STEPS,
+        steps=1 if rounds.is_long_list(data) else CORE_STEPS,
     )
     ridges, precisions = borrowed_ridges(descent.x, penalty, epsilon), []
     for mode, (rows, counts) in enumerate(zip(sampling.seen, sampling.counts, strict=True)):

@@ -21,6 +21,9 @@ from irtd_jax.updates.surrogate import slice_energies
 
 LEAST_START, MOST_START = 4, 16  # slices proposed in each mode at the start
 AMPLE = 8  # observations for each free number that the start keeps
+# A list this long has a nearly scalar Hessian in the core, and rounds that cost more than spare
+# slices do, so its start is wider.
+LONG_LIST, LONG_LIST_AMPLE = 500_000, 4
 SCARCE = 6  # the same ratio, below which new slices need protection
 RAMP = 4  # iterations over which a protected slice meets the full penalty
 PATIENCE = 16  # iterations after which a round that gained is followed by another
@@ -89,12 +92,18 @@ def ramp(state: State, sampling: Sampling) -> Array:
     return jnp.where(is_scarce(state, sampling), share, 1)
 
 
-def _proposed_rank(state: State, sampling: Sampling) -> Array:
-    rank = state.rank
+def is_long_list(data: Observations) -> bool:
+    """Whether `LONG_LIST` applies."""
+    return data.listed and data.values.size > LONG_LIST
+
+
+def _proposed_rank(state: State, data: Observations) -> Array:
+    rank, sampling = state.rank, data.sampling
+    ample = LONG_LIST_AMPLE if is_long_list(data) else AMPLE
     room = jnp.minimum(np.array(state.core.shape, np.int32), sampling.lengths.astype(np.int32))
     sizes = np.arange(LEAST_START + 1, MOST_START + 1, dtype=np.int32)[:, None]
     freedom = noise.degrees_of_freedom(jnp.minimum(sizes, room[None]), sampling.lengths)
-    start = LEAST_START + jnp.sum(AMPLE * freedom <= sampling.total, dtype=np.int32)
+    start = LEAST_START + jnp.sum(ample * freedom <= sampling.total, dtype=np.int32)
     wanted = jnp.where(is_starting(state), start, rank + jnp.maximum(2, rank // 2))
     return jnp.maximum(jnp.minimum(wanted, room), rank)
 
@@ -107,7 +116,7 @@ def grow(data: Observations, residual: Array, state: State, strength: ArrayLike)
         due=jnp.zeros((), bool), best=jnp.where(starting, 0, best), variance=state.variance
     )
     state = state._replace(search=begun)
-    proposed = _proposed_rank(state, sampling)
+    proposed = _proposed_rank(state, data)
     key = jax.random.fold_in(typed_key(state.search.key), state.iteration)
     ample = state.averaged is not None
     factors, direction, length = propose(
