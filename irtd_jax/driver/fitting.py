@@ -22,6 +22,7 @@ class Fitting:
 
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
+        self.watched = runner.callback is not None
 
     def trial(self, held: Any, *, worth_growing: validation.Veto = None) -> Trial:
         """The fit that best predicts the ``held`` values, laid out like the job's, unseen."""

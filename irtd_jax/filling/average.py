@@ -1,12 +1,14 @@
 """The average of the ways for one job: set mistakes aside, hold the contest, and fit on all."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 
+import jax
 import numpy as np
 
 from irtd_jax.driver.doubts import raise_warning
-from irtd_jax.driver.fitting import Fitting
+from irtd_jax.driver.fitting import Fitting, fitting
 from irtd_jax.driver.job import Job
 from irtd_jax.driver.validation import Trial
 from irtd_jax.filling import dense, doubts
@@ -51,9 +53,9 @@ class Average:
         self.trials: list[Trial] = []
         tested = UNBOUNDED if self.censored else self.bounds
         self.contest = Contest(data, setting, tested, self._try_low_rank if run else None)
-        self.final = Attempt(data, setting, self.contest.folds[-1].attempt.fields)
+        self.final = Attempt(data, setting, self.contest.folds[-1].attempt)
         self.fit: Fit | None = None
-        if run is not None:
+        if run is not None and self.trials:
             fit = run.final(self._typical_trial, warn=False)
             self.fit = dataclasses.replace(fit, validation_error=self.contest.rmse)
             self.final.low_rank = expanded(fit.tucker)
@@ -73,7 +75,22 @@ class Average:
             raise_warning(doubt)
         mode, ordered = self.layout.variable_mode, self.layout.ordered
         outliers, ways = self._outliers(), contest.summary()
-        return Imputation(filled, self.fit, outliers, ways, mode, ordered, errors, self.bounds)
+        fit = self.fit or self._put_off_fit()
+        return Imputation(filled, fit, outliers, ways, mode, ordered, errors, self.bounds)
+
+    def _put_off_fit(self) -> Fit | Callable[[], Fit] | None:
+        """The low-rank fit that the average had no use for, or what makes it when it is wanted."""
+        if self.run is None or self.contest.put_off is None:
+            return None
+        if self.run.watched:
+            return _late_fit(self.job, self.contest, self.run)
+        # The caller may change the data in the meantime.
+        given = (
+            jax.tree.map(np.array, self.job.given) if self.job.device is None else self.job.given
+        )
+        return functools.partial(
+            _late_fit, dataclasses.replace(self.job, given=given), self.contest
+        )
 
     def _try_low_rank(self, held: np.ndarray, worth_growing: Callable[[Tucker], bool]) -> Tucker:
         assert self.run is not None
@@ -99,7 +116,7 @@ class Average:
 
     def _doubts(self, axes: Sequence[Axis]) -> Iterator[str]:
         yield from doubts.unseen_parts(self.values, self.layout, axes)
-        if self.run is not None:
+        if self.run is not None and self.fit is not None:
             yield from self.run.doubts.cut_short
         if not np.isnan(self.values).any():
             return
@@ -112,6 +129,16 @@ class Average:
                 yield from self.run.doubts.too_few
             apart = self.final.guess(LOW_RANK) - expanded(trial.rival)
             yield from doubts.extrapolation(self.contest, apart)
+
+
+def _late_fit(job: Job, contest: Contest, run: Fitting | None = None) -> Fit:
+    if run is None:
+        with fitting(job, False, None) as quiet:
+            return _late_fit(job, contest, quiet)
+    assert contest.put_off is not None
+    held, worth_growing = contest.put_off
+    trial = run.trial(dense.in_job_layout(job, held), worth_growing=worth_growing)
+    return dataclasses.replace(run.final(trial, warn=False), validation_error=contest.rmse)
 
 
 def _with_constants(guess: np.ndarray, data: np.ndarray, mode: int | None) -> np.ndarray:

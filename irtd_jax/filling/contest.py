@@ -23,6 +23,7 @@ from irtd_jax.filling.ways.attempt import (
     expanded,
     field_ways,
     is_narrow_table,
+    shows_its_covariance,
     simple_ways,
 )
 from irtd_jax.tucker import Tucker
@@ -32,6 +33,7 @@ FOR_EACH = 400  # variable, since a few large misses make most of its error
 BUDGET = 700_000  # cells, over all the folds
 DECISIVE = 100  # pieces, at which a way with no share is dropped if it is half as bad again
 BEHIND = 1.5  # times the best error: low rank stops growing, and its residual gets no field
+EXACTING = 0.1  # of the deviations: with less error, low rank's freedom from noise can tell
 CAUTION = 0.7  # over √pieces: how far the learned ways must beat the simple ones, in squared error
 BY_CHANCE = 2  # the entries' worth of squared error that each fitted share can gain by luck
 CHOICES = 3  # entries' worth of luck in a rank that was chosen on the held-out entries themselves
@@ -68,6 +70,7 @@ class Contest:
         self.holes = np.sum(~seen, rest_of(data.ndim, mode)).ravel()
         self.folds: list[Fold] = []
         self.pieces = 0
+        self.put_off: tuple[np.ndarray, Callable[[Tucker], bool]] | None = None  # for `low_rank`
         self.ways = [*simple_ways(layout), *field_ways(data, layout)]
         # There low rank must win outright to stay, since each rank that it tries costs a compile.
         self.narrow = is_narrow_table(data.shape, layout)
@@ -149,7 +152,11 @@ class Contest:
         for way in list(self.ways):
             if way == LOW_RANK and self.low_rank:
                 goal = best() * (1 if self.narrow else BEHIND)
-                track = _Track(lambda model: error(expanded(model)[held]), goal)
+                track = _Track(held, truth, units, goal)
+                if not self.folds and self._is_hopeless(best()):
+                    self.put_off = held, track.is_promising
+                    self.ways = [way for way in self.ways if way not in OF_LOW_RANK]
+                    break
                 attempt.low_rank = expanded(self.low_rank(held, track.is_promising))
             decisive = not self.folds and len(truth) >= DECISIVE
             if way == RESIDUAL and decisive and error(guesses[LOW_RANK]) > BEHIND * best():
@@ -166,6 +173,11 @@ class Contest:
         self.folds.append(Fold(attempt, held, guesses))
         self.pieces += _count_pieces(held)
         self._weigh()
+
+    def _is_hopeless(self, best: float) -> bool:
+        """Whether a field has learned all that low rank could, so its compiles can be saved."""
+        known = FIELD in self.ways and shows_its_covariance(self.data, self.setting.layout)
+        return known and best > EXACTING
 
     def _weigh(self) -> None:
         truth, units = self.at_held(self.data), self.at_held(self.units)
@@ -206,13 +218,14 @@ class Contest:
 class _Track:
     """Follows a growing low-rank fit's held-out error."""
 
-    def __init__(self, error: Callable[[Tucker], float], goal: float) -> None:
-        self.error, self.goal = error, goal
+    def __init__(self, held: np.ndarray, truth: np.ndarray, units: np.ndarray, goal: float) -> None:
+        self.held, self.truth, self.units, self.goal = held, truth, units, goal
         self.errors: list[float] = []
 
     def is_promising(self, model: Tucker) -> bool:
         """Whether it would reach the goal by gaining twice more what the last rounds gained."""
-        self.errors.append(min([self.error(model), *self.errors]))
+        error = math.sqrt(np.mean(((expanded(model)[self.held] - self.truth) / self.units) ** 2))
+        self.errors.append(min([error, *self.errors]))
         if len(self.errors) < 4 or self.errors[-1] <= self.goal:
             return True
         return self.errors[-1] * (self.errors[-1] / self.errors[-4]) ** 2 <= self.goal

@@ -44,8 +44,6 @@ class Imputation:
     `errors` and `draws` count only the numeric columns of a DataFrame.
 
     Attributes:
-        fit: The low-rank model, or None for a single series. Where other ways fill far better,
-            its growth was stopped early: `decompose` gives the whole fit.
         outliers: (m, N) indices of the observed values that look wrong, worst first. They are
             kept in `filled`, but did not shape the values around them.
         ways: Each way's share of the filled values.
@@ -54,7 +52,7 @@ class Imputation:
     """
 
     _values: Any
-    fit: Fit | None
+    _fit: Fit | Callable[[], Fit] | None
     outliers: np.ndarray
     ways: dict[str, float]
     variable_mode: int | None = None
@@ -67,6 +65,15 @@ class Imputation:
     def filled(self) -> Any:
         """The data, of its own type, with every observed value kept exactly."""
         return self._wrap(self._values)
+
+    @functools.cached_property
+    def fit(self) -> Fit | None:
+        """The low-rank model, or None for a single series.
+
+        Where other ways fill far better, its growth is stopped early, and on a small table it is
+        not fitted until it is asked for. `decompose` gives the whole fit.
+        """
+        return self._fit() if callable(self._fit) else self._fit
 
     @functools.cached_property
     def error(self) -> float | None:

@@ -125,7 +125,7 @@ def _averaged(
     setting = Setting(layout, excess, job.dtype, tuple(job.key.tolist()))
     bounds = bounds_shown_by(data, layout.variable_mode) if bounded else UNBOUNDED
     contest = Contest(data, setting, bounds, lambda *_: trial, held & ~np.isnan(data))
-    final = Attempt(data, setting, contest.folds[0].attempt.fields)
+    final = Attempt(data, setting, contest.folds[0].attempt)
     final.low_rank = expanded(model)
     return contest, bounds.clip(final.averaged(contest.shares, bounds))
 

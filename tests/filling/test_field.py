@@ -10,7 +10,7 @@ from irtd_jax.filling.field import bases, spectrum
 from irtd_jax.filling.field.bases import Field, Kind
 from irtd_jax.filling.field.conditional import Pull, conditional
 from irtd_jax.filling.field.learning import eigenvalue_gains, relearn
-from irtd_jax.filling.field.steering import steered
+from irtd_jax.filling.field.steering import steered, steering_for
 
 RNG = np.random.default_rng(0)
 KINDS, SHAPE = (Kind.SAMPLES, Kind.VARIABLES, Kind.ORDERED), (1, 3, 7)
@@ -90,7 +90,7 @@ def test_steering_sharpens_a_slanting_edge():
     truth, free = np.tanh(rows - 0.7 * columns - 5)[None], RNG.random((1, 40, 40)) < 0.6
     blurred = gaussian_filter(truth * ~free, 1.2) / gaussian_filter(1.0 * ~free, 1.2)
     first = np.where(free, blurred, truth).astype("f")
-    moved = np.asarray(jax.jit(steered)(first, free))
+    moved = np.asarray(jax.jit(steered)(first, free, steering_for(first)))
     assert np.array_equal(moved[~free], first[~free])
     assert np.linalg.norm(moved - truth) < np.linalg.norm(first - truth) / 2
 
@@ -102,7 +102,7 @@ def test_steering_sharpens_a_slanting_edge():
         (solve, (VALUES, FREE, VALUES, None)),
         (solve, (VALUES, FREE, VALUES, Pull(VALUES**2, VALUES))),
         (functools.partial(relearn, kinds=KINDS), (FIELD, VALUES, 0.6)),
-        (steered, (VALUES, FREE)),
+        (steered, (VALUES, FREE, steering_for(VALUES))),
     ],
     ids=["conditional", "weighted", "relearn", "steered"],
 )

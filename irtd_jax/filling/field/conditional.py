@@ -32,7 +32,8 @@ def conditional(
 
     With ``noise`` ε = 0 that is their conditional mean, and with ε standard normal a draw. ``pull``
     adds stiffness · (x − target) to the left side. Conjugate gradients, preconditioned by
-    (U S^power Uᵀ)_hh, run for ``steps``, or until the residual is ``tolerance`` times the first.
+    (U S^power Uᵀ)_hh, run for ``steps``, or until a step's RMS is below ``tolerance`` times the
+    deviation of a lone hole. A good ``start`` therefore saves steps.
 
     >>> from irtd_jax.filling.field.bases import Kind
     >>> rotation = jnp.array([[1.0, 1], [1, -1]]) / 2**0.5
@@ -56,7 +57,7 @@ def conditional(
         give *= jax.lax.rsqrt(1 + pull.stiffness / jnp.mean(precision))
 
     def step(carry: tuple) -> tuple:
-        count, values, residual, direction, last, first = carry
+        count, values, residual, direction, last, _ = carry
         preconditioned = give * filtered(give * residual, reach)
         size = jnp.vdot(residual, preconditioned, precision="highest")
         direction = preconditioned + _ratio(size, last) * direction
@@ -65,14 +66,15 @@ def conditional(
             bent += pull.stiffness * direction
         length = _ratio(size, jnp.vdot(direction, bent, precision="highest"))
         values, residual = values + length * direction, residual - length * bent
-        return count + 1, values, residual, direction, size, jnp.maximum(first, size)
+        return count + 1, values, residual, direction, size, jnp.sum((length * direction) ** 2)
 
     def unfinished(carry: tuple) -> Array:
-        count, *_, last, first = carry
-        return (count < steps) & (last >= tolerance**2 * first)
+        count, *_, moved = carry
+        return (count < steps) & (moved > enough)
 
+    enough = tolerance**2 * jnp.sum(free, dtype=start.dtype) / jnp.mean(precision)
     zero = jnp.zeros((), start.dtype)
-    carry = (0, start, residual, jnp.zeros_like(start), zero, zero)
+    carry = (0, start, residual, jnp.zeros_like(start), zero, zero + jnp.inf)
     return jax.lax.while_loop(unfinished, step, carry)[1]
 
 

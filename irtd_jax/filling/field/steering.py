@@ -4,82 +4,100 @@ A learned spectrum is the same everywhere, so it blurs an edge as much across as
 first fill shows which way the edges run, and the holes are solved again to be smooth that way.
 """
 
-import functools
+import itertools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irtd_jax.tucker import matmul, mode_product
+from irtd_jax.tucker import matmul
 
 DETAIL, REACH = 0.7, 2.0  # in cells: the blur before taking slopes, and the window that pools them
 FLAT = 0.1  # slopes far below this share of the median have no direction
 TENSION = 0.3  # the weight of slope beside curvature
 STEPS = 50
+OFFSETS = tuple(itertools.product(range(-2, 3), repeat=2))
 
 
-def steered(first: Array, free: Array) -> Array:
-    """``first`` (channels, height, width) with its ``free`` cells moved to decrease
+class Steering(NamedTuple):
+    """The energy xᵀ (M ⊗ K) x. K has a row for each pixel, with one weight for each offset."""
 
-    Σ tr(D H)² + τ ∇ᵀ D ∇, where H and ∇ are the Hessian and the gradient of each decorrelated
-    channel, and D is the inverse of the local covariance of the slopes of ``first``, of trace 1.
+    metric: np.ndarray  # M (channels, channels)
+    weights: np.ndarray  # (len(OFFSETS), height, width)
+
+
+def steering_for(first: np.ndarray) -> Steering:
+    """The energy Σ tr(D H)² + τ ∇ᵀ D ∇ for ``first`` (channels, height, width).
+
+    H and ∇ are the Hessian and the gradient of each decorrelated channel, and D is the inverse of
+    the local covariance of the slopes of ``first``, of trace 1.
     """
-    along_rows, mixed, along_columns = _directions(first)
-    rows, _, columns = _curvatures(first)
-    bends = (rows + columns).reshape(len(first), -1)
-    energies, axes = jnp.linalg.eigh(matmul(bends, bends.T))
-    whitening = axes.T * jax.lax.rsqrt(jnp.abs(energies) / (energies[-1] + 1e-30) + 1e-3)[:, None]
+    from scipy.ndimage import laplace
 
-    def energy(values: Array) -> Array:
-        values = mode_product(values, whitening, 0)
-        rows, both, columns = _curvatures(values)
-        curvature = along_rows * rows + 2 * mixed * both + along_columns * columns
-        up, down, left, right = (neighbour - values for neighbour in _neighbours(values)[:4])
-        slope = along_rows * (up**2 + down**2) + along_columns * (left**2 + right**2)
-        return jnp.sum(curvature**2 + TENSION / 2 * (slope + mixed * (down - up) * (right - left)))
+    along_rows, mixed, along_columns = _directions(first)
+    inner = np.pad(np.ones_like(mixed[2:, 2:]), 1)[: len(mixed), : mixed.shape[1]]
+    # Each term is a size times two linear functions of a pixel's neighbours, as {offset: weight}.
+    mixed, curvature, terms = mixed * inner, {(0, 0): np.zeros_like(mixed)}, []
+    for offset in (-1, 0), (1, 0), (0, -1), (0, 1):
+        inside = _moved(np.ones_like(mixed), (-offset[0], -offset[1]))
+        curvature[offset] = (along_rows if offset[0] else along_columns) * inside
+        curvature[0, 0] -= curvature[offset]
+        slope = {offset: inside, (0, 0): -inside}
+        terms.append((TENSION / 2 * curvature[offset], slope, slope))
+    curvature |= {(i, j): i * j * mixed / 2 for i in (-1, 1) for j in (-1, 1)}
+    down, right = {(1, 0): inner, (-1, 0): -inner}, {(0, 1): inner, (0, -1): -inner}
+    terms += [(TENSION / 4 * mixed, down, right), (TENSION / 4 * mixed, right, down)]
+    weights = np.zeros((len(OFFSETS), *mixed.shape), first.dtype)
+    for size, one, other in [*terms, (np.ones_like(mixed), curvature, curvature)]:
+        for (i, j), (k, m) in itertools.product(one, other):
+            weights[OFFSETS.index((k - i, m - j))] += _moved(size * one[i, j] * other[k, m], (i, j))
+
+    bends = laplace(first, axes=(1, 2)).reshape(len(first), -1)
+    energies, axes = np.linalg.eigh(bends @ bends.T)
+    metric = axes / (np.abs(energies) / (energies[-1] + 1e-30) + 1e-3) @ axes.T
+    return Steering(metric.astype(first.dtype), weights)
+
+
+def steered(first: Array, free: Array, steering: Steering) -> Array:
+    """``first`` (channels, height, width) with its ``free`` cells moved to decrease the energy."""
+    # As one row for each channel, a neighbour is a slice. The weights are 0 past the border.
+    shape, width = first.shape, first.shape[2]
+    first, free = first.reshape(len(first), -1), free.reshape(len(first), -1)
+    margin, pixels = 2 * width + 2, first.shape[1]
 
     def force(values: Array) -> Array:
-        return jnp.where(free, jax.grad(energy)(values), 0)
+        padded = matmul(jnp.asarray(steering.metric), jnp.pad(values, [(0, 0), (margin, margin)]))
+        starts = (margin + i * width + j for i, j in OFFSETS)
+        parts = (padded[:, start : start + pixels] for start in starts)
+        return jnp.where(
+            free, sum(map(jnp.multiply, steering.weights.reshape(-1, 1, pixels), parts)), 0
+        )
 
-    return first - jax.scipy.sparse.linalg.cg(force, force(first), maxiter=STEPS)[0]
-
-
-def _neighbours(values: Array) -> list[Array]:
-    """Up, down, left, right, and then the corners. The border repeats."""
-    for axis in (1, 2):
-        first, last = (jax.lax.index_in_dim(values, end, axis) for end in (0, -1))
-        values = jnp.concatenate([first, values, last], axis)
-    _, height, width = values.shape
-    offsets = [(0, 1), (2, 1), (1, 0), (1, 2), (0, 0), (2, 2), (0, 2), (2, 0)]
-    return [values[:, i : height - 2 + i, j : width - 2 + j] for i, j in offsets]
+    return (first - jax.scipy.sparse.linalg.cg(force, force(first), maxiter=STEPS)[0]).reshape(
+        shape
+    )
 
 
-def _curvatures(values: Array) -> tuple[Array, Array, Array]:
-    up, down, left, right, *corners = _neighbours(values)
-    mixed = (corners[0] + corners[1] - corners[2] - corners[3]) / 4
-    return up + down - 2 * values, mixed, left + right - 2 * values
+def _moved(plane: np.ndarray, offset: tuple[int, int]) -> np.ndarray:
+    """Each cell's value put ``offset`` further on, with zeros coming in at the border."""
+    (i, j), (height, width) = offset, plane.shape
+    return np.pad(plane, 1)[1 - i : 1 - i + height, 1 - j : 1 - j + width]
 
 
-def _directions(values: Array) -> tuple[Array, Array, Array]:
-    """The three entries of D, each (1, height, width)."""
-    up, down, left, right = _neighbours(_blurred(values, DETAIL))[:4]
-    vertical, horizontal = down - up, right - left
-    products = jnp.stack([horizontal**2, -vertical * horizontal, vertical**2])
-    adjugate = _blurred(jnp.sum(products, axis=1), REACH)
-    trace = adjugate[:1] + adjugate[2:]
-    flat = FLAT * jnp.exp(jnp.mean(jnp.log(trace + 1e-3 * jnp.mean(trace) + 1e-30)))
+def _directions(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The three entries of D, each (height, width)."""
+    from scipy.ndimage import correlate1d, gaussian_filter
+
+    def blurred(planes: np.ndarray, width: float) -> np.ndarray:
+        return gaussian_filter(planes, width, mode="nearest", truncate=2.5, axes=(1, 2))
+
+    smooth = blurred(values, DETAIL)
+    vertical, horizontal = (correlate1d(smooth, [-1, 0, 1], axis) for axis in (1, 2))
+    products = np.stack([horizontal**2, -vertical * horizontal, vertical**2])
+    adjugate = blurred(np.sum(products, axis=1), REACH)
+    trace = adjugate[0] + adjugate[2]
+    flat = FLAT * np.exp(np.mean(np.log(trace + 1e-3 * np.mean(trace) + 1e-30)))
     trace += 2 * flat
-    return (adjugate[:1] + flat) / trace, adjugate[1:2] / trace, (adjugate[2:] + flat) / trace
-
-
-def _blurred(values: Array, width: float) -> Array:
-    half = int(np.ceil(2.5 * width))
-    taps = np.exp(-0.5 * (np.arange(-half, half + 1) / width) ** 2)
-    for axis in (1, 2):
-        length = values.shape[axis]
-        places = np.clip(np.arange(-half, length + half), 0, length - 1)
-        padded = jnp.take(values, places, axis)
-        parts = (jax.lax.slice_in_dim(padded, i, i + length, axis=axis) for i in range(len(taps)))
-        values = functools.reduce(jnp.add, map(jnp.multiply, (taps / taps.sum()).tolist(), parts))
-    return values
+    return (adjugate[0] + flat) / trace, adjugate[1] / trace, (adjugate[2] + flat) / trace

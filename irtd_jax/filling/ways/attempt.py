@@ -4,26 +4,27 @@ import functools
 import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from irtd_jax.driver.programs import quick_jit
 from irtd_jax.filling.field.bases import Kind
-from irtd_jax.filling.field.steering import steered
+from irtd_jax.filling.field.steering import steered, steering_for
 from irtd_jax.filling.study import scaling
 from irtd_jax.filling.study.bounds import Bounds
 from irtd_jax.filling.study.layout import Layout, share_a_unit
 from irtd_jax.filling.ways import simple
 from irtd_jax.filling.ways.donors import Donors, borrowed
 from irtd_jax.filling.ways.frame import frame_for
-from irtd_jax.filling.ways.gaussian import FILLING, Gaussian
+from irtd_jax.filling.ways.gaussian import AMPLE, FILLING, Gaussian
 from irtd_jax.tucker import Tucker
 
 LARGE = 500_000  # cells, from which data that has only modes of variables is left to low rank
 FEW_VARIABLES = 4  # up to here a field learns each one's level at no cost, so pooling gains nothing
 NARROW = 3  # samples for each variable
+FEW_COLUMNS, PAIRS = 32, 5  # and rows that show a pair of them, for each column
 MOST_CHANNELS = 32  # that are steered by one set of edges
 
-_steered = jax.jit(steered)
+_steered = quick_jit(steered)
 
 
 class Way(NamedTuple):
@@ -89,6 +90,15 @@ def is_narrow_table(shape: tuple[int, ...], layout: Layout) -> bool:
     )
 
 
+def shows_its_covariance(data: np.ndarray, layout: Layout) -> bool:
+    """Whether a table has few columns, mostly observed, and rows to spare for each pair of them."""
+    if data.ndim != 2 or layout.kinds.count(Kind.VARIABLES) != 1:
+        return False
+    columns, share = data.shape[layout.kinds.index(Kind.VARIABLES)], np.mean(~np.isnan(data))
+    pairs = data.size / columns * share**2
+    return bool(columns <= FEW_COLUMNS and share > 0.5 and pairs > PAIRS * columns)
+
+
 def _even(positions: np.ndarray) -> bool:
     steps = np.diff(positions)
     return bool(np.ptp(steps) < np.abs(steps).min())
@@ -105,13 +115,13 @@ def expanded(model: Tucker) -> np.ndarray:
 class Attempt:
     """Fills ``data``, which is NaN where hidden, learning each field when it is first needed.
 
-    ``starts`` are fields to continue from, which must have seen nothing that is hidden here.
+    It continues from an ``earlier`` attempt, which must have seen nothing that is hidden here.
     """
 
     def __init__(
-        self, data: np.ndarray, setting: Setting, starts: dict[Way, Gaussian] | None = None
+        self, data: np.ndarray, setting: Setting, earlier: "Attempt | None" = None
     ) -> None:
-        self.data, self.setting, self.starts = data, setting, starts or {}
+        self.data, self.setting, self.earlier = data, setting, earlier
         self.fields: dict[Way, Gaussian] = {}
         self.donors: Donors | None = None  # other rows to borrow from, in place of the data's own
         self.low_rank: np.ndarray | None = None  # set by whoever fits it
@@ -133,7 +143,7 @@ class Attempt:
             return self._by_donors()
         if way == FIELD:
             return self._plain
-        mean = self.field(way).mean(self.target(way), self.setting.excess, self.setting.effort)
+        mean = self._mean(way)
         return mean + self.guess(LOW_RANK) if way == RESIDUAL else mean
 
     def averaged(self, shares: dict[Way, np.ndarray], bounds: Bounds) -> np.ndarray:
@@ -152,17 +162,34 @@ class Attempt:
         if way == SMOOTHED and way not in self.fields:
             self.fields[way] = self.field(FIELD).assumed(self.data)
         elif way not in self.fields:
-            layout, excess, dtype, key, _ = self.setting
-            target = self.target(way)
-            warp = scaling.warp_for(target, layout.variable_mode) if way == WARPED else None
-            scales = (
-                scaling.pooled(target) if way == POOLED else scaling.by_series(target, layout, warp)
-            )
-            start = self.starts.get(way) or (self.fields.get(FIELD) if way == WARPED else None)
-            start = start or Gaussian(frame_for(target.shape, layout), scales, dtype)
-            rng = np.random.default_rng([*key, FIELDS.index(way)])
-            self.fields[way] = start._replace(scaling=scales).learned(target, excess, rng)
+            self.fields[way] = self._learned(way)
         return self.fields[way]
+
+    def _learned(self, way: Way) -> Gaussian:
+        layout, excess, dtype, key, _ = self.setting
+        target = self.target(way)
+        start = self.earlier.fields.get(way) if self.earlier else None
+        ample = np.count_nonzero(~np.isnan(target)) >= AMPLE
+        if start and way != RESIDUAL and ample:
+            return start
+        warp = scaling.warp_for(target, layout.variable_mode) if way == WARPED else None
+        scales = (
+            scaling.pooled(target) if way == POOLED else scaling.by_series(target, layout, warp)
+        )
+        if way == WARPED or (way == POOLED and ample):
+            start = start or self.fields.get(FIELD)
+        start = start or Gaussian(frame_for(target.shape, layout), scales, dtype)
+        rng = np.random.default_rng([*key, FIELDS.index(way)])
+        return start._replace(scaling=scales).learned(target, excess, rng, self._near(way))
+
+    def _mean(self, way: Way) -> np.ndarray:
+        _, excess, _, _, effort = self.setting
+        return self.field(way).mean(self.target(way), excess, effort, self._near(way))
+
+    def _near(self, way: Way) -> np.ndarray | None:
+        """The plain field's fill, if it is at hand, as a start for another solve."""
+        fills = (vars(attempt).get("_plain") for attempt in (self, self.earlier) if attempt)
+        return None if way == RESIDUAL else next((z for z in fills if z is not None), None)
 
     @functools.cached_property
     def means(self) -> np.ndarray:
@@ -170,7 +197,7 @@ class Attempt:
 
     @functools.cached_property
     def _plain(self) -> np.ndarray:
-        return self.field(FIELD).mean(self.data, self.setting.excess, self.setting.effort)
+        return self._mean(FIELD)
 
     def as_donors(self) -> Donors:
         """The rows of a table, as the field fills them."""
@@ -193,5 +220,6 @@ class Attempt:
             for array in (scales.forward(self._plain), np.isnan(self.data))
         )
         stack = (math.prod(first.shape[:-2]), *first.shape[-2:])
-        moved = _steered(first.reshape(stack).astype(self.setting.dtype), free.reshape(stack))
+        planes = first.reshape(stack).astype(self.setting.dtype)
+        moved = _steered(planes, free.reshape(stack), steering_for(planes))
         return scales.backward(np.moveaxis(np.reshape(moved, first.shape), (-2, -1), plane))

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from irtd_jax.driver.programs import quick_jit
 from irtd_jax.filling.field.bases import Field, Kind, Kinds
 from irtd_jax.filling.field.conditional import Pull, conditional
 from irtd_jax.filling.field.learning import relearn
@@ -17,12 +17,13 @@ from irtd_jax.filling.ways.frame import Frame
 ROUNDS, MORE_ROUNDS = 3, 7  # of EM from a cold start: the least, and more for each share missing
 WARM_ROUNDS = 2
 LOW_CORNER, NUGGET = 0.001, 0.3  # of the assumed field: its long reach, and its noise's variance
-# The most conjugate-gradient steps, and the residual at which they stop sooner.
-LEARNING, DRAWING, FILLING = (16, 0.01), (50, 0.01), (100, 0.001)
-EXACT = (600, 1e-6)  # for samples that are solved together, and must not feel each other
+AMPLE = 20_000  # observations, at which a tenth more of them teach a field nothing
+# The most conjugate-gradient steps, and the step at which they stop sooner.
+LEARNING, DRAWING, FILLING = (16, 0.1), (50, 0.03), (100, 0.01)
+EXACT = (600, 1e-5)  # for samples that are solved together, and must not feel each other
 
-_conditional = jax.jit(conditional, static_argnames="kinds")
-_relearn = jax.jit(relearn, static_argnames="kinds")
+_conditional = quick_jit(conditional, ("kinds",))
+_relearn = quick_jit(relearn, ("kinds",))
 
 
 class Evidence(NamedTuple):
@@ -44,16 +45,23 @@ class Gaussian(NamedTuple):
     noise: float = 0.0  # the factor that makes `Evidence.excess` a variance
 
     def learned(
-        self, data: np.ndarray, excess: np.ndarray | None, rng: np.random.Generator
+        self,
+        data: np.ndarray,
+        excess: np.ndarray | None,
+        rng: np.random.Generator,
+        near: np.ndarray | None = None,
     ) -> "Gaussian":
-        """The field learned from ``data``, starting from this one if there is one."""
+        """The field learned from ``data``, starting from this one if there is one.
+
+        ``near`` is a fill of the same holes, from which the solves are shorter.
+        """
         evidence, kinds, model = self._evidence(data, excess), self.frame.kinds, self
         share, rounds = evidence.seen.mean(dtype=self.dtype), WARM_ROUNDS
         if model.field is None:
             field = first_field(evidence.values[:1], evidence.seen[:1], kinds)
             model = model._replace(field=field, noise=1 / float(np.mean(1 / field.spectrum)))
             rounds = ROUNDS + round(MORE_ROUNDS * _missing_share(evidence.seen, kinds))
-        drawn = model._solved(evidence, evidence.values, None, LEARNING)
+        drawn = model._solved(evidence, self._start(evidence, near), None, LEARNING)
         if self.field is None:  # draws from a guess would add a roughness that is slow to unlearn
             model = model._replace(field=_relearn(model.field, drawn, share, kinds=kinds))
         for _ in range(rounds):
@@ -70,11 +78,15 @@ class Gaussian(NamedTuple):
         return self._replace(field=field._replace(spectrum=field.spectrum + NUGGET), noise=NUGGET)
 
     def mean(
-        self, data: np.ndarray, excess: np.ndarray | None, effort: tuple[int, float]
+        self,
+        data: np.ndarray,
+        excess: np.ndarray | None,
+        effort: tuple[int, float],
+        near: np.ndarray | None = None,
     ) -> np.ndarray:
         """The holes' conditional mean, or their median under a warp."""
         evidence = self._evidence(data, excess)
-        return self._in_units(self._solved(evidence, evidence.values, None, effort)[0])
+        return self._in_units(self._solved(evidence, self._start(evidence, near), None, effort)[0])
 
     def deviations(
         self, data: np.ndarray, excess: np.ndarray | None, rng: np.random.Generator
@@ -93,6 +105,12 @@ class Gaussian(NamedTuple):
         if excess is not None:
             excess = np.where(seen, self.frame.arranged(excess.astype(self.dtype), 0), 0)
         return Evidence(np.where(seen, values, 0), seen, excess, _power(seen, self.frame.kinds))
+
+    def _start(self, evidence: Evidence, near: np.ndarray | None) -> np.ndarray:
+        if near is None:
+            return evidence.values
+        guess = self.frame.arranged(self.scaling.forward(near).astype(self.dtype), 0)
+        return np.where(evidence.seen, evidence.values, guess)
 
     def _in_units(self, copy: np.ndarray) -> np.ndarray:
         return self.scaling.backward(self.frame.restored(copy))
