@@ -30,6 +30,7 @@ def test_a_long_series_is_shown_where_its_gap_is():
     marks = panels["Ulm"].lines[-1]
     np.testing.assert_array_equal(marks.get_xdata(), hours[1500:1503])
     np.testing.assert_array_equal(marks.get_ydata(), filled[1500:1503, 0])
+    assert panels["Ulm"].lines[0].get_xdata()[120] in hours[1500:1503]
     intervals = np.array(panels["Ulm"].collections[0].get_segments())[..., 1]
     np.testing.assert_allclose(intervals, filled[1500:1503, :1] + [-1, 1])
 

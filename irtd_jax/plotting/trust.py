@@ -72,7 +72,7 @@ def _error_rows(done: Completed, result: Imputation) -> list[list[str]]:
     for n in np.sort(np.argsort(-gaps, kind="stable")[:_ROWS_SHOWN]):
         rows.append(row(done.scales[mode].slice_name(n), gaps[n], seen[n], (ours[n], rival[n])))
     if (rest := shape[mode] - _ROWS_SHOWN) > 0:
-        rows.append([f"{rest:,} more, with fewer gaps", "", "", "", ""])
+        rows.append([f"{rest:,} more, none with more gaps", "", "", "", ""])
     return rows
 
 

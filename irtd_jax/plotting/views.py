@@ -103,7 +103,10 @@ def _telling_stretch(seen: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     width = min(len(seen), _STEPS_SHOWN)
     sums = [np.cumsum(np.append(0, flags)) for flags in (seen, gaps)]
     seen, gaps = (total[width:] - total[:-width] for total in sums)
-    return np.argmax(np.minimum(seen, 2 * gaps)) + np.arange(width)
+    merit = np.minimum(seen, 2 * gaps)
+    first = np.argmax(merit)
+    equals = np.argmin(np.append(merit[first:], -1) == merit[first])
+    return first + equals // 2 + np.arange(width)  # so that a lone gap is not at the edge
 
 
 def _draw_maps(band: Any, done: Completed, sides: list[int], places: list[tuple[Any, ...]]) -> None:

@@ -41,6 +41,9 @@ TIMES = {
     "date and time": lambda t: {"Date": t.dt.strftime("%d.%m.%Y"), "Time": t.dt.strftime("%H:%M")},
     "dotted time": lambda t: {"Date": t.dt.date, "Time": t.dt.strftime("%H.%M.%S")},
     "date and hour": lambda t: {"date": t.dt.strftime("%Y%m%d"), "hour": t.dt.hour},
+    "digits to the hour": lambda t: {"MESS_DATUM": t.dt.strftime("%Y%m%d%H")},
+    "digits to the minute": lambda t: {"TIMESTAMP_START": t.dt.strftime("%Y%m%d%H%M")},
+    "named by its form": lambda t: {"YYYYMMDD": t.dt.strftime("%Y%m%d"), "HH": t.dt.hour},
     "hhmm": lambda t: {"date": t.dt.date, "time": t.dt.strftime("%H%M")},
     "parts": parts,
     "month names": lambda t: parts(t) | {"month": t.dt.strftime("%b")},
@@ -269,3 +272,14 @@ def test_rounding_keeps_within_the_bounds(values, decimals):
     numbers = [float(text) for text in digits.spelled(np.array(values), [], known, decimals)]
     assert min(numbers) >= min(values) - 1e-6
     np.testing.assert_allclose(numbers, values, atol=10.0**-decimals, rtol=1e-6)
+
+
+@pytest.mark.parametrize("word", [":", "***", "..."])
+def test_statistical_offices_marks_are_gaps(stations, saved, word):
+    np.testing.assert_array_equal(irtd.read(saved(stations, na_rep=word)), on_the_hour(stations))
+
+
+def test_ratings_between_double_colons_are_written_back_so(tmp_path, complete):
+    (tmp_path / "in.dat").write_text("1::1::4.5\n1::2::3.5\n2::2::1.5\n")
+    copy = complete(tmp_path / "in.dat", number=2.5)[1]
+    assert copy.read_text() == "1::1::4.5\n1::2::3.5\n2::2::1.5\n2::1::2.5\n"

@@ -8,7 +8,7 @@ from collections.abc import Collection
 MISSING_WORDS = frozenset(
     {"", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "none", "missing", "\\n"}
     | {"#n/a", "#na", "#nv", "#n/d", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
-    | {"-", "--", "–", "—", ".", "..", "?"}
+    | {"-", "--", "–", "—", ".", "..", "...", ":", "?", "***", "****", "*****"}
 )
 
 

@@ -90,8 +90,8 @@ class Words:
 
     @cached_property
     def _open(self) -> np.ndarray:
-        """The words that are neither plain fractions nor, having a colon, plainly no number."""
-        return ~(self._fraction | _flags(pc.match_substring(self.array, ":")))
+        """The words that are neither plain fractions nor, with a colon inside, plainly times."""
+        return ~(self._fraction | _flags(pc.greater(pc.find_substring(self.array, ":"), 0)))
 
     @cached_property
     def _others(self) -> pa.Array:

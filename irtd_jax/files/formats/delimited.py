@@ -52,6 +52,9 @@ def split_grid(text: Text, options: Options) -> Grid:
         separator, content = separator or declared[1], content[declared.end() - 1 :]
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
         raise ValueError(f"--separator must be one character, tab or space, not {separator!r}")
+    doubled = separator is None and re.match(r"(\d+::){2}", content)  # as MovieLens writes
+    if doubled:
+        content, separator = content.replace("::", "\t"), "\t"
     start = "".join(itertools.islice(io.StringIO(content[: 2**20]), 200))
     separator = separator or _find_separator(start)
     content = _unpadded(content, separator)
@@ -78,6 +81,7 @@ def split_grid(text: Text, options: Options) -> Grid:
     bare_lines = [int(n) + len(skipped) for n in bare if separator in texts[n - 1]]
     lines += len(skipped)
     title = [[line] for line in skipped]
+    separator = "::" if doubled else separator
     sheet = Grid(words, codes, lines, options, separator, title, bare_lines=bare_lines)
     return framed(sheet, {lines[n]: [*map(trimmed, cells)] for n, cells in ragged.items()})
 

@@ -50,13 +50,16 @@ def output_separator(path: Path, read_with: str = ",") -> str:
     """The separator that a table was read with, unless the output's ending asks for another."""
     if suffix_of(path) == ".tsv":
         return "\t"
-    return "," if suffix_of(path) == ".csv" and read_with in "\t " else read_with
+    return "," if suffix_of(path) == ".csv" and read_with in ("", "\t", " ", "::") else read_with
 
 
 def write_rows(file: IO[str], rows: Iterable[Iterable[str]], separator: str) -> None:
     """Write rows in which no cell can act as a spreadsheet formula."""
-    writer = csv.writer(file, delimiter=separator, lineterminator="\n")
-    writer.writerows([_inert(cell) for cell in row] for row in rows)
+    inert = ([_inert(cell) for cell in row] for row in rows)
+    if len(separator) > 1:  # which the csv module cannot write
+        file.writelines(separator.join(row) + "\n" for row in inert)
+    else:
+        csv.writer(file, delimiter=separator, lineterminator="\n").writerows(inert)
 
 
 def _inert(cell: str) -> str:

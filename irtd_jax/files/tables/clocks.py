@@ -24,7 +24,7 @@ _PARTS = {
 }
 _TICKS = {"hour": "h", "minute": "m", "second": "s"}
 _STAMP_NAME = re.compile(
-    r"time|date|datum|epoch|unix|stamp|created|^(t|ts|dt|when)$|_(at|on|ts)$", re.I
+    r"time|date|datum|epoch|unix|stamp|created|yyyymmdd|^(t|ts|dt|when)$|_(at|on|ts)$", re.I
 )
 _HHMM_NAME = re.compile(r"time|hour|hhmm|hrmn", re.I)
 _UNIX_SECONDS = (3e8, 4e9)  # 1979 to 2096
@@ -208,9 +208,8 @@ def _stamp(column: Column) -> Clock | None:
         for per_second in (1, 1000):
             if (np.digitize(numbers / per_second, _UNIX_SECONDS) == 1).all():
                 moments, field = (numbers * (10**6 // per_second)).astype(np.int64), "unix"
-        if column.name and ((numbers > 1e7) & (numbers < 3e7)).all():
-            with contextlib.suppress(ValueError):
-                moments = pd.to_datetime(numbers.astype(int).astype(str), format="%Y%m%d").values
+        if column.name and (spelled := dates.from_digits(numbers)) is not None:
+            moments, field = spelled, "date"
     if moments is None:
         return None
     return Clock({field: column}, _known(column, moments.astype("M8[us]"))[column.levels])

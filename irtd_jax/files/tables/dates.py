@@ -31,6 +31,7 @@ _CLEAR_DATES = (
         for month in ("%b", "%B")
     ),
 )
+_DIGITS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 TIME_OF_DAY = re.compile(r"\d\d?(:\d\d){1,2}(\.\d+)?( ?[ap]m)?|\d\d? ?[ap]m", re.I)
 _DATE_START = re.compile(rf"\d|({'|'.join(month[:3] for month in MONTHS.split())}).*\d", re.I)
 _ZONE = re.compile(r"(Z|[+-]\d\d:?\d\d)$")
@@ -79,8 +80,21 @@ def moments_of(labels: Sequence[str], name: str, options: Options) -> np.ndarray
     return min(day_first, month_first, key=_unevenness)
 
 
+def from_digits(numbers: np.ndarray) -> np.ndarray | None:
+    """Whole numbers such as 20240131 or 202401310830 as datetime64, if every one is a date."""
+    for length, form in _DIGITS.items():
+        if ((numbers > 10 ** (length - 1)) & (numbers < 3 * 10 ** (length - 1))).all():
+            with contextlib.suppress(ValueError):
+                moments = pd.to_datetime(numbers.astype(np.int64).astype(str), format=form)
+                # Ten digits are also a Unix time, which until 2030 would spell a year before 1900.
+                return moments.values if length != 10 or moments.year.min() >= 1900 else None
+    return None
+
+
 def spelled_like(example: str, moment: np.datetime64, moments: np.ndarray) -> list[str]:
     """``moments`` written as ``example`` writes ``moment``, or else as ISO 8601."""
+    if example.isdigit() and len(example) in _DIGITS:
+        return pd.DatetimeIndex(moments).strftime(_DIGITS[len(example)]).tolist()
     for day_first in (False, True):
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
             form = guess_datetime_format(example, day_first) or ""
