@@ -43,6 +43,12 @@ def run(arguments: argparse.Namespace) -> None:
     ):
         return _fill_listed_rows(job, source.data)
 
+    hides = job.hidden() is not None
+    if not hides and isinstance(source.data, np.ndarray) and not np.isnan(source.data).any():
+        source.notes.append(
+            "no value is missing, so the values will only be checked: "
+            "if a number or a colour marks the gaps, give --missing or --mask"
+        )
     if source.left_empty is not None and source.left_empty.any():  # so nothing is extrapolated
         warnings.filterwarnings("ignore", ".* lie in a region with no observation")
     axes = [filling.Axis(*axis, axis.positions) for axis in job.axes] if job.names else None
@@ -51,7 +57,7 @@ def run(arguments: argparse.Namespace) -> None:
             source.data, job.mask, **settings, bounds=arguments.bounds, axes=axes
         )
         observed = _as_array(job.observed())
-        hidden = None if job.hidden() is None else np.isnan(observed)
+        hidden = np.isnan(observed) if hides else None
         errors = [result.errors(mode) for mode in range(observed.ndim)] if result.simple else ()
         # The output comes last, since it may replace the input that the others are copies of.
         tensors = [

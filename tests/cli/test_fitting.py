@@ -335,3 +335,10 @@ def test_help_and_version(irtd_command):
     assert irtd_command("--version")[1] == f"irtd {irtd.__version__}\n"
     for command in ("complete", "decompose", "predict", "demo"):
         assert "--json" in irtd_command(f"{command} --help")[1]
+
+
+def test_a_file_with_no_gap_says_so_and_is_judged_against_the_better_rival(irtd_command):
+    np.save("in.npy", np.sort(np.where(SEEN, DATA, TRUTH), axis=0))
+    status, out, err = irtd_command("complete in.npy -o out.npy --smooth 0 --json")
+    assert (status, json.loads(out)["simple_way"]) == (0, "straight line")
+    assert "no value is missing" in err and "--missing" in err
