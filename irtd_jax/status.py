@@ -13,6 +13,7 @@ class Status(enum.IntEnum):
     MAX_RANK = 3  # settled, but held at max_rank in some mode
     NOT_FINITE = 4  # from solve only: traced input that decompose would have refused
     VALIDATING = 5  # seen by a callback: a trial fit, without the held-out entries
+    STUCK = 6  # stopped, since a very sparse list was teaching it nothing
 
     def __str__(self) -> str:
         return self.name.lower()

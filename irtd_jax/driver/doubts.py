@@ -64,6 +64,13 @@ def _empty_slices(runner: Runner, fit: Fit) -> list[str]:
 
 
 def _too_few(runner: Runner, state: State, fit: Fit, trial: Trial | None) -> list[str]:
+    if fit.status == Status.STUCK:
+        return [
+            f"the fit was stopped after {fit.iterations} iterations, and is not to be used: on "
+            "held-out entries it is no better than the mean of the data. There are too few "
+            "observations for this shape, or no low-rank structure to find. Observe more, drop "
+            "the slices that have few entries, or merge neighbouring slices"
+        ]
     if trial is not None and not trial.beats_mean:
         return [
             "on held-out entries the fit is no better than the mean of the data: "

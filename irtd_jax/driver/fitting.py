@@ -12,6 +12,7 @@ from irtd_jax.driver import doubts, validation
 from irtd_jax.driver.job import Job
 from irtd_jax.driver.runner import Runner
 from irtd_jax.driver.validation import Trial
+from irtd_jax.driver.watch import Watch
 from irtd_jax.fit import Fit
 
 Callback = Callable[[Fit], Any] | None
@@ -33,7 +34,9 @@ class Fitting:
         runner, job = self._runner, self._runner.job
         data = job.observe()
         if trial is None:
-            state = runner.converge(data, runner.start(data, job.init), job.tol)
+            state = runner.converge(
+                data, runner.start(data, job.init), job.tol, watch=Watch(runner)
+            )
         else:
             state = validation.refit(runner, data, trial)
         fit = runner.result(data, state)

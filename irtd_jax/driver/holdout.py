@@ -40,7 +40,7 @@ def held_out(job: Job) -> Any:
 def _chosen(job: Job, observed: Any) -> Any:
     listed = job.given.listed
     if job.sharded or (listed and math.prod(job.shape) > LARGEST_PATTERN):
-        return _scattered(observed, job.indices, job.key)
+        return scattered(observed, job.indices, job.key)
     sizes = np.where(observed, np.abs(np.asarray(job.values, float)), 0)
     if not listed:
         return like_the_holes(observed, sizes, job.key)
@@ -51,7 +51,8 @@ def _chosen(job: Job, observed: Any) -> Any:
 
 
 @jax.jit
-def _scattered(observed: jax.Array, indices: jax.Array | None, key: jax.Array) -> jax.Array:
+def scattered(observed: jax.Array, indices: jax.Array | None, key: jax.Array) -> jax.Array:
+    """True for a tenth of the observed values, chosen one by one."""
     # A hash of the index keeps repeats together, and does not depend on how the data is split.
     if indices is None:
         columns = [

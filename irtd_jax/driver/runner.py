@@ -12,6 +12,8 @@ from irtd_jax.driver import capacity, programs
 from irtd_jax.driver.job import Job
 from irtd_jax.driver.trail import Trail
 from irtd_jax.fit import Fit, History, Status
+from irtd_jax.methods import rounds
+from irtd_jax.methods.scoring import Comparison
 from irtd_jax.methods.state import State
 from irtd_jax.methods.uneven import Learned
 from irtd_jax.observations import Observations
@@ -63,6 +65,7 @@ class Runner:
         state: State,
         tol: float,
         may_grow: Callable[[State], bool] = lambda state: True,
+        watch: Callable[[State], State] = lambda state: state,
     ) -> State:
         """Run until the fit ends, ``max_iter`` is spent, or ``may_grow`` refuses a round."""
         job, wasted, new_leg = self.job, 0.0, True
@@ -85,7 +88,7 @@ class Runner:
             plain = state.beliefs is None and state.averaged is None
             if self.method.GROWS and job.given.work > LARGE and plain:
                 state = self.resized(state, capacity.for_iterating(state, job.given.work))
-            state = self._iterate(data, state, tol, last)
+            state = watch(self._iterate(data, state, tol, last))
             if not self.method.GROWS:
                 smaller, waste = capacity.waste(state, job.given.work)
                 wasted += waste * (int(state.iteration) - first)
@@ -97,6 +100,23 @@ class Runner:
                 "use less extreme settings, or enable float64 (JAX_ENABLE_X64=1)"
             )
         return state
+
+    def aside(self, data: Observations, state: State, iterations: int) -> State:
+        """``state`` after more iterations, with no growth and no report."""
+        last = np.int32(state.iteration + iterations)
+        state = state.method.with_solves(state._replace(method=state.method.compiled_for(state)))
+        while state.iteration < last and state.status != Status.NOT_FINITE:
+            state = rounds.reopened(state, may_grow=False)
+            state = state._replace(search=state.search._replace(due=np.False_, alarm=np.False_))
+            state = programs.iterate(data, state, self.job.dtype.type(0), last)[0]
+        return state._replace(solves=None)
+
+    def compare(self, test: Observations, state: State, rival: State) -> Comparison:
+        """Both on the held-out entries ``test``."""
+        shape = tuple(map(max, state.core.shape, rival.core.shape))
+        state = capacity.resized(state, shape)._replace(method=None, search=None, beliefs=None)
+        robust = np.bool_(bool(self.method.robust))
+        return programs.compare(test, state, capacity.resized(rival.tucker, shape), robust)
 
     def _averaged(self, state: State) -> State:
         tried = self.averaging and capacity.may_average(state, self.sampling, self.job.given)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irtd_jax.driver import capacity, programs
+from irtd_jax.driver import capacity, programs, watch
 from irtd_jax.driver.runner import Diverged, Runner
 from irtd_jax.fit import Status
 from irtd_jax.methods import rounds, thin
@@ -87,15 +87,8 @@ class _Walk:
         if score < self.score * (1 - LUCK / np.sqrt(float(self.test.sampling.total))):
             self.best, self.score, self.found = state, score, found
 
-    def compare(self, state: State, rival: State) -> Comparison:
-        """Both on the held-out entries."""
-        shape = tuple(map(max, state.core.shape, rival.core.shape))
-        state = capacity.resized(state, shape)._replace(method=None, search=None, beliefs=None)
-        robust = np.bool_(bool(self.runner.method.robust))
-        return programs.compare(self.test, state, capacity.resized(rival.tucker, shape), robust)
-
     def _scored(self, state: State) -> tuple[Comparison, float]:
-        found = self.compare(state, self.best)
+        found = self.runner.compare(self.test, state, self.best)
         own, best = found.own.tolist()
         score = (self.score if self.seen else 1) * (own / best if best > 0 else 1)
         self.seen.append((score, state))
@@ -111,7 +104,8 @@ class _Walk:
             self.best, self.score, self.found = state, score, found
         overfits = score > WORSE * self.score and state.rank.sum() > self.best.rank.sum()
         self.vetoed = self.vetoed or not (self.veto is None or self.veto(state.tucker))
-        return not (self.vetoed or (overfits and self.found_something))
+        telling = self.found_something or watch.has_had_time(self.runner, state)
+        return not (self.vetoed or (overfits and telling))
 
     @property
     def found_something(self) -> bool:
@@ -179,7 +173,7 @@ def _is_thin(runner: Runner) -> bool:
 def _is_better(uneven: _Walk, even: _Walk) -> bool:
     """Whether the held-out entries want uneven noise. It is favoured in its own units, so there
     it must win by far, unless it also wins in the data's."""
-    own, plain, _ = uneven.compare(uneven.best, even.best)
+    own, plain, _ = uneven.runner.compare(uneven.test, uneven.best, even.best)
     return bool(own[0] < CLEAR * own[1] or plain[0] < plain[1])
 
 
