@@ -124,13 +124,14 @@ def gram(tensor: Array, mode: int) -> Array:
     return jnp.tensordot(tensor, tensor, (rest, rest), precision=PRECISION)
 
 
-def kept_definite(grams: Array) -> Array:
+def kept_definite(grams: Array, terms: int = 0) -> Array:
     """Gram matrices (..., R, R) with their off-diagonal shrunk by a rounding error's worth.
 
     Without it, rounding can make a nearly singular one indefinite, and its Cholesky factor NaN.
+    Sums of many ``terms`` are rounded more.
     """
     size = grams.shape[-1]
-    shrink = 1 - 2 * size * np.finfo(grams.dtype).eps * (1 - np.eye(size))
+    shrink = 1 - 2 * (size + terms**0.5) * np.finfo(grams.dtype).eps * (1 - np.eye(size))
     return grams * np.expand_dims(shrink.astype(grams.dtype), tuple(range(grams.ndim - 2)))
 
 

@@ -47,7 +47,8 @@ def normalising(core: Array, factors: Factors, rank: Array, seen: Sequence[Array
         [matmul(a.T, a * rows[:, None]) for a, rows in zip(factors, seen, strict=True)]
     )
     vanished = overlaps < jnp.finfo(core.dtype).tiny ** 0.5
-    overlaps = kept_definite(jnp.where(vanished & (identity > 0), 1, overlaps))
+    overlaps = jnp.where(vanished & (identity > 0), 1, overlaps)
+    overlaps = kept_definite(overlaps, max(map(len, factors)))
     lower = jax.lax.linalg.cholesky(overlaps, symmetrize_input=False)
     core = expand(core, unstacked(lower.mT))
 

@@ -70,3 +70,12 @@ def test_aligning_undoes_a_change_of_basis():
     found = jax.jit(gauge.aligned)(model(), reference.factors, live)
     for part, wanted in zip(jax.tree.leaves(found), jax.tree.leaves(reference), strict=True):
         assert_allclose(part, wanted, atol=1e-9)
+
+
+def test_long_factors_with_dependent_columns_are_normalised():
+    rng, rank, eye = np.random.default_rng(0), np.array([3, 3]), np.eye(3, dtype="f")
+    seen = [np.ones(1000, "f"), np.ones(3, "f")]
+    for _ in range(200):
+        factors = [np.outer(rng.normal(size=1000) ** 3, rng.normal(size=3)).astype("f"), eye]
+        core, (long, short) = normalise(eye, factors, rank, seen)
+        assert np.abs(long @ core @ short.T - factors[0]).max() < 1e-3 * np.abs(factors[0]).max()
