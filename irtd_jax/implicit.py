@@ -13,13 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from irtd_jax.constants import ADJOINT_MEMORY, ADJOINT_STEPS
 from irtd_jax.methods.state import State
 from irtd_jax.observations import Observations
 from irtd_jax.tucker import inner, matmul
-
-MOST_STEPS = 300
-MEMORY = 24
-
 
 _OF_STATE = ("core", "factors", "curvature", "variance")
 _OF_NOISE = ("scales", "units", "spread", "gain")
@@ -79,7 +76,7 @@ def _solve(operator: Callable, residual: Array) -> Array:
     goal = jnp.finfo(residual.dtype).eps / 100 * inner(residual, residual)
 
     def unfinished(carry: tuple) -> Array:
-        return (inner(carry[1], carry[1]) > goal) & (carry[3] < MOST_STEPS)
+        return (inner(carry[1], carry[1]) > goal) & (carry[3] < ADJOINT_STEPS)
 
     def improve(carry: tuple) -> tuple:
         solution, residual, memory, count = carry
@@ -90,9 +87,14 @@ def _solve(operator: Callable, residual: Array) -> Array:
         return (
             solution + move[0],
             residual - move[1],
-            memory.at[:, count % MEMORY].set(pair),
+            memory.at[:, count % ADJOINT_MEMORY].set(pair),
             count + 1,
         )
 
-    start = (0 * residual, residual, jnp.zeros((2, MEMORY, len(residual)), residual.dtype), 0)
+    start = (
+        0 * residual,
+        residual,
+        jnp.zeros((2, ADJOINT_MEMORY, len(residual)), residual.dtype),
+        0,
+    )
     return size * jax.lax.while_loop(unfinished, improve, start)[0]

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.constants import KNEE, LARGEST_SIGNAL, SUSPECT
 from irtd_jax.fit import Fit, History, Status
 from irtd_jax.methods.state import State
-from irtd_jax.methods.symptoms import LARGEST_SIGNAL
 from irtd_jax.observations import Observations
-from irtd_jax.updates import tails
 from irtd_jax.updates.noise import degrees_of_freedom
 from irtd_jax.updates.row_beliefs import inverses
 
@@ -75,11 +74,11 @@ def as_fit(state: State, status: Any, history: History) -> Fit:
     deviation = (state.variance + 1e-36) ** 0.5  # a root has no slope at zero
     xp, noise = state.core.__array_namespace__(), state.noise
     robust = xp.asarray(False) if noise is None else noise.knee < np.inf
-    limit = xp.where(state.detailed & ~robust, LARGEST_SIGNAL, tails.SUSPECT * tails.KNEE)
+    limit = xp.where(state.detailed & ~robust, LARGEST_SIGNAL, SUSPECT * KNEE)
     limit, scales = limit.astype(state.core.dtype), [xp.ones_like(a[:, 0]) for a in state.factors]
     if noise is not None:
         knee = xp.where(robust, noise.knee, 0) * noise.spread / deviation
-        limit, scales = xp.maximum(limit, tails.SUSPECT * knee), state.by_mode(noise.scales)
+        limit, scales = xp.maximum(limit, SUSPECT * knee), state.by_mode(noise.scales)
     return Fit(
         core=state.core * state.scale,
         factors=list(state.factors),

@@ -7,7 +7,7 @@ import irtd_jax
 
 PACKAGE = Path(irtd_jax.__file__).parent
 LOWEST_FIRST = [
-    {"back_end"},
+    {"back_end", "constants"},
     {"tucker", "limits", "branching"},
     {"entries"},
     {"observations", "status"},

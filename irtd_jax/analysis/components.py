@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-STARTS = 8
-MOST_SWEEPS = 2000
-TOLERANCE = 1e-10  # of the energy, gained in one sweep
-CONSISTENT = 0.8  # the core consistency that a number of components needs
-DEGENERATE = -0.8  # the congruence at which two components mostly cancel
-UNEXPLAINED = 0.05  # the share of the Tucker model's energy past which CP does not suit it
+from irtd_jax.constants import (
+    CONSISTENT,
+    CP_STARTS,
+    CP_SWEEPS,
+    CP_TOLERANCE,
+    DEGENERATE,
+    UNEXPLAINED,
+)
 
 
 class Components(NamedTuple):
@@ -101,7 +103,7 @@ def _fitted(
 ) -> Components:
     """The best of several starts, for a core of unit norm and orthonormal ``bases``."""
     rng = np.random.default_rng(0)
-    starts = [rng.normal(size=(STARTS, rank, count)) for rank in core.shape]
+    starts = [rng.normal(size=(CP_STARTS, rank, count)) for rank in core.shape]
     for start in starts:  # the first is the core's own leading slices
         start[0] = np.eye(*start.shape[1:]) + 1e-3 * start[0] * (core.ndim > 2)
     found, losses = _alternate(core, starts, None)
@@ -133,12 +135,12 @@ def _alternate(
     order, count = core.ndim, factors[0].shape[-1]
     unfoldings = [np.moveaxis(core, n, 0).reshape(core.shape[n], -1) for n in range(order)]
     small = factors if bases is None else [q.T @ a for q, a in zip(bases, factors, strict=True)]
-    grams, losses = [a.mT @ a for a in factors], np.full(STARTS, np.inf)
-    for sweep, mode in itertools.product(range(MOST_SWEEPS), range(order)):
+    grams, losses = [a.mT @ a for a in factors], np.full(CP_STARTS, np.inf)
+    for sweep, mode in itertools.product(range(CP_SWEEPS), range(order)):
         others = [n for n in range(order) if n != mode]
         rest = small[others[0]]
         for n in others[1:]:
-            rest = (rest[:, :, None] * small[n][:, None]).reshape(STARTS, -1, count)
+            rest = (rest[:, :, None] * small[n][:, None]).reshape(CP_STARTS, -1, count)
         pull, gram = unfoldings[mode] @ rest, np.prod([grams[n] for n in others], axis=0)
         if bases is None:
             ridge = 1e-12 * gram.max(axis=(1, 2), keepdims=True) + 1e-300
@@ -154,7 +156,7 @@ def _alternate(
         if mode == order - 1:
             overlap = np.sum(pull * small[mode], axis=(1, 2))
             before, losses = losses, 1 - 2 * overlap + np.sum(gram * grams[mode], axis=(1, 2))
-            if sweep > 50 and (before - losses)[np.argmin(losses)] < TOLERANCE:
+            if sweep > 50 and (before - losses)[np.argmin(losses)] < CP_TOLERANCE:
                 break
     return factors, losses
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from irtd_jax.constants import FINEST
 from irtd_jax.observations import Given
 from irtd_jax.tucker import Tucker
-from irtd_jax.updates.tails import FINEST
 
 
 def suspects(

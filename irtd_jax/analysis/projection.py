@@ -9,14 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from irtd_jax.branching import when
+from irtd_jax.constants import MEAN_SHARE, REWEIGHTINGS, SUSPECT
 from irtd_jax.observations import Given
 from irtd_jax.observations.base import inverse_root
 from irtd_jax.tucker import Tucker, expand, kept_definite, matmul
 from irtd_jax.updates import tails
 from irtd_jax.updates.scales import safe_log
-
-REWEIGHTINGS = 16  # each can lower a slice's spread some threefold
-MEAN_SHARE = 0.99  # of the mean row that the prior is sure of, so that it stays proper
 
 
 class Rows(NamedTuple):
@@ -91,7 +89,7 @@ def projected(
         )
         spreads = jnp.maximum(rows.scales * jnp.sqrt(variances), least)
         discounts = tails.discounts(
-            jnp.sqrt(squares + 1e-30) * by_slice(rows.scales / spreads), limit / tails.SUSPECT
+            jnp.sqrt(squares + 1e-30) * by_slice(rows.scales / spreads), limit / SUSPECT
         )
         return solved(raw.mask * discounts, spreads)
 

@@ -9,19 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from irtd_jax.methods.rounds import AMPLE, LEAST_START, LONG_LIST, LONG_LIST_AMPLE, MOST_START
+from irtd_jax.constants import (
+    AMPLE,
+    AVERAGED_AMPLE,
+    AVERAGED_FROM,
+    COMPILE_FLOPS,
+    LADDER,
+    LEAST_START,
+    LONG_LIST,
+    LONG_LIST_AMPLE,
+    MOST_START,
+    SPARE,
+    WIDE_FROM,
+)
 from irtd_jax.methods.state import State
 from irtd_jax.observations import Given
 from irtd_jax.observations.base import Sampling
 from irtd_jax.updates.noise import degrees_of_freedom
-
-LADDER = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-SPARE = 2  # free slices that a round of growth needs in each mode
-COMPILE_FLOPS = 2e11  # about what can be computed in the time of one compile
-PATIENCE = COMPILE_FLOPS / 40  # the work wasted on padding after which a shrinking core drops it
-WIDE_FROM = 150_000  # dense entries: smaller data compiles faster with less room
-AVERAGED_FROM = 4e6  # dense entries: from here the gain outweighs a compile that may be wasted
-AVERAGED_AMPLE = 20  # observations for each free number, below which the mask's mean seldom serves
 
 
 def iteration_flops(shape: Sequence[int], entries: float, capacity: Sequence[int]) -> float:

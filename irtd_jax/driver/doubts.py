@@ -9,16 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from irtd_jax.constants import LEAST_START, SPARSE, TRUSTED
 from irtd_jax.driver.runner import Runner
 from irtd_jax.driver.validation import Trial
 from irtd_jax.fit import Fit, Status
-from irtd_jax.methods.rounds import LEAST_START
 from irtd_jax.methods.state import State
-from irtd_jax.updates.growth import SPARSE
 from irtd_jax.updates.noise import degrees_of_freedom
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-TRUSTED = 3  # observations for each free number
 
 
 class Doubts(NamedTuple):

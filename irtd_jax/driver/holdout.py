@@ -12,16 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from irtd_jax.constants import FEWEST_HELD, FOLDS, INDISPENSABLE, LARGEST_PATTERN, MOST_SHIFTS
 from irtd_jax.driver.job import Job
 from irtd_jax.observations.fibres import scramble
 from irtd_jax.tucker import other_modes
 
-FOLDS = 10
 SHARE = 1 / FOLDS
-FEWEST = 5
-INDISPENSABLE = 0.02  # the share of blocks, the largest, that is never held out
-LARGEST_PATTERN = 10**8  # cells; a larger list is held out entry by entry
-MOST_SHIFTS = 12
 
 
 def held_out(job: Job) -> Any:
@@ -34,7 +30,7 @@ def held_out(job: Job) -> Any:
     observed = job.observed
     held = _chosen(job, observed)
     counts = (part.sum(dtype=np.float32) for part in (held, observed & ~held))
-    return held if min(counts) >= FEWEST else None
+    return held if min(counts) >= FEWEST_HELD else None
 
 
 def _chosen(job: Job, observed: Any) -> Any:

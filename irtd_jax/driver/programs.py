@@ -10,15 +10,13 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from irtd_jax import loop
+from irtd_jax.constants import LONGEST_RUN
 from irtd_jax.fit import History
 from irtd_jax.methods import scoring
 from irtd_jax.methods.state import Method, State
 from irtd_jax.methods.uneven import Learned
 from irtd_jax.observations import Observations
 from irtd_jax.tucker import Tucker
-
-LONGEST_RUN = 16  # iterations between two looks from the driver
-
 
 # On a CPU these halve the compile time, and the code runs no slower.
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}

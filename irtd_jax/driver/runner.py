@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from irtd_jax import loop
+from irtd_jax.constants import LARGE, LONGEST_RUN, MOST_WASTE, SUSPECT
 from irtd_jax.driver import capacity, programs
 from irtd_jax.driver.job import Job
 from irtd_jax.driver.trail import Trail
@@ -18,9 +19,6 @@ from irtd_jax.methods.state import State
 from irtd_jax.methods.uneven import Learned
 from irtd_jax.observations import Observations
 from irtd_jax.tucker import Tucker, full_rank
-from irtd_jax.updates.tails import SUSPECT
-
-LARGE = 2e7  # dense entries from which the driver looks at every iteration
 
 
 class Diverged(ValueError):
@@ -92,7 +90,7 @@ class Runner:
             if not self.method.GROWS:
                 smaller, waste = capacity.waste(state, job.given.work)
                 wasted += waste * (int(state.iteration) - first)
-                if wasted >= capacity.PATIENCE and state.iteration % programs.LONGEST_RUN == 0:
+                if wasted >= MOST_WASTE and state.iteration % LONGEST_RUN == 0:
                     state, wasted = capacity.resized(state, smaller), 0.0
         if state.status == Status.NOT_FINITE:
             raise Diverged(
@@ -125,7 +123,7 @@ class Runner:
     def _iterate(self, data: Observations, state: State, tol: float, last: int) -> State:
         first, method = int(state.iteration), state.method
         # Stretches end at the same iterations with and without a callback.
-        stride = 1 if self.callback else programs.LONGEST_RUN - first % programs.LONGEST_RUN
+        stride = 1 if self.callback else LONGEST_RUN - first % LONGEST_RUN
         if self.job.given.work > LARGE:  # keep the bar moving and Ctrl-C prompt
             stride = 1
         state = method.with_solves(state._replace(method=method.compiled_for(state)))
@@ -133,7 +131,7 @@ class Runner:
         state, ring = programs.iterate(data, state, self.job.dtype.type(tol), stop)
         self.averaging &= not state.refused
         solves, state = state.solves, state._replace(method=method, solves=None, averaged=None)
-        rows = np.arange(first, int(state.iteration)) % programs.LONGEST_RUN
+        rows = np.arange(first, int(state.iteration)) % LONGEST_RUN
         if not rows.size:
             return state
         self.solves = solves  # they are as large as the row equations, so only the latest are kept

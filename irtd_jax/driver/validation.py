@@ -7,24 +7,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from irtd_jax.constants import (
+    BEATS_MEAN,
+    CALM,
+    CLEAR,
+    GAIN,
+    KNEE,
+    LUCK,
+    MULTIPLES,
+    SUSPECT,
+    THIN_RANK,
+    THIN_ROWS,
+    THIN_SHARE,
+    WORSE,
+    WRONG_IN_DETAIL,
+)
 from irtd_jax.driver import capacity, programs, watch
 from irtd_jax.driver.runner import Diverged, Runner
 from irtd_jax.fit import Status
 from irtd_jax.methods import rounds, thin
-from irtd_jax.methods.scoring import WRONG_IN_DETAIL, Comparison
+from irtd_jax.methods.scoring import Comparison
 from irtd_jax.methods.state import State
 from irtd_jax.methods.uneven import Learned
 from irtd_jax.observations import Observations
 from irtd_jax.tucker import Tucker
-from irtd_jax.updates.tails import KNEE, SUSPECT
-
-MULTIPLES = (4.0, 2.0, 1.0, 0.5, 0.25)  # of the method's strength
-WORSE = 1.01  # a held-out error this far above the best ends the growth
-GAIN = 0.985  # below the method's strength, each step must bring the error under this share
-# Data is thin below all three: the share observed, the entries for each row, and the plain rank.
-THIN_SHARE, THIN_ROWS, THIN_RANK = 0.1, 200, 10
-LUCK = 0.3  # over √(held-out entries): the share by which two like fits may differ by chance
-CLEAR = 0.8  # of the even fit's error, in the uneven fit's own units
 
 # Asked after each round of growth, with the model in the data's units. False ends the search.
 Veto = Callable[[Tucker], bool] | None
@@ -110,7 +116,7 @@ class _Walk:
     @property
     def found_something(self) -> bool:
         """A fit that has found nothing yet says nothing about weaker penalties."""
-        return self.score < 0.97
+        return self.score < BEATS_MEAN
 
     def trial(self) -> Trial:
         """The walk's outcome."""
@@ -181,7 +187,7 @@ def _tolerance(runner: Runner, state: State) -> float:
     # Held-out error stops improving long before the iteration stops moving.
     # Uncertain rows move in small steps, and gain for longer.
     loose = runner.job.tol == runner.method.TOL and state.beliefs is None
-    return rounds.CALM if loose else runner.job.tol
+    return CALM if loose else runner.job.tol
 
 
 def refit(runner: Runner, data: Observations, trial: Trial) -> State:

@@ -9,23 +9,30 @@ from typing import Any
 
 import numpy as np
 
+from irtd_jax.constants import (
+    FORGETTING,
+    FORGETTING_STRIDE,
+    FOUND_BELOW,
+    LONGEST_RUN,
+    PROVEN,
+    SHORTEST_WATCHED,
+    SPARSE,
+)
 from irtd_jax.driver import holdout, programs
 from irtd_jax.driver.runner import Runner
 from irtd_jax.methods.state import State
 from irtd_jax.status import Status
-from irtd_jax.updates.growth import SPARSE
-
-FEWEST = 10_000  # entries: a shorter list is over quickly, and holds out too few to judge by
-UNEXPLAINED = 0.5  # of the values' deviation: a fit whose residual is smaller has found something
-FORGETTING, STRIDE = 16, 4  # iterations that a fit needs to let go of entries, and between looks
-PROVEN = 0.9  # of the mean's held-out error: a fit below it is watched no longer
 
 
 def has_had_time(runner: Runner, state: State) -> bool:
     """Whether this is a very sparse list, in which a search should have found something by now."""
     sampling = runner.sampling
-    sparse = runner.job.given.listed and sampling.fraction < SPARSE and sampling.total >= FEWEST
-    searched = runner.method.GROWS and state.iteration - state.search.first >= programs.LONGEST_RUN
+    sparse = (
+        runner.job.given.listed
+        and sampling.fraction < SPARSE
+        and sampling.total >= SHORTEST_WATCHED
+    )
+    searched = runner.method.GROWS and state.iteration - state.search.first >= LONGEST_RUN
     return bool(sparse and searched)
 
 
@@ -37,11 +44,11 @@ class Watch:
 
     def __call__(self, state: State) -> State:
         """``state``, or if it is lost the same with an alarm or the status ``STUCK``."""
-        between = not state.done and state.iteration % programs.LONGEST_RUN == 0
+        between = not state.done and state.iteration % LONGEST_RUN == 0
         if self.proven or not (between and has_had_time(self.runner, state)):
             return state
         even = state.noise is None
-        if even and state.scale * np.sqrt(state.variance) < UNEXPLAINED * self._deviation:
+        if even and state.scale * np.sqrt(state.variance) < FOUND_BELOW * self._deviation:
             return state
         share = self._held_out_share(state)
         self.proven = share < PROVEN
@@ -64,8 +71,8 @@ class Watch:
         rest = job.observe(job.observed & ~held)
         mean = programs.start(rest, runner.method, job.key, capacity=job.first_capacity)[0]
         test, share = job.observe(held), 0.0
-        for _ in range(FORGETTING // STRIDE):
-            state = runner.aside(rest, state, STRIDE)
+        for _ in range(FORGETTING // FORGETTING_STRIDE):
+            state = runner.aside(rest, state, FORGETTING_STRIDE)
             own, of_mean = runner.compare(test, state, mean).own
             before, share = share, float(own / of_mean)
             if not before < share < 1:

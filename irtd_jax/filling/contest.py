@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irtd_jax.driver.holdout import FOLDS, like_the_holes
+from irtd_jax.constants import FOLDS
+from irtd_jax.driver.holdout import like_the_holes
 from irtd_jax.filling import mixture
 from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.study.bounds import Bounds

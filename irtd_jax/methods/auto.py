@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from irtd_jax.branching import when
+from irtd_jax.constants import KNEE
 from irtd_jax.methods import iteration, rounds, symptoms, uneven
 from irtd_jax.methods.settings import check_flag, check_number, checked_modes, from_zero
 from irtd_jax.methods.state import Method, Solves, State, blank_state, register_method
 from irtd_jax.observations import Given, Observations
 from irtd_jax.tucker import Tucker
-from irtd_jax.updates import gauge, tails
+from irtd_jax.updates import gauge
 from irtd_jax.updates.pruning import live_slices
 from irtd_jax.updates.smoothness import SHORTEST_ORDERED_MODE, looks_ordered
 
@@ -107,7 +108,7 @@ class Auto(Method):
         )
 
     def restart(self, data: Observations, state: State) -> State:
-        knee = tails.KNEE if self.robust else np.inf
+        knee = KNEE if self.robust else np.inf
         return self._from_mean(
             data, uneven.first_guess(data, state, uneven.scaled_modes(self.scale, data), knee)
         )
@@ -127,13 +128,11 @@ class Auto(Method):
     ) -> State:
         state = rounds.opened(super().resume(data, model, rank, key, learned), key, due=False)
         if learned is None and self._insists:
-            guess = uneven.first_guess(
-                data, state, uneven.scaled_modes(self.scale, data), tails.KNEE
-            )
+            guess = uneven.first_guess(data, state, uneven.scaled_modes(self.scale, data), KNEE)
             learned = uneven.Learned(guess.noise.scales, guess.scale, guess.noise.knee)
         if learned is not None and (self._watches or self._insists):
-            least = learned.knee if self.robust == "auto" else tails.KNEE
-            knee = jnp.where(jnp.isinf(least), tails.KNEE, least) if self.robust else np.inf
+            least = learned.knee if self.robust == "auto" else KNEE
+            knee = jnp.where(jnp.isinf(least), KNEE, least) if self.robust else np.inf
             logs = jnp.where(uneven.scaled_modes(self.scale, data)[:, None], learned.scales, 0)
             learned = uneven.Learned(logs, learned.spread, jnp.asarray(knee, data.dtype))
             state = uneven.adopted(data, state, model, learned)

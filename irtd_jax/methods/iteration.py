@@ -9,6 +9,7 @@ from jax import Array
 from jax.sharding import PartitionSpec as P
 
 from irtd_jax.branching import when
+from irtd_jax.constants import AVERAGING_ERROR, CORE_STEPS, PRUNE_BELIEFS_BELOW, PRUNE_BELOW
 from irtd_jax.methods import rounds, thin, uneven
 from irtd_jax.methods.state import Solves, State, status_after
 from irtd_jax.observations import Observations
@@ -21,13 +22,6 @@ from irtd_jax.updates.core import mfista_core
 from irtd_jax.updates.factor_rows import borrowed_ridges, mean_row_prior, solve_rows
 from irtd_jax.updates.pruning import live_slices, truncate
 from irtd_jax.updates.smoothness import SHORTEST_ORDERED_MODE, smooth_rows
-
-CORE_STEPS = 2
-PRUNE_BELOW = 0.05  # of w_n, in observed energy
-PRUNE_BELIEFS_BELOW = 1e-5  # the same where rows are uncertain, and a weak slice does no harm
-# How far a step's true curvature may lie from that under the mask's mean, as a share of it. It is
-# also the share of the error that such a step leaves.
-AVERAGING_ERROR = 0.6
 
 
 def iterate(data: Observations, state: State, tol: Array) -> State:

@@ -8,6 +8,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from irtd_jax.constants import (
+    AMPLE,
+    CALM,
+    LEAST_START,
+    LONG_LIST,
+    LONG_LIST_AMPLE,
+    MOST_START,
+    PATIENCE,
+    PROMISING,
+    RAMP,
+    SCARCE,
+    WARM_UP,
+)
 from irtd_jax.methods.state import State, status_after
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import Sampling
@@ -18,18 +31,6 @@ from irtd_jax.updates import noise
 from irtd_jax.updates.growth import propose, typed_key
 from irtd_jax.updates.pruning import truncate
 from irtd_jax.updates.surrogate import slice_energies
-
-LEAST_START, MOST_START = 4, 16  # slices proposed in each mode at the start
-AMPLE = 8  # observations for each free number that the start keeps
-# A list this long has a nearly scalar Hessian in the core, and rounds that cost more than spare
-# slices do, so its start is wider.
-LONG_LIST, LONG_LIST_AMPLE = 500_000, 4
-SCARCE = 6  # the same ratio, below which new slices need protection
-RAMP = 4  # iterations over which a protected slice meets the full penalty
-PATIENCE = 16  # iterations after which a round that gained is followed by another
-CALM = 0.15  # the change, in standard errors, below which the next round may begin
-WARM_UP = 20  # iterations in which random slices find their directions, before they may shrink
-PROMISING = 0.55  # the share of the energy needed to survive that a proposed slice must show
 
 
 class Round(NamedTuple):

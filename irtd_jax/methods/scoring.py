@@ -6,15 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.constants import FINEST, SUSPECT, WRONG, WRONG_IN_DETAIL
 from irtd_jax.methods import uneven
 from irtd_jax.methods.state import State
 from irtd_jax.observations import Observations
 from irtd_jax.tucker import Tucker
 from irtd_jax.updates import scales, tails
-
-# A fit that discounts nothing has found its own data sound, so a held-out value must be far off to
-# count as wrong: by this many deviations, or by the second where the residual is signal.
-WRONG, WRONG_IN_DETAIL = 12.0, 64.0
 
 
 class Comparison(NamedTuple):
@@ -38,10 +35,10 @@ def compare(test: Observations, state: State, rival: Tucker, robust: Array) -> C
     least = jnp.minimum(*misses)
     typical = tails.TYPICAL * jnp.exp(jnp.sum(scales.safe_log(misses[0])) / test.sampling.total)
     limit = jnp.where(state.detailed, WRONG_IN_DETAIL, WRONG) * jnp.maximum(
-        jnp.maximum(typical, jnp.sqrt(state.variance)), tails.FINEST
+        jnp.maximum(typical, jnp.sqrt(state.variance)), FINEST
     )
     if noise is not None:
-        learned = tails.SUSPECT * noise.knee * noise.spread * jnp.sqrt(noise.gain / gain)
+        learned = SUSPECT * noise.knee * noise.spread * jnp.sqrt(noise.gain / gain)
         limit = jnp.where(noise.learning, learned, limit)
     wrong = least > jnp.where(robust, limit, np.inf)
     outliers = jnp.sum(wrong, dtype=test.dtype)

@@ -8,22 +8,24 @@ import numpy as np
 from jax import Array
 
 from irtd_jax.branching import when
+from irtd_jax.constants import (
+    ALIKE,
+    FINEST,
+    GROSS_IN_DATA,
+    GROSS_IN_RESIDUAL,
+    KURTOSIS,
+    LARGEST_SIGNAL,
+    LEAST_SPARE,
+    NEGLIGIBLE,
+    SHORT_MODE,
+    SHUT_OUT,
+)
 from irtd_jax.methods.state import State
 from irtd_jax.methods.uneven import View, free_modes
 from irtd_jax.observations import Observations
 from irtd_jax.tucker import full_rank
-from irtd_jax.updates import scales, tails
+from irtd_jax.updates import scales
 from irtd_jax.updates.noise import degrees_of_freedom
-
-# Of `scales.unevenness`. Low-rank data in one unit reaches about 2.5, and the signal that a young
-# fit has not yet taken up about 0.5.
-GROSS_IN_DATA, GROSS_IN_RESIDUAL = 5.0, 1.0
-KURTOSIS = 4.0  # a Gaussian's is 3
-LEAST_SPARE = 30  # observations beyond the model's free numbers; fewer say nothing about the noise
-ALIKE = 0.15  # the correlation of neighbouring misses above which they are signal
-SHUT_OUT = 0.02  # the unevenness that unfitted components leave
-SHORT_MODE = 8  # slices; fewer may not show it
-LARGEST_SIGNAL = 16.0  # in deviations: the edges in pictures stay below it
 
 
 class Symptoms(NamedTuple):
@@ -82,7 +84,7 @@ def examine(
         shut_out = capped & jnp.all((everywhere > SHUT_OUT) | (sampling.lengths < SHORT_MODE))
         return data.likeness(seen.residual) > ALIKE + chance, shut_out
 
-    no, matters = jnp.zeros((), bool), heavy | jnp.any(uneven > scales.NEGLIGIBLE)
+    no, matters = jnp.zeros((), bool), heavy | jnp.any(uneven > NEGLIGIBLE)
     matters = matters if state.noise is None else matters | state.noise.learning
     alike, shut_out = when(matters & ~starting, signs_of_signal, (no, no))
     signal, worst = alike | shut_out, jnp.max(jnp.where(alike & state.ordered, 0, uneven))
@@ -91,12 +93,12 @@ def examine(
     slight = jnp.where(
         signal,
         (worst > GROSS_IN_RESIDUAL) | (heavy & (peak > LARGEST_SIGNAL**2)),
-        (worst > scales.NEGLIGIBLE) | heavy,
+        (worst > NEGLIGIBLE) | heavy,
     )
     # A wrong value that the model has taken up leaves no residual, but a slice of its own.
     room = 1 - state.rank.astype(data.dtype) / sampling.lengths
     spike = robust & jnp.all(1 - jnp.max(leverages, axis=1) <= room / 3 + 1e-3) & ~starting
-    noisy = starting | (variance > tails.FINEST**2)
+    noisy = starting | (variance > FINEST**2)
     enough = total > LEAST_SPARE + degrees_of_freedom(state.rank, sampling.lengths)
     gross, slight = (enough & (spike | (found & noisy)) for found in (gross, slight & ~starting))
     return Symptoms(gross, slight, signal)

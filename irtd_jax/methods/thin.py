@@ -5,14 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from irtd_jax.constants import SEED_SHARE
 from irtd_jax.methods.rounds import is_warming_up, reopened
 from irtd_jax.methods.state import State
 from irtd_jax.observations.base import Sampling
 from irtd_jax.tucker import along
 from irtd_jax.updates.row_beliefs import Belief, in_basis
 from irtd_jax.updates.surrogate import slice_energies
-
-SEED_SHARE = 0.1  # of the noise variance, that the random slices hold during the warm-up
 
 
 def doubting(state: State, sampling: Sampling) -> State:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from irtd_jax.branching import when
+from irtd_jax.constants import FINEST, WEIGHTS_REACH
 from irtd_jax.methods.state import Noise, Solves, State
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import inverse_root
@@ -20,9 +21,6 @@ from irtd_jax.tucker import Tucker, expand, inner, matmul
 from irtd_jax.updates import gauge, scales, tails
 from irtd_jax.updates.noise import degrees_of_freedom
 
-# An ordered mode keeps one unit, or its factor would lose its smoothness. Its slices' deviations
-# become weights, up to this ratio either way.
-WEIGHTS_REACH = float(np.log(10))
 SMALLEST_SPREAD = 1e-12  # of the data's RMS: data that is all zero has none
 
 
@@ -79,7 +77,7 @@ def view(data: Observations, state: State) -> View:
         noise, (weights, residual, _, evidence, _) = state.noise, parts
         inverse, evidence = inverse_root(weights), jnp.where(tails.untied(data), evidence, 0)
         misses = residual * inverse
-        floor = tails.FINEST * (weights * inverse * seen.values - misses)
+        floor = FINEST * (weights * inverse * seen.values - misses)
         sizes = jnp.minimum(jnp.abs(misses / noise.spread), tails.FAR)
         variance = tails.bulk_variance(sizes**2 + (floor / noise.spread) ** 2, evidence)
         spread = jnp.maximum(noise.spread * jnp.sqrt(jnp.maximum(variance, 1e-4)), SMALLEST_SPREAD)

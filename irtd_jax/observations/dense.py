@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec as P
 
+from irtd_jax.constants import PAIR_BUDGET
 from irtd_jax.observations import slabs
 from irtd_jax.observations.base import (
     Observations,
@@ -34,8 +35,6 @@ from irtd_jax.tucker import (
     project,
     unfold,
 )
-
-PAIR_BUDGET = 2**23  # numbers in one chunk of Φ's pairwise column products
 
 
 @jax.tree_util.register_dataclass

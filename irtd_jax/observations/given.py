@@ -8,16 +8,13 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
+from irtd_jax.constants import DENSE_COPIES, LISTED_COST, SHORTEST_LISTED_DENSE
 from irtd_jax.entries import Entries
 from irtd_jax.observations.base import Observations, working_dtype
 from irtd_jax.observations.dense import observe_dense
 from irtd_jax.observations.listed import observe_listed
 from irtd_jax.observations.mesh import Split
 from irtd_jax.tucker import Tucker, entry_chunk, other_modes
-
-DENSE_COPIES = 8  # working arrays of the data's size
-LISTED_COST = 30  # of a listed entry, in dense ones
-SHORTEST_LISTED_DENSE = 10**6  # below this, a list's longer compile costs more than it saves
 
 
 @dataclasses.dataclass(frozen=True)

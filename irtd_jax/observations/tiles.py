@@ -13,11 +13,9 @@ import numpy as np
 from jax import Array
 
 from irtd_jax import back_end
+from irtd_jax.constants import LARGEST_TILE, TILES_PER_GROUP
 from irtd_jax.observations.base import take
 from irtd_jax.observations.scatter import add_rows
-
-LARGEST_TILE = 64
-TILES_PER_GROUP = 4  # on average, so that padding adds at most a quarter
 
 
 class Tiling(NamedTuple):

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from irtd_jax.constants import LARGEST_CLOSED_FORM
 from irtd_jax.observations import Observations
 from irtd_jax.observations.averaged import Averaged
 from irtd_jax.tucker import Factors, matmul
 from irtd_jax.updates.mfista import Descent, mfista
-
-LARGEST_CLOSED_FORM = 4096  # entries of the core; the solve costs their cube
 
 
 def gradient(

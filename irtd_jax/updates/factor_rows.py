@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from irtd_jax.constants import GRAM_BUDGET
 from irtd_jax.observations.dense import masked_grams
 from irtd_jax.tucker import along, kept_definite, matmul, unfold
 from irtd_jax.updates.surrogate import slice_energies
-
-GRAM_BUDGET = 2**24  # numbers in the Gram matrices of one chunk of rows
 
 
 def solve_rows(grams: Array, targets: Array, precision: Array) -> Array:

@@ -8,15 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from irtd_jax.constants import LONGEST_EXACT_MODE, SPARSE, SPARSE_SWEEPS
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import take
 from irtd_jax.observations.dense import gram_times
 from irtd_jax.tucker import Factors, inner, matmul, mode_product
 from irtd_jax.updates.pruning import live_slices
-
-SPARSE = 0.01  # the share observed
-SPARSE_SWEEPS = 8
-LONGEST_EXACT_MODE = 256  # above this, no I_n × I_n matrix is built
 
 
 class Proposal(NamedTuple):

@@ -6,8 +6,6 @@ from jax.typing import ArrayLike
 
 from irtd_jax.observations.base import Sampling
 
-JOINT_SHARE = 1.0
-
 
 def degrees_of_freedom(rank: Array, lengths: Array) -> Array:
     """Π R_n + Σ R_n (I_n − R_n): the free numbers in a Tucker model. ``rank`` is (..., N).
@@ -40,5 +38,5 @@ def penalty_weights(variance: Array, rank: Array, sampling: Sampling, strength: 
     edge = (jnp.sqrt(lengths) + jnp.sqrt(jnp.prod(rank) / rank)) ** 2
     # Noise can also open a slice in every mode at once, which matters at low rank and in matrices.
     together = jnp.sum(jnp.sqrt(jnp.minimum(lengths[:, None], lengths[None])), axis=1) ** 2
-    edge = jnp.maximum(edge, JOINT_SHARE * together / len(rank))
+    edge = jnp.maximum(edge, together / len(rank))
     return strength * variance * edge / 4 + resolution(sampling.total)

@@ -12,16 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.constants import DAMPING, LEAST_INFORMATION, NEGLIGIBLE
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import Sampling, itself
 from irtd_jax.tucker import Factors
 from irtd_jax.updates.noise import degrees_of_freedom
-
-# Slices whose log variances scatter by less than this (deviations 13% apart) gain nothing from
-# scales. From twice this they get them in full.
-NEGLIGIBLE = 0.06
-LEAST_INFORMATION = 3  # in a mode's typical slice: about six spare values
-DAMPING = 0.7  # the modes move at once, and on an uneven mask they correct the same fault
 
 
 def stacked(vectors: Sequence[Array]) -> Array:

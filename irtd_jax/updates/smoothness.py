@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.constants import LONGEST_DCT_MATRIX, ROUGHNESS_BANDS
 from irtd_jax.observations.base import take
 from irtd_jax.tucker import matmul
 from irtd_jax.updates import cosines
 
 SHORTEST_ORDERED_MODE = 3
-LONGEST_DCT_MATRIX = 256
-BANDS = 24
 
 
 def laplacian_eigenvalues(frequency: np.ndarray, length: int) -> np.ndarray:
@@ -81,7 +80,7 @@ def looks_ordered(factor: Array, seen: Array) -> Array:
 def _bands(length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Frequency bands: their members (B, I), the map back to frequencies (I, B), and the
     candidates' roughness (μ / μ_c)^k in each (candidates, B). The constant is in no band."""
-    edges = np.unique(np.geomspace(1, length, BANDS + 1).round().astype(int))
+    edges = np.unique(np.geomspace(1, length, ROUGHNESS_BANDS + 1).round().astype(int))
     frequency = np.arange(length)
     members = (frequency >= edges[:-1, None]) & (frequency < edges[1:, None])
     centres = np.sqrt(edges[:-1] * (edges[1:] - 1))

@@ -8,12 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from irtd_jax.constants import CLUSTERED, KNEE
 from irtd_jax.observations import Observations
 
-KNEE = 4.0  # in spreads; Gaussian noise is then fitted with 99% of least squares' efficiency
-SUSPECT = 1.4  # in knees: a value further off, whose weight is under a fifth, is an outlier
-FINEST = 3e-4  # no noise counts as less than this share of its value: float32 could not follow
-CLUSTERED = 0.1  # how much likelier a large miss makes one beside it, if they are signal
 TYPICAL = 1.887  # a Gaussian's deviation over the geometric mean of its sizes
 FAR = 1e6  # larger misses are cut to this, so that their powers stay finite
 

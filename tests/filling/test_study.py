@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from irtd_jax.driver.holdout import FOLDS, like_the_holes
+from irtd_jax.constants import FOLDS
+from irtd_jax.driver.holdout import like_the_holes
 from irtd_jax.filling.mixture import best_mixture
 from irtd_jax.filling.study import scaling
 from irtd_jax.filling.study.bounds import Bounds, bounds_shown_by, mean_within

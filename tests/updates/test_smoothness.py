@@ -5,6 +5,7 @@ import scipy.fft
 from numpy.testing import assert_allclose
 
 from experiments.problems.cases import rms
+from irtd_jax.constants import LONGEST_DCT_MATRIX
 from irtd_jax.updates import smoothness
 
 LENGTH = 64
@@ -16,7 +17,7 @@ roughness_penalty = jax.jit(smoothness.roughness_penalty)
 smooth_rows = jax.jit(smoothness.smooth_rows, static_argnames="exact")
 
 
-@pytest.mark.parametrize("length", [1, 7, smoothness.LONGEST_DCT_MATRIX + 1])
+@pytest.mark.parametrize("length", [1, 7, LONGEST_DCT_MATRIX + 1])
 def test_the_dct_and_its_inverse_equal_scipy_s(length):
     columns = np.random.default_rng(0).normal(size=(length, 2))
     forward, back = jax.jit(lambda c: (smoothness.dct(c), smoothness.dct(c, True)))(columns)
