@@ -15,7 +15,7 @@ from experiments.harness.store import Store
 from experiments.paper import iterations, sweeps, table1, table2
 from experiments.problems import data
 from experiments.problems.cases import TABLE1_TENSORS
-from experiments.real_data import comparison, filling, growth
+from experiments.real_data import comparison, filling, growth, outages
 from experiments.real_data.protocols import PROTOCOLS
 from experiments.trust import analysis, uneven
 
@@ -40,6 +40,7 @@ EXPERIMENTS = {
     "components": Experiment("Components", analysis.components, "components.md"),
     "real-data": Experiment("Real data", comparison.real_data, "real-data.md"),
     "calibration": Experiment("Expected errors and intervals", filling.calibration, "real-data.md"),
+    "outages": Experiment("Days cut out of real series", outages.outages, "real-data.md"),
     "growth": Experiment("Time and memory against size", growth.growth, "real-data.md"),
 }
 REPRODUCTION = [name for name, entry in EXPERIMENTS.items() if entry.page == "reproduction.md"]
