@@ -24,6 +24,9 @@ SCARCE = 6  # the same ratio, below which new slices need protection
 # slices do, so its start is wider.
 LONG_LIST, LONG_LIST_AMPLE = 500_000, 4
 RAMP = 4  # iterations over which a protected slice meets the full penalty
+# Where a spare slice could fit the data exactly, the penalty's σ² falls no faster than this in a
+# round's first and later iterations, and stays enough roundings above zero to be felt.
+FIRST_FALL, FALL, LEAST_RIDGE = 0.01, 0.8, 10
 PATIENCE = 16  # iterations after which a round that gained is followed by another
 CALM = 0.15  # the change, in standard errors, below which the next round may begin
 PROMISING = 0.55  # the share of the energy needed to survive that a proposed slice must show

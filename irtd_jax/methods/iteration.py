@@ -66,7 +66,8 @@ def descend(data: Observations, state: State, exact: bool) -> tuple[State, Array
     # The noise that the solves feel, which is right even if the weights are not.
     variance = noise.noise_variance(inner(residual, residual), state.rank, sampling)
     strength = state.method.strength * rounds.ramp(state, sampling)
-    penalty = noise.penalty_weights(variance, state.rank, sampling, strength)
+    felt = jnp.maximum(variance, rounds.least_variance(state, sampling))
+    penalty = noise.penalty_weights(felt, state.rank, sampling, strength)
     live = live_slices(state.rank, state.core.shape)
     multipliers = [jnp.where(used, penalty[mode], 0) for mode, used in enumerate(live)]
     epsilon = 1e-3 * noise.resolution(sampling.total) / sampling.fraction

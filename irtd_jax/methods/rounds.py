@@ -11,6 +11,9 @@ from jax.typing import ArrayLike
 from irtd_jax.constants import (
     AMPLE,
     CALM,
+    FALL,
+    FIRST_FALL,
+    LEAST_RIDGE,
     LEAST_START,
     LONG_LIST,
     LONG_LIST_AMPLE,
@@ -19,6 +22,7 @@ from irtd_jax.constants import (
     PROMISING,
     RAMP,
     SCARCE,
+    TRUSTED,
     WARM_UP,
 )
 from irtd_jax.methods.state import State, status_after
@@ -91,6 +95,17 @@ def ramp(state: State, sampling: Sampling) -> Array:
     """The share of the penalty in force: from a fifth to all of it after growth on scarce data."""
     share = jnp.minimum(0.2 + 0.8 / RAMP * state.search.age.astype(state.core.dtype), 1)
     return jnp.where(is_scarce(state, sampling), share, 1)
+
+
+def least_variance(state: State, sampling: Sampling) -> Array:
+    """The least σ² that the penalty assumes, where a spare slice could fit the data exactly.
+
+    Without noise the penalty would vanish with the residual, and leave the holes to that slice.
+    """
+    free = noise.degrees_of_freedom(state.rank, sampling.lengths)
+    falling = FIRST_FALL * state.search.variance * FALL ** state.search.age.astype(state.core.dtype)
+    least = jnp.maximum(falling, LEAST_RIDGE * jnp.finfo(state.core.dtype).eps)
+    return jnp.where((sampling.total < TRUSTED * free) & (sampling.fraction < 1), least, 0)
 
 
 def is_long_list(data: Observations) -> bool:

@@ -78,6 +78,17 @@ def test_without_noise_the_fit_is_exact(missing):
     assert fit.core.dtype == np.float32 and error(fit, TRUTH) < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:too few observations")
+@pytest.mark.parametrize(("shape", "rank"), [((8, 6), 1), ((12, 10), 2)])
+def test_a_small_matrix_without_noise_keeps_no_spare_slice(shape, rank):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        left, right = (rng.normal(seed % 2 * 2, 1, (length, rank)) for length in shape)
+        truth = left @ right.T
+        fit = irtd.decompose(np.where(rng.random(shape) < 0.25, np.nan, truth))
+        assert fit.rank == (rank, rank) and error(fit, truth) < 0.01
+
+
 def test_float64_is_exact_far_beyond_float32():
     with jax.enable_x64():
         fit = irtd.decompose(corrupt(TRUTH, 0.5, np.inf).data)
