@@ -96,6 +96,14 @@ def expand(core: Array, factors: Factors, skip: int | None = None) -> Array:
     return core
 
 
+def expanded(model: Tucker) -> np.ndarray:
+    """A model's dense tensor, on the host, where a new rank costs no compile."""
+    tensor = np.asarray(model.core)
+    for factor in model.factors:
+        tensor = np.tensordot(tensor, np.asarray(factor), (0, 1))
+    return tensor.astype(float)
+
+
 def project(tensor: Array, factors: Factors, skip: int | None = None) -> Array:
     """``tensor ×_n factors[n]ᵀ`` over every mode but ``skip``: the adjoint of `expand`.
 

@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
             "if a number or a colour marks the gaps, give --missing or --mask"
         )
     if source.left_empty is not None and source.left_empty.any():  # so nothing is extrapolated
-        warnings.filterwarnings("ignore", ".* lie in a region with no observation")
+        warnings.filterwarnings("ignore", category=filling.UnobservedRegionWarning)
     axes = [filling.Axis(*axis, axis.positions) for axis in job.axes] if job.names else None
     with job.checkpointed() as settings:
         result = filling.impute(

@@ -41,7 +41,7 @@ def about(runner: Runner, state: State, fit: Fit, trial: Trial | None) -> Doubts
     return Doubts(_empty_slices(runner, fit), _too_few(runner, state, fit, trial), cut_short)
 
 
-def raise_warning(message: str) -> None:
+def raise_warning(message: str | Warning) -> None:
     """Warn at the user's own line: Python shows a warning once for each place."""
     files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
     ours = itertools.takewhile(lambda file: file.startswith(_PACKAGE), files)

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from irtd_jax.driver import doubts, validation
+from irtd_jax.driver.goal import Goal
 from irtd_jax.driver.job import Job
 from irtd_jax.driver.runner import Runner
 from irtd_jax.driver.validation import Trial
@@ -25,9 +26,9 @@ class Fitting:
         self._runner = runner
         self.watched = runner.callback is not None
 
-    def trial(self, held: Any, *, worth_growing: validation.Veto = None) -> Trial:
+    def trial(self, held: Any, goal: Goal | None = None) -> Trial:
         """The fit that best predicts the ``held`` values, laid out like the job's, unseen."""
-        return validation.search(self._runner, held, worth_growing)
+        return validation.search(self._runner, held, goal)
 
     def final(self, trial: Trial | None, warn: bool = True) -> Fit:
         """The fit to every observation, continued from ``trial`` if any; sets `doubts`."""

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ from irtd_jax.constants import (
     WRONG_IN_DETAIL,
 )
 from irtd_jax.driver import capacity, programs, watch
+from irtd_jax.driver.goal import Goal
 from irtd_jax.driver.runner import Diverged, Runner
 from irtd_jax.fit import Status
 from irtd_jax.methods import rounds, thin
@@ -31,9 +31,6 @@ from irtd_jax.methods.state import State
 from irtd_jax.methods.uneven import Learned
 from irtd_jax.observations import Observations
 from irtd_jax.tucker import Tucker
-
-# Asked after each round of growth, with the model in the data's units. False ends the search.
-Veto = Callable[[Tucker], bool] | None
 
 
 class Trial(NamedTuple):
@@ -63,8 +60,10 @@ class _Walk:
     own units. A score is the product of those ratios: the error as a share of the mean's.
     """
 
-    def __init__(self, runner: Runner, data: tuple[Observations, Observations], veto: Veto) -> None:
-        self.runner, (self.train, self.test), self.veto = runner, data, veto
+    def __init__(
+        self, runner: Runner, data: tuple[Observations, Observations], goal: Goal | None
+    ) -> None:
+        self.runner, (self.train, self.test), self.goal = runner, data, goal
         self.vetoed = False
 
     def begin(self, mean: State, state: State | None = None) -> None:
@@ -109,7 +108,7 @@ class _Walk:
         if score < self.score:
             self.best, self.score, self.found = state, score, found
         overfits = score > WORSE * self.score and state.rank.sum() > self.best.rank.sum()
-        self.vetoed = self.vetoed or not (self.veto is None or self.veto(state.tucker))
+        self.vetoed = self.vetoed or not (self.goal is None or self.goal.is_in_reach(state.tucker))
         telling = self.found_something or watch.has_had_time(self.runner, state)
         return not (self.vetoed or (overfits and telling))
 
@@ -127,7 +126,7 @@ class _Walk:
         return Trial(self.best, float(plain[0]), share, useful, rival.tucker, bool(outliers))
 
 
-def search(runner: Runner, held: Any, veto: Veto) -> Trial:
+def search(runner: Runner, held: Any, goal: Goal | None) -> Trial:
     """Find the strength and the rank that predict the ``held`` values best from the others."""
     job = runner.job
     data = job.observe(job.observed & ~held), job.observe(held)
@@ -137,7 +136,7 @@ def search(runner: Runner, held: Any, veto: Veto) -> Trial:
     if checkpoint:
         strengths = [s for s in strengths if s <= checkpoint.strength * 1.01] or strengths
     runner.stage, runner.validation_error = Status.VALIDATING, None
-    walk = _Walk(runner, data, veto)
+    walk = _Walk(runner, data, goal)
     walk.begin(
         runner.start(data[0], None), runner.start(data[0], checkpoint) if checkpoint else None
     )
@@ -152,7 +151,7 @@ def search(runner: Runner, held: Any, veto: Veto) -> Trial:
         before = walk.score
         going = walk.advance(strength)
         if walk.state.search.doubt and not tested:
-            tested, other = True, _Walk(runner, data, veto)
+            tested, other = True, _Walk(runner, data, goal)
             other.begin(runner.restart(data[0], walk.state))
             going_too = other.advance(strength)
             if _is_better(other, walk):

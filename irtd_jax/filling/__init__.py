@@ -2,6 +2,7 @@
 
 from irtd_jax.filling.api import impute
 from irtd_jax.filling.axes import Axis
+from irtd_jax.filling.doubts import UnobservedRegionWarning
 from irtd_jax.filling.result import Imputation
 
-__all__ = ["Axis", "Imputation", "impute"]
+__all__ = ["Axis", "Imputation", "UnobservedRegionWarning", "impute"]

@@ -16,11 +16,12 @@ from irtd_jax.filling.sharded import impute_on_devices
 from irtd_jax.filling.study.bounds import UNBOUNDED, Bounds, bounds_shown_by, checked_bounds
 from irtd_jax.filling.study.layout import layout_of
 from irtd_jax.filling.study.scaling import by_variable
-from irtd_jax.filling.ways.attempt import LINE, LOW_RANK, MEAN, expanded
+from irtd_jax.filling.ways.attempt import LINE, LOW_RANK, MEAN
 from irtd_jax.filling.ways.simple import straight_line
 from irtd_jax.fit import Fit
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.state import Method
+from irtd_jax.tucker import expanded
 from irtd_jax.updates.noise import degrees_of_freedom
 
 VALIDATED = Auto(validate=True)

@@ -1,17 +1,13 @@
 """The average of the ways for one job: set mistakes aside, hold the contest, and fit on all."""
 
-import dataclasses
-import functools
 from collections.abc import Callable, Iterator, Sequence
 
-import jax
 import numpy as np
 
 from irtd_jax.driver.doubts import raise_warning
-from irtd_jax.driver.fitting import Fitting, fitting
+from irtd_jax.driver.fitting import Fitting
 from irtd_jax.driver.job import Job
-from irtd_jax.driver.validation import Trial
-from irtd_jax.filling import dense, doubts
+from irtd_jax.filling import dense, doubts, tether
 from irtd_jax.filling.axes import Axis
 from irtd_jax.filling.contest import Contest
 from irtd_jax.filling.errors import Errors
@@ -20,9 +16,10 @@ from irtd_jax.filling.study.bounds import UNBOUNDED, Bounds, bounds_shown_by, me
 from irtd_jax.filling.study.layout import Layout
 from irtd_jax.filling.study.screening import mistakes
 from irtd_jax.filling.study.slices import ends, slice_moments
-from irtd_jax.filling.ways.attempt import LOW_RANK, OF_LOW_RANK, Attempt, Setting, expanded
+from irtd_jax.filling.ways.attempt import LOW_RANK, OF_LOW_RANK, Setting
+from irtd_jax.filling.ways.low_rank import LowRank
 from irtd_jax.fit import Fit
-from irtd_jax.tucker import Tucker
+from irtd_jax.tucker import expanded
 
 FEWEST = 16  # observations, for the ways to be compared
 CONSTANT = 5  # equal values, and no other, make a variable a constant
@@ -42,7 +39,7 @@ class Average:
         layout: Layout,
         bounds: Bounds | None,
     ) -> None:
-        self.job, self.run, self.values, self.layout = job, run, values, layout
+        self.job, self.values, self.layout = job, values, layout
         wrong = mistakes(values.astype(float), layout)
         self.mistakes = np.argwhere(wrong)[np.argsort(-wrong[wrong > 0], kind="stable")]
         data = np.where(wrong > 0, np.nan, values.astype(float))
@@ -50,15 +47,15 @@ class Average:
         self.censored = not self.bounds.hold_for(data)
         excess = dense.excess_variance(weights, layout.variable_mode)
         setting = Setting(layout, excess, job.dtype, tuple(job.key.tolist()))
-        self.trials: list[Trial] = []
+        self.low_rank = LowRank(job, run) if run else None
         tested = UNBOUNDED if self.censored else self.bounds
-        self.contest = Contest(data, setting, tested, self._try_low_rank if run else None)
-        self.final = Attempt(data, setting, self.contest.folds[-1].attempt)
+        self.contest = Contest(data, setting, tested, self.low_rank)
+        self.final = self.contest.final
         self.fit: Fit | None = None
-        if run is not None and self.trials:
-            fit = run.final(self._typical_trial, warn=False)
-            self.fit = dataclasses.replace(fit, validation_error=self.contest.rmse)
-            self.final.low_rank = expanded(fit.tucker)
+        if self.low_rank and self.low_rank.trials:
+            self.fit = self.low_rank.final(self.contest.rmse)
+            self.final.low_rank = expanded(self.fit.tucker)
+            self.final.slack = tether.slack(self.contest, [t.rival for t in self.low_rank.trials])
 
     def result(self, axes: Sequence[Axis]) -> Imputation:
         """Fill the holes, and raise the warnings that they deserve."""
@@ -75,33 +72,10 @@ class Average:
             raise_warning(doubt)
         mode, ordered = self.layout.variable_mode, self.layout.ordered
         outliers, ways = self._outliers(), contest.summary()
-        fit = self.fit or self._put_off_fit()
+        fit: Fit | Callable[[], Fit] | None = self.fit
+        if self.low_rank and contest.put_off:
+            fit = self.low_rank.put_off(contest.put_off, contest.rmse)
         return Imputation(filled, fit, outliers, ways, mode, ordered, errors, self.bounds)
-
-    def _put_off_fit(self) -> Fit | Callable[[], Fit] | None:
-        """The low-rank fit that the average had no use for, or what makes it when it is wanted."""
-        if self.run is None or self.contest.put_off is None:
-            return None
-        if self.run.watched:
-            return _late_fit(self.job, self.contest, self.run)
-        # The caller may change the data in the meantime.
-        given = (
-            jax.tree.map(np.array, self.job.given) if self.job.device is None else self.job.given
-        )
-        return functools.partial(
-            _late_fit, dataclasses.replace(self.job, given=given), self.contest
-        )
-
-    def _try_low_rank(self, held: np.ndarray, worth_growing: Callable[[Tucker], bool]) -> Tucker:
-        assert self.run is not None
-        held = dense.in_job_layout(self.job, held)
-        self.trials.append(self.run.trial(held, worth_growing=worth_growing))
-        return self.trials[-1].model
-
-    @property
-    def _typical_trial(self) -> Trial:
-        """That of the median rank, so that one fold's luck does not set the final one."""
-        return sorted(self.trials, key=lambda trial: sum(trial.state.rank))[len(self.trials) // 2]
 
     @property
     def _low_rank_share(self) -> float:
@@ -114,31 +88,21 @@ class Average:
         both = np.concatenate([dense.outliers_of(self.fit, self.job), self.mistakes])
         return both[np.sort(np.unique(both, axis=0, return_index=True)[1])]
 
-    def _doubts(self, axes: Sequence[Axis]) -> Iterator[str]:
+    def _doubts(self, axes: Sequence[Axis]) -> Iterator[str | Warning]:
         yield from doubts.unseen_parts(self.values, self.layout, axes)
-        if self.run is not None and self.fit is not None:
-            yield from self.run.doubts.cut_short
+        if self.low_rank and self.fit is not None:
+            yield from self.low_rank.run.doubts.cut_short
         if not np.isnan(self.values).any():
             return
         useless = [*doubts.uselessness(self.contest)]
         yield from useless
-        if self.run is not None and self.fit is not None and self._low_rank_share:
-            trial = self._typical_trial
+        if self.low_rank and self.fit is not None and self._low_rank_share:
+            trial = self.low_rank.typical
             weak = self.contest.error_of(self.contest.predictions) > WEAK
             if not useless and (self._low_rank_share >= TRUSTED or weak):
-                yield from self.run.doubts.too_few
+                yield from self.low_rank.run.doubts.too_few
             apart = self.final.guess(LOW_RANK) - expanded(trial.rival)
             yield from doubts.extrapolation(self.contest, apart)
-
-
-def _late_fit(job: Job, contest: Contest, run: Fitting | None = None) -> Fit:
-    if run is None:
-        with fitting(job, False, None) as quiet:
-            return _late_fit(job, contest, quiet)
-    assert contest.put_off is not None
-    held, worth_growing = contest.put_off
-    trial = run.trial(dense.in_job_layout(job, held), worth_growing=worth_growing)
-    return dataclasses.replace(run.final(trial, warn=False), validation_error=contest.rmse)
 
 
 def _with_constants(guess: np.ndarray, data: np.ndarray, mode: int | None) -> np.ndarray:

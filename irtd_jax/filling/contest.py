@@ -1,18 +1,18 @@
 """Trying the ways on held-out entries, fold after fold, and dropping those that fall behind."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from irtd_jax.constants import FOLDS
+from irtd_jax.driver.goal import Goal
 from irtd_jax.driver.holdout import like_the_holes
 from irtd_jax.filling import mixture
 from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.study.bounds import Bounds
+from irtd_jax.filling.study.depth import DEPTHS
 from irtd_jax.filling.study.scaling import by_variable
-from irtd_jax.filling.study.slices import by_slice, rest_of
 from irtd_jax.filling.ways.attempt import (
     FIELD,
     LOW_RANK,
@@ -21,13 +21,12 @@ from irtd_jax.filling.ways.attempt import (
     Attempt,
     Setting,
     Way,
-    expanded,
     field_ways,
     is_narrow_table,
     shows_its_covariance,
     simple_ways,
 )
-from irtd_jax.tucker import Tucker
+from irtd_jax.filling.ways.low_rank import LowRank
 
 ENOUGH_PIECES = 3000  # held out, over all the folds
 FOR_EACH = 400  # variable, since a few large misses make most of its error
@@ -35,12 +34,8 @@ BUDGET = 700_000  # cells, over all the folds
 DECISIVE = 100  # pieces, at which a way with no share is dropped if it is half as bad again
 BEHIND = 1.5  # times the best error: low rank stops growing, and its residual gets no field
 EXACTING = 0.1  # of the deviations: with less error, low rank's freedom from noise can tell
-CAUTION = 0.7  # over √pieces: how far the learned ways must beat the simple ones, in squared error
 BY_CHANCE = 2  # the entries' worth of squared error that each fitted share can gain by luck
 CHOICES = 3  # entries' worth of luck in a rank that was chosen on the held-out entries themselves
-
-# Fits low rank without the held cells, growing while the function allows.
-LowRank = Callable[[np.ndarray, Callable[[Tucker], bool]], Tucker]
 
 
 class Fold(NamedTuple):
@@ -52,7 +47,8 @@ class Fold(NamedTuple):
 class Contest:
     """Finds the ways' `shares` for ``data``. ``low_rank`` is None if that way has no part.
 
-    ``held`` gives the cells of a single fold. Without it, folds are drawn like the holes.
+    ``held`` gives the cells of a single fold, and then ``low_rank`` may be a fill made without
+    them. Otherwise folds are drawn like the holes.
     """
 
     def __init__(
@@ -60,7 +56,7 @@ class Contest:
         data: np.ndarray,
         setting: Setting,
         bounds: Bounds,
-        low_rank: LowRank | None,
+        low_rank: LowRank | np.ndarray | None,
         held: np.ndarray | None = None,
     ) -> None:
         self.data, self.setting, self.bounds, self.low_rank = data, setting, bounds, low_rank
@@ -68,25 +64,29 @@ class Contest:
         mode = layout.variable_mode
         spread = by_variable(data, mode).spread
         self.units = np.where(spread > 0, spread, spread.max() or np.nanmax(np.abs(data)) or 1)
-        self.holes = np.sum(~seen, rest_of(data.ndim, mode)).ravel()
+        self.final = Attempt(data, setting)  # on all the data, continued from the last fold
+        depths = len(DEPTHS) + 1 if Kind.ORDERED in layout.kinds else 1
+        groups = self.final.groups[~seen]
+        self.holes = np.bincount(groups, minlength=depths * spread.size).reshape(depths, -1)
         self.folds: list[Fold] = []
         self.pieces = 0
-        self.put_off: tuple[np.ndarray, Callable[[Tucker], bool]] | None = None  # for `low_rank`
+        self.put_off: Goal | None = None  # for a low-rank fit that could not have helped
         self.ways = [*simple_ways(layout), *field_ways(data, layout)]
         # There low rank must win outright to stay, since each rank that it tries costs a compile.
         self.narrow = is_narrow_table(data.shape, layout)
-        if low_rank:
+        if low_rank is not None:
             self.ways += OF_LOW_RANK if FIELD in self.ways and not self.narrow else [LOW_RANK]
         if held is None:
             self._play_folds(seen)
         else:
             self._play(held)
+        self.final.earlier = self.folds[-1].attempt
 
     def _play_folds(self, seen: np.ndarray) -> None:
         data, setting = self.data, self.setting
         sizes = np.where(seen, np.abs(data), 0)
         ordered = [kind == Kind.ORDERED for kind in setting.layout.kinds]
-        enough = max(ENOUGH_PIECES, FOR_EACH * len(self.holes))
+        enough = max(ENOUGH_PIECES, FOR_EACH * self.units.size)
         for fold in range(FOLDS):
             held = like_the_holes(seen, sizes, setting.key, fold, ordered)
             if 0 < np.count_nonzero(held) < np.count_nonzero(seen):
@@ -107,7 +107,13 @@ class Contest:
     @property
     def predictions(self) -> np.ndarray:
         """The average's predictions for the held cells."""
-        return np.sum([self.at_held(s) * self.guesses(way) for way, s in self.shares.items()], 0)
+        groups = self.groups
+        return np.sum([s.take(groups) * self.guesses(way) for way, s in self.shares.items()], 0)
+
+    @property
+    def groups(self) -> np.ndarray:
+        """Each held cell's flat index in a way's shares."""
+        return np.concatenate([fold.attempt.groups[fold.held] for fold in self.folds])
 
     @property
     def variables(self) -> np.ndarray:
@@ -135,12 +141,13 @@ class Contest:
         """Each way's share of all the holes, the largest first."""
         named: dict[str, float] = {}
         for way, share in self.shares.items():
-            part = float(np.average(share.ravel(), weights=self.holes + 1e-9))
+            part = float(np.average(share, weights=self.holes + 1e-9))
             named[way.name] = named.get(way.name, 0) + part
         return dict(sorted(named.items(), key=lambda item: -item[1]))
 
     def _play(self, held: np.ndarray) -> None:
         attempt = Attempt(np.where(held, np.nan, self.data), self.setting)
+        attempt.low_rank = self.low_rank if isinstance(self.low_rank, np.ndarray) else None
         truth, units = self.data[held], np.broadcast_to(self.units, held.shape)[held]
         guesses: dict[Way, np.ndarray] = {}
 
@@ -151,14 +158,13 @@ class Contest:
             return min(map(error, guesses.values()))
 
         for way in list(self.ways):
-            if way == LOW_RANK and self.low_rank:
-                goal = best() * (1 if self.narrow else BEHIND)
-                track = _Track(held, truth, units, goal)
+            if way == LOW_RANK and isinstance(self.low_rank, LowRank):
+                goal = Goal(held, truth, units, best() * (1 if self.narrow else BEHIND))
                 if not self.folds and self._is_hopeless(best()):
-                    self.put_off = held, track.is_promising
+                    self.put_off = goal
                     self.ways = [way for way in self.ways if way not in OF_LOW_RANK]
                     break
-                attempt.low_rank = expanded(self.low_rank(held, track.is_promising))
+                attempt.low_rank = self.low_rank.without(goal)
             decisive = not self.folds and len(truth) >= DECISIVE
             if way == RESIDUAL and decisive and error(guesses[LOW_RANK]) > BEHIND * best():
                 self.ways.remove(way)
@@ -185,28 +191,25 @@ class Contest:
         misses = np.stack([(self.guesses(way) - truth) / units for way in self.ways])
         say = self.precisions * (self.pieces / len(truth))
         luck = CHOICES * len(self.folds) / self.pieces
-        learned = [way not in simple_ways(self.setting.layout) for way in self.ways]
-        doubts = np.diag([luck * (way in OF_LOW_RANK) for way in self.ways])
-        doubts += CAUTION / math.sqrt(self.pieces) * np.outer(learned, learned)
+        learned = np.array([way not in simple_ways(self.setting.layout) for way in self.ways])
+        doubts = np.array([luck * (way in OF_LOW_RANK) for way in self.ways])
         errors = np.sqrt(np.average(misses**2, axis=1, weights=say))
         # A table's order must not shape its values, unless lines along it are the best way of all.
         samples = self.setting.layout.modes_of(Kind.SAMPLES)
         entered = np.array([way.mode not in samples for way in self.ways])
         entered[errors.argmin()] = True
-        found = mixture.shares(misses, self.variables, self.holes, say, doubts, entered)
+        found = mixture.shares(misses, self.groups, self.holes, say, doubts, learned, entered)
         if LOW_RANK in self.ways and self.pieces >= DECISIVE:
             # Where it leaves only noise, whatever else is mixed in adds noise to a clean model.
             alone = np.array([way == LOW_RANK for way in self.ways])
-            mixed = np.average(np.sum(found[:, self.variables] * misses, axis=0) ** 2, weights=say)
-            evidence = np.bincount(self.variables, say)
+            parts = found.reshape(len(found), -1)[:, self.groups] * misses
+            mixed = np.average(np.sum(parts, axis=0) ** 2, weights=say)
+            evidence = np.bincount(self.groups, say)
             fitted = len(self.ways) * (1 + np.sum(evidence / (evidence + mixture.BORROWED)))
             if errors[alone].item() ** 2 < mixed * (1 + BY_CHANCE * fitted / self.pieces):
-                found = np.broadcast_to(1.0 * alone[:, None], found.shape)
-        order, mode = self.data.ndim, self.setting.layout.variable_mode
+                found = np.broadcast_to(1.0 * alone[:, None, None], found.shape)
         self.shares = {
-            way: by_slice(share, order, mode)
-            for way, share in zip(self.ways, found, strict=True)
-            if share.any()
+            way: share for way, share in zip(self.ways, found, strict=True) if share.any()
         }
         # The margin narrows as the evidence grows.
         close = errors <= errors.min() * (1 + math.sqrt(DECISIVE / self.pieces) / 2)
@@ -214,22 +217,6 @@ class Contest:
         kept |= {way for way, near in zip(self.ways, close, strict=True) if near}
         kept |= {LOW_RANK} if RESIDUAL in kept else set()
         self.ways = [way for way in self.ways if way in kept]
-
-
-class _Track:
-    """Follows a growing low-rank fit's held-out error."""
-
-    def __init__(self, held: np.ndarray, truth: np.ndarray, units: np.ndarray, goal: float) -> None:
-        self.held, self.truth, self.units, self.goal = held, truth, units, goal
-        self.errors: list[float] = []
-
-    def is_promising(self, model: Tucker) -> bool:
-        """Whether it would reach the goal by gaining twice more what the last rounds gained."""
-        error = math.sqrt(np.mean(((expanded(model)[self.held] - self.truth) / self.units) ** 2))
-        self.errors.append(min([error, *self.errors]))
-        if len(self.errors) < 4 or self.errors[-1] <= self.goal:
-            return True
-        return self.errors[-1] * (self.errors[-1] / self.errors[-4]) ** 2 <= self.goal
 
 
 def _count_pieces(held: np.ndarray) -> int:

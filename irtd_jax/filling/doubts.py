@@ -15,7 +15,11 @@ from irtd_jax.filling.ways.attempt import OF_LOW_RANK
 USELESS = 0.9  # of the variables' deviations
 
 
-def unseen_parts(data: np.ndarray, layout: Layout, axes: Sequence[Axis]) -> Iterator[str]:
+class UnobservedRegionWarning(UserWarning):
+    """Part of the data was never observed, like land in a map of the sea, and is extrapolated."""
+
+
+def unseen_parts(data: np.ndarray, layout: Layout, axes: Sequence[Axis]) -> Iterator[str | Warning]:
     """Slices and regions that hold no observation."""
     seen = ~np.isnan(data)
     for mode, axis in enumerate(axes):
@@ -31,7 +35,7 @@ def unseen_parts(data: np.ndarray, layout: Layout, axes: Sequence[Axis]) -> Iter
         yield f"no observation in {axis.describe(mode, empty)}: {fate}"
     outside, across = out_of_reach(seen)
     if across is not None:
-        yield (
+        yield UnobservedRegionWarning(
             f"{outside.mean():.0%} of the cells lie in a region with no observation anywhere along "
             f"{axes[across].name or f'mode {across}'}, like land in a map of the sea: the values "
             "there are an extrapolation, which the expected error leaves out"
@@ -52,7 +56,8 @@ def extrapolation(contest: Contest, apart: np.ndarray) -> Iterator[str]:
 
     ``apart`` is the difference of two low-rank models that predict about equally well.
     """
-    apart = apart * sum(contest.shares.get(way, 0) for way in OF_LOW_RANK) / contest.units
+    shares = [contest.shares[way] for way in OF_LOW_RANK if way in contest.shares]
+    apart = apart * np.sum(shares, axis=0).take(contest.final.groups) / contest.units
     tested, filled = (
         np.sqrt(np.mean(part**2))
         for part in (contest.at_held(apart), apart[np.isnan(contest.data)])

@@ -42,7 +42,7 @@ class Errors:
         say = {way: 0.0 for way in FIELDS if way in self.contest.ways}
         for way, share in self.contest.shares.items():
             if (field := stands_for.get(way, way)) in say:
-                say[field] += float(share.ravel() @ (self.contest.holes + 1))
+                say[field] += float(np.sum(share * (self.contest.holes + 1)))
         return max(say, key=say.__getitem__, default=None)
 
     def deviations(self, attempt: Attempt, rng: np.random.Generator) -> Iterator[np.ndarray]:

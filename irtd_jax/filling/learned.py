@@ -10,6 +10,7 @@ from irtd_jax.driver.job import checked_job
 from irtd_jax.filling import dense
 from irtd_jax.filling.average import FEWEST, Average
 from irtd_jax.filling.study.bounds import UNBOUNDED, Bounds, checked_bounds
+from irtd_jax.filling.study.depth import DEPTHS
 from irtd_jax.filling.study.layout import layout_of
 from irtd_jax.filling.study.slices import rest_of
 from irtd_jax.filling.ways.attempt import (
@@ -20,7 +21,6 @@ from irtd_jax.filling.ways.attempt import (
     Attempt,
     Setting,
     Way,
-    expanded,
     is_narrow_table,
 )
 from irtd_jax.filling.ways.donors import Donors
@@ -28,6 +28,7 @@ from irtd_jax.filling.ways.gaussian import EXACT, Gaussian
 from irtd_jax.filling.ways.simple import series_mean
 from irtd_jax.fit import Fit
 from irtd_jax.methods.auto import Auto
+from irtd_jax.tucker import expanded
 
 BATCH = 2**15  # cells filled at once: one shape, so one compile however many samples come
 
@@ -73,7 +74,12 @@ def learn(samples: np.ndarray, bounds: Any, smooth: Any, key: Any) -> Learned:
     layout = layout_of(values, job.method.smooth, [None] * values.ndim, samples=True)
     if np.count_nonzero(job.observed) < FEWEST or len(values) < 2:
         setting, means = Setting(layout, None, job.dtype, ()), series_mean(values, layout)
-        return Learned(setting, {MEAN: np.ones(())}, means, limits or UNBOUNDED)
+        return Learned(
+            setting,
+            {MEAN: np.ones((len(DEPTHS) + 1, max(values.shape)))},
+            means,
+            limits or UNBOUNDED,
+        )
     narrow = is_narrow_table(values.shape, layout)
     with fitting(job, False, None) as run:
         average = Average(job, None if narrow else run, values, None, layout, limits)

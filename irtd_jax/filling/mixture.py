@@ -6,6 +6,8 @@ LEAST_SHARE = 0.03  # a way with less is not worth filling with
 CHANCE = 1.0  # each way's own error counts this many entries more, which spreads a lucky lead
 BORROWED = 200  # the entries' worth of evidence that a variable takes from all the others
 MOST_APART = 512  # variables that get shares of their own
+CAUTION = 0.7  # over √entries: how far the learned ways must beat the simple ones, in squared error
+UNTRIED = 10  # the most entries of evidence for each one that was held out in a kind of hole
 WILD = 3  # times the typical miss: an entry that every way misses by more counts for less
 
 
@@ -27,45 +29,66 @@ def best_mixture(gram: np.ndarray) -> np.ndarray:
 
 def shares(
     misses: np.ndarray,
-    variables: np.ndarray,
+    groups: np.ndarray,
     holes: np.ndarray,
     say: np.ndarray,
     doubts: np.ndarray,
+    learned: np.ndarray,
     entered: np.ndarray,
 ) -> np.ndarray:
-    """Each way's share (ways, variables) of each variable's filled values.
+    """Each way's share (ways, depths, variables) of the filled values.
 
     Args:
         misses: (ways, m), each in its variable's unit.
-        variables: (m,), the variable of each held-out entry.
-        holes: (variables,), how many holes each has.
+        groups: (m,), each held-out entry's flat index in ``holes``.
+        holes: (depths, variables), how many holes there are of each kind.
         say: (m,), how much of an independent entry each is worth.
-        doubts: (ways, ways), the share by which each product of two ways' misses is raised.
+        doubts: (ways,), the share by which each way's squared error is raised.
+        learned: (ways,), whether a way must prove itself against the simple ones.
         entered: (ways,), whether a way may have a share.
     """
-    count, least = len(holes), np.abs(misses).min(axis=0)
+    (depths, variables), count = np.unravel_index(groups, holes.shape), holes.shape[1]
+    least = np.abs(misses).min(axis=0)
     typical = np.sqrt(np.average(misses**2, axis=1, weights=say).min()) + 1e-300
     misses = misses * np.sqrt(say) / np.maximum(least / (WILD * typical), 1) ** 0.5
-    evidence = np.bincount(variables, say, count)
-    need = holes + 0.05 * holes.mean() + 1e-9
-    # Where all must have the same shares, those with the most holes should choose them.
-    importance = (need / (evidence + say.mean()))[variables] if count > MOST_APART else 1
-    overall = (misses * importance) @ misses.T / np.sum(say * importance)
+    need = holes + 0.05 * holes.mean(axis=1, keepdims=True) + 1e-9
+    if count > MOST_APART:  # all have the same shares, and those with the most holes choose them
+        importance = (need.sum(0) / (np.bincount(variables, say, count) + say.mean()))[variables]
+        misses = misses * np.sqrt(importance / np.average(importance, weights=say))
+    overall = misses @ misses.T / say.sum()
 
     def solved(gram: np.ndarray, entries: float, kept: np.ndarray) -> np.ndarray:
-        gram = gram * (1 + doubts + CHANCE / entries * np.eye(len(gram)))
+        caution = CAUTION / np.sqrt(entries) * np.outer(learned, learned)
+        gram = gram * (1 + caution + np.diag(doubts + CHANCE / say.sum()))
         found = np.zeros(len(gram))
         found[kept] = best_mixture(gram[np.ix_(kept, kept)])
         return found
 
-    def by_variable(kept: np.ndarray) -> np.ndarray:
-        common = solved(overall, say.sum(), kept)
-        found = np.repeat(common[:, None], count, axis=1)
-        for variable in np.unique(variables) if 1 < count <= MOST_APART else ():
-            own = misses[:, variables == variable]
-            level = np.mean((common @ own) ** 2) / say.mean() / (common @ overall @ common + 1e-300)
-            found[:, variable] = solved(own @ own.T + BORROWED * level * overall, say.sum(), kept)
-        return found
+    common = solved(overall, say.sum(), entered)
 
-    found = by_variable(entered)
-    return by_variable(found @ need >= LEAST_SHARE * need.sum())
+    def refined(prior: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """The ``chosen`` entries' products of misses, pulled to ``prior``, at its own size."""
+        own = misses[:, chosen] @ misses[:, chosen].T
+        size = common @ own @ common / (common @ prior @ common + 1e-300)
+        trust = say[chosen].sum() / (say[chosen].sum() + BORROWED)
+        return trust * own / size + (1 - trust) * prior if size > 0 else prior
+
+    by_depth = [refined(overall, depths == depth) for depth in range(len(holes))]
+    grams = [[gram] for gram in by_depth]
+    if 1 < count <= MOST_APART:
+        grams = [
+            [refined(gram, (depths == depth) & (variables == v)) for v in range(count)]
+            for depth, gram in enumerate(by_depth)
+        ]
+
+    # What a way has shown elsewhere counts for little in a kind of hole where it was never tried.
+    tried = np.bincount(groups, say, holes.size).reshape(holes.shape)
+    tried = tried if len(grams[0]) > 1 else tried.sum(axis=1, keepdims=True)
+    entries = np.minimum(UNTRIED * (1 + tried), say.sum())
+
+    def by_group(kept: np.ndarray) -> np.ndarray:
+        rows = zip(grams, entries, strict=True)
+        found = np.array([[solved(*pair, kept) for pair in zip(*row, strict=True)] for row in rows])
+        return np.broadcast_to(np.moveaxis(found, -1, 0), (len(kept), *holes.shape))
+
+    return by_group(np.sum(by_group(entered) * need, (1, 2)) >= LEAST_SHARE * need.sum())

@@ -25,10 +25,10 @@ from irtd_jax.filling.result import Imputation
 from irtd_jax.filling.study.bounds import UNBOUNDED, Bounds, bounds_shown_by
 from irtd_jax.filling.study.layout import layout_of
 from irtd_jax.filling.study.screening import mistakes
-from irtd_jax.filling.ways.attempt import LOW_RANK, MEAN, Attempt, Setting, expanded
+from irtd_jax.filling.ways.attempt import LOW_RANK, MEAN, Setting
 from irtd_jax.observations import split_of
 from irtd_jax.observations.mesh import expand_on_parts
-from irtd_jax.tucker import Tucker
+from irtd_jax.tucker import Tucker, expanded
 
 LARGEST_BLOCK = 10**7  # cells. A larger one stays on its device, and gets the low-rank model alone
 
@@ -124,10 +124,9 @@ def _averaged(
     excess = dense.excess_variance(weights, layout.variable_mode)
     setting = Setting(layout, excess, job.dtype, tuple(job.key.tolist()))
     bounds = bounds_shown_by(data, layout.variable_mode) if bounded else UNBOUNDED
-    contest = Contest(data, setting, bounds, lambda *_: trial, held & ~np.isnan(data))
-    final = Attempt(data, setting, contest.folds[0].attempt)
-    final.low_rank = expanded(model)
-    return contest, bounds.clip(final.averaged(contest.shares, bounds))
+    contest = Contest(data, setting, bounds, expanded(trial), held & ~np.isnan(data))
+    contest.final.low_rank = expanded(model)
+    return contest, bounds.clip(contest.final.averaged(contest.shares, bounds))
 
 
 def _cut(model: Tucker, index: Sequence[slice]) -> Tucker:

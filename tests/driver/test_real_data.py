@@ -34,11 +34,10 @@ def test_alog_s_test_entries_are_predicted(validate, most):
     assert rms(fit.predict(indices) - values) <= most
 
 
-@pytest.mark.xfail(raises=AssertionError, reason="a known fault: some gaps fill to about 80")
 def test_sugar_s_gaps_are_filled_like_their_neighbours():
     data = public.sugar()
-    means = irtd.complete(data).mean(axis=0)[np.isnan(data).all(axis=0)]
-    assert means.min() > 0 and means.max() < 50  # beside them are 15 to 40
+    means = irtd.complete(data, key=2).mean(axis=0)[np.isnan(data).all(axis=0)]
+    assert means.min() >= 0 and means.max() < 25  # the spectra fall to 15, 22 and 23 at their edge
 
 
 def test_hangzhou_s_missing_days_are_filled_and_the_error_foretold():

@@ -8,10 +8,12 @@ from numpy.testing import assert_allclose
 
 from irtd_jax.constants import FOLDS
 from irtd_jax.driver.holdout import like_the_holes
-from irtd_jax.filling.mixture import best_mixture
+from irtd_jax.filling.field.bases import Kind
+from irtd_jax.filling.mixture import best_mixture, shares
 from irtd_jax.filling.study import scaling
 from irtd_jax.filling.study.bounds import Bounds, bounds_shown_by, mean_within
-from irtd_jax.filling.study.layout import Coordinate, layout_of
+from irtd_jax.filling.study.depth import beyond_the_edge
+from irtd_jax.filling.study.layout import Coordinate, Layout, layout_of
 from irtd_jax.filling.study.screening import mistakes
 from irtd_jax.filling.ways.frame import even_grid
 from irtd_jax.filling.ways.simple import straight_line
@@ -168,3 +170,18 @@ def test_land_does_not_set_the_pattern_for_the_clouds():
     seen[:, :, 30:] = False
     held = like_the_holes(seen, 1.0 * seen, (0, 0), 0, (False, True, True))
     assert held.any() and (seen & ~held).any(axis=0)[held.any(axis=0)].mean() > 0.9
+
+
+def test_shallow_and_deep_holes_each_get_the_way_that_suits_them():
+    rng, depths = np.random.default_rng(0), np.arange(6000) % 2
+    misses = rng.normal(size=(2, 6000)) * np.where(depths == [[0], [1]], 0.2, 1)
+    ways = np.zeros(2), np.zeros(2, bool), np.ones(2, bool)
+    found = shares(misses, depths, np.array([[10], [1000]]), np.ones(6000), *ways)
+    assert found[0, 0, 0] > 0.85 and found[1, 1, 0] > 0.85
+    assert_allclose(found.sum(axis=0), 1)
+
+
+def test_only_holes_past_the_last_observation_are_beyond_the_edge():
+    data = np.array([[np.nan, 1, np.nan, 2, np.nan], [np.nan] * 5]).T
+    layout = Layout((Kind.ORDERED, Kind.VARIABLES), 1, (0,), (np.array([0.0, 1, 3, 4, 2]), None))
+    assert np.argwhere(beyond_the_edge(data, layout)).tolist() == [[0, 0]]

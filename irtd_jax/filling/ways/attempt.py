@@ -11,12 +11,13 @@ from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.field.steering import steered, steering_for
 from irtd_jax.filling.study import scaling
 from irtd_jax.filling.study.bounds import Bounds
+from irtd_jax.filling.study.depth import depth_classes
 from irtd_jax.filling.study.layout import Layout, share_a_unit
+from irtd_jax.filling.study.slices import by_slice
 from irtd_jax.filling.ways import simple
 from irtd_jax.filling.ways.donors import Donors, borrowed
 from irtd_jax.filling.ways.frame import frame_for
 from irtd_jax.filling.ways.gaussian import AMPLE, FILLING, Gaussian
-from irtd_jax.tucker import Tucker
 
 LARGE = 500_000  # cells, from which data that has only modes of variables is left to low rank
 FEW_VARIABLES = 4  # up to here a field learns each one's level at no cost, so pooling gains nothing
@@ -104,14 +105,6 @@ def _even(positions: np.ndarray) -> bool:
     return bool(np.ptp(steps) < np.abs(steps).min())
 
 
-def expanded(model: Tucker) -> np.ndarray:
-    """A model's dense tensor, on the host, where a new rank costs no compile."""
-    tensor = np.asarray(model.core)
-    for factor in model.factors:
-        tensor = np.tensordot(tensor, np.asarray(factor), (0, 1))
-    return tensor.astype(float)
-
-
 class Attempt:
     """Fills ``data``, which is NaN where hidden, learning each field when it is first needed.
 
@@ -125,6 +118,7 @@ class Attempt:
         self.fields: dict[Way, Gaussian] = {}
         self.donors: Donors | None = None  # other rows to borrow from, in place of the data's own
         self.low_rank: np.ndarray | None = None  # set by whoever fits it
+        self.slack: np.ndarray | None = None  # how far from the field it may take the average
 
     def guess(self, way: Way) -> np.ndarray:
         """A prediction for every cell."""
@@ -150,8 +144,19 @@ class Attempt:
         """The ways' average, each held to ``bounds`` first."""
         total = np.zeros(self.data.shape)
         for way, share in shares.items():
-            total += share * bounds.clip(self.guess(way))
+            guess = self.guess(way)
+            if way in OF_LOW_RANK and self.slack is not None:
+                guess = np.clip(guess, self._plain - self.slack, self._plain + self.slack)
+            total += share.take(self.groups) * bounds.clip(guess)
         return total
+
+    @functools.cached_property
+    def groups(self) -> np.ndarray:
+        """Each cell's flat index in a way's shares (depths, variables)."""
+        layout, shape = self.setting.layout, self.data.shape
+        count = 1 if layout.variable_mode is None else shape[layout.variable_mode]
+        variables = by_slice(np.arange(count, dtype=np.int32), len(shape), layout.variable_mode)
+        return depth_classes(self.data, layout) * np.int32(count) + variables
 
     def target(self, way: Way) -> np.ndarray:
         """What a way's field is a model of."""
