@@ -70,11 +70,16 @@ class Watch:
         held = holdout.scattered(job.observed, job.indices, job.key)
         rest = job.observe(job.observed & ~held)
         mean = programs.start(rest, runner.method, job.key, capacity=job.first_capacity)[0]
-        test, share = job.observe(held), 0.0
-        for _ in range(FORGETTING // FORGETTING_STRIDE):
-            state = runner.aside(rest, state, FORGETTING_STRIDE)
+        test = job.observe(held)
+
+        def share_of(state: State) -> float:
             own, of_mean = runner.compare(test, state, mean).own
-            before, share = share, float(own / of_mean)
-            if not before < share < 1:
+            return float(own / of_mean)
+
+        share = share_of(state)
+        for left in reversed(range(FORGETTING // FORGETTING_STRIDE)):
+            state = runner.aside(rest, state, FORGETTING_STRIDE)
+            before, share = share, share_of(state)
+            if share >= 1 or share + left * (share - before) < PROVEN:  # it rises ever more slowly
                 break
         return share
