@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -85,7 +86,11 @@ class Job:
         arrays = [self.mask, self.weights, *(axis.positions for axis in self.axes)]
         checkpoint = Checkpoint(self.arguments.output, self.source.data, arrays, asked)
         checkpoint.resume()
-        with checkpoint.guarding():
+        with checkpoint.guarding(), warnings.catch_warnings():
+            if self.names:
+                warnings.showwarning = lambda message, *_, **__: output.say(
+                    f"warning: {summary.with_labels(str(message), self.axes)}"
+                )
             yield self._settings | {"weights": self.weights, "callback": checkpoint}
 
     def hidden(self) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """What a summary says: as facts for programs, and as lines for people."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -129,6 +130,23 @@ def variable_rows(facts: dict[str, Any]) -> list[list[str]]:
         if v in most
     ]
     return [["", "filled", "expected error", facts["simple_way"]], *rows] if rows else []
+
+
+def with_labels(message: str, axes: Sequence[Axis]) -> str:
+    """A warning of the solver, which knows only indices, in the file's own terms."""
+
+    def slices(found: re.Match[str]) -> str:
+        axis = axes[int(found[3])]
+        if not axis.labels:
+            return found[0]
+        labels = (repr(str(axis.labels[int(index)])) for index in found[1].split(","))
+        return f"{axis.name} {', '.join(labels)}{found[2]}"
+
+    def modes(found: re.Match[str]) -> str:
+        return ", ".join(axes[int(mode)].name for mode in found[1].split(","))
+
+    message = re.sub(r"slice ([\d, ]*\d)( and \S+ more|) of mode (\d+) \(from 0\)", slices, message)
+    return re.sub(r"(?<=max_rank in )mode ([\d, ]*\d)", modes, message)
 
 
 def _label(axis: Axis, index: int, base: int = 0) -> str:

@@ -60,3 +60,11 @@ def test_a_thin_list_has_its_own_rows_filled_without_a_dense_tensor(irtd_command
     assert irtd_command("complete in.csv -o out.csv --rows listed --bounds ,3")[0] == 0
     expected = np.where(frame.rating.isna(), truth.clip(max=3), truth)
     np.testing.assert_allclose(pd.read_csv("out.csv").rating, expected, atol=0.05)
+
+
+def test_the_solver_s_warnings_name_labels(irtd_command):
+    values = np.random.default_rng(0).normal(size=(8, 2)) @ [[1, 2, 3, 4], [4, -3, 2, -1]]
+    values[2] = np.nan
+    pd.DataFrame(values, pd.Index([*"abcdefgh"], name="site"), [*"wxyz"]).to_csv("in.csv")
+    status, _, err = irtd_command("decompose in.csv -o fit.npz --max-rank 1")
+    assert status == 0 and "no observation in site 'c'" in err and "max_rank in site" in err
