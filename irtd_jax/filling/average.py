@@ -11,6 +11,7 @@ from irtd_jax.filling import dense, doubts, tether
 from irtd_jax.filling.axes import Axis
 from irtd_jax.filling.contest import Contest
 from irtd_jax.filling.errors import Errors
+from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.result import Imputation
 from irtd_jax.filling.study.bounds import UNBOUNDED, Bounds, bounds_shown_by, mean_within
 from irtd_jax.filling.study.layout import Layout
@@ -70,7 +71,7 @@ class Average:
             filled = dense.merged(self.values, self.bounds.clip(guess))
         for doubt in self._doubts(axes):
             raise_warning(doubt)
-        mode, ordered = self.layout.variable_mode, self.layout.ordered
+        mode, ordered = self.layout.variable_mode, self._ordered_modes()
         outliers, ways = self._outliers(), contest.summary()
         fit: Fit | Callable[[], Fit] | None = self.fit
         if self.low_rank and contest.put_off:
@@ -80,6 +81,14 @@ class Average:
     @property
     def _low_rank_share(self) -> float:
         return sum(self.contest.summary().get(way.name, 0) for way in OF_LOW_RANK)
+
+    def _ordered_modes(self) -> tuple[int, ...]:
+        """A table's rows may be a little alike, but their order counts only if a line used it."""
+        lines, samples = (
+            {way.mode for way in self.contest.shares},
+            self.layout.modes_of(Kind.SAMPLES),
+        )
+        return tuple(mode for mode in self.layout.ordered if mode in lines or mode not in samples)
 
     def _outliers(self) -> np.ndarray:
         """Where low rank is a poor model, what it cannot fit is not thereby wrong."""

@@ -1,5 +1,6 @@
 """Trying the ways on held-out entries, fold after fold, and dropping those that fall behind."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -125,6 +126,19 @@ class Contest:
         """The weight of each held value beside the best of its variable."""
         excess = self.setting.excess
         return self.at_held(np.ones(()) if excess is None else 1 / (1 + excess))
+
+    @functools.cached_property
+    def piece_size(self) -> float:
+        """The size of a typical held cell's piece, whose cells miss together, as one."""
+        from scipy.ndimage import generate_binary_structure, label
+
+        kinds = self.setting.layout.kinds
+        touching = generate_binary_structure(len(kinds), 1)
+        for mode in np.flatnonzero(np.not_equal(kinds, Kind.ORDERED)):
+            np.moveaxis(touching, mode, 0)[::2] = False
+        pieces = (label(fold.held, touching)[0][fold.held] for fold in self.folds)
+        sizes = np.concatenate([np.bincount(piece) for piece in pieces])
+        return float(np.average(sizes, weights=sizes))
 
     def error_of(self, guesses: np.ndarray) -> float:
         """The RMSE of predictions for the held cells, each variable counted in its own unit."""

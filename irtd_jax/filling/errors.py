@@ -83,7 +83,7 @@ class Errors:
             seen, wanted, count = (
                 np.bincount(slices, say * w, length) for w in (squares, expected, 1)
             )
-            trust = count / (count + BORROWED * (1 if mode == own else 5))
+            trust = count / (count + BORROWED * contest.piece_size * (1 if mode == own else 5))
             ratio = 1 + trust * (seen / np.where(wanted > 0, wanted, 1) - 1)
             expected, found = expected * ratio[slices], found * by_slice(ratio, order, mode)
         return found

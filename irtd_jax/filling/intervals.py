@@ -2,7 +2,7 @@
 
 The scale starts from the field's draws, which know how deep a hole is. A field is equally rough
 everywhere and real data is not, so a regression on the held-out misses corrects the scale for the
-roughness around the cell and for its level.
+roughness around the cell, for its level, and for how far the misses really follow the depth.
 """
 
 import itertools
@@ -46,6 +46,8 @@ class Spread:
         warp = warp_for(contest.data, mode)
         tested = np.hstack([_roughness(fold.attempt, fold.held) for fold in contest.folds])
         wanted = _roughness(errors.final, holes)
+        tested = np.vstack([tested, np.log(held) / 2])
+        wanted = np.vstack([wanted, np.log(self.drawn)])
         if warp is not None:
             middle = slice_moments(warp.forward(contest.data), mode).mean
 
@@ -62,20 +64,21 @@ class Spread:
         varies = by_variable(contest.data, mode).spread > 0
         used = contest.at_held(varies | ~varies.any())
         misses, tested, variables = misses[used], tested[:, used], contest.variables[used]
-        slopes, sizes = _scale_model(np.abs(misses), tested, variables, contest.units.size)
+        ridge = RIDGE * contest.piece_size
+        slopes, sizes = _scale_model(np.abs(misses), tested, variables, contest.units.size, ridge)
         self.scale = at_holes(contest.units * varies) * self.drawn
         self.scale *= sizes[self.variables] * np.exp(slopes @ wanted)
         corrections = sizes[variables] * np.exp(slopes @ tested)
         misses /= corrections
         # A ratio of sums, since a mean of ratios would hang on the misses of the smallest scales.
         say = held[used] * corrections**2 + 1e-300
-        borrowed = np.bincount(variables, say, len(sizes)) + RIDGE * say.mean()
-        typical = RIDGE * np.mean(say * misses**2)
+        borrowed = np.bincount(variables, say, len(sizes)) + ridge * say.mean()
+        typical = ridge * np.mean(say * misses**2)
         self.rms = np.sqrt(
             (np.bincount(variables, say * misses**2, len(sizes)) + typical) / borrowed
         )
         self.quantiles = np.tile(_quantiles(misses), (len(sizes), 1))
-        counts = np.bincount(variables)
+        counts = np.bincount(variables) / contest.piece_size
         for variable in np.flatnonzero(counts > BORROWED / 10):
             own, trust = _quantiles(misses[variables == variable]), counts[variable] / BORROWED
             self.quantiles[variable] = (self.quantiles[variable] + trust * own) / (1 + trust)
@@ -123,16 +126,16 @@ def _roughness(attempt: Attempt, cells: np.ndarray) -> np.ndarray:
 
 
 def _scale_model(
-    sizes: np.ndarray, features: np.ndarray, variables: np.ndarray, count: int
+    sizes: np.ndarray, features: np.ndarray, variables: np.ndarray, count: int, ridge: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """β and c in E size = c[variable] · exp(β · features), by Fisher scoring."""
     slopes, entries = np.zeros(len(features)), np.bincount(variables, minlength=count)
-    means = np.array([np.bincount(variables, row, count) for row in features]) / (entries + RIDGE)
+    means = np.array([np.bincount(variables, row, count) for row in features]) / (entries + ridge)
     centred = features - means[:, variables]
     information = centred @ centred.T + RIDGE * np.eye(len(features))
     for _ in range(12):
         ratios = sizes / np.exp(slopes @ features) + 1e-100
-        levels = (np.bincount(variables, ratios, count) + RIDGE * ratios.mean()) / (entries + RIDGE)
+        levels = (np.bincount(variables, ratios, count) + ridge * ratios.mean()) / (entries + ridge)
         surprise = np.minimum(ratios / levels[variables], 10)  # one wild miss must not steer it
         step = centred @ (surprise - surprise.mean()) - RIDGE * slopes
         slopes = slopes + np.linalg.solve(information, step) / 2

@@ -37,7 +37,9 @@ def test_shuffling_a_table_does_not_change_the_quality(impute, rng):
     truth = related(rng) + np.repeat(rng.normal(0, 0.7, (3, COLUMNS)), ROWS // 3, axis=0)
     data, order = with_holes(truth, rng), np.ix_(rng.permutation(ROWS), rng.permutation(COLUMNS))
     shuffled = error(impute(data[order]).filled, data[order], truth[order])
-    assert shuffled == pytest.approx(error(impute(data).filled, data, truth), rel=0.05)
+    grouped = impute(data)
+    assert shuffled == pytest.approx(error(grouped.filled, data, truth), rel=0.05)
+    assert grouped.ordered_modes == ()
 
 
 def test_log_normal_columns_are_filled_as_if_logs_had_been_taken(impute, rng):
