@@ -47,20 +47,26 @@ def source_hash(module: str, root: Path) -> str:
     pending = [module]
     while pending:
         name = pending.pop()
-        base = root.joinpath(*name.split("."))
-        files = [path for path in (base / "__init__.py", base.with_suffix(".py")) if path.is_file()]
-        if files and name not in sources:
-            sources[name] = files[0].read_bytes()
-            pending += () if name in _NOT_FOLLOWED else _imports(ast.parse(sources[name]))
+        if (file := _file(name, root)) and name not in sources:
+            sources[name] = file.read_bytes()
+            pending += () if name in _NOT_FOLLOWED else _imports(ast.parse(sources[name]), root)
     return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()
 
 
-def _imports(node: ast.AST) -> Iterator[str]:
+def _file(module: str, root: Path) -> Path | None:
+    base = root.joinpath(*module.split("."))
+    return next(filter(Path.is_file, (base / "__init__.py", base.with_suffix(".py"))), None)
+
+
+def _imports(node: ast.AST, root: Path) -> Iterator[str]:
     if isinstance(node, ast.Import):
         yield from (alias.name for alias in node.names)
     elif isinstance(node, ast.ImportFrom) and node.module:
-        yield node.module
-        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        for name in (f"{node.module}.{alias.name}" for alias in node.names):
+            yield name
+            # Naming a module of the top package does not reach all that the package exports.
+            if node.module != "irtd_jax" or not _file(name, root):
+                yield node.module
     elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
         for child in ast.iter_child_nodes(node):
-            yield from _imports(child)
+            yield from _imports(child, root)
