@@ -7,15 +7,18 @@ import numpy as np
 from irtd_jax.tucker import Tucker, expanded
 
 ROUNDS = 3  # of growth, over which the pace is judged
+COSTLY = 6e7  # cells times the highest rank: each further round takes longer than all the fields
+PAYS = 0.95  # so a model that is still behind must have cut its error to this share in the last
 
 
 class Goal:
-    """An RMSE of ``error`` against ``truth`` at the true ``cells``, counted in ``units``."""
+    """``behind`` times a ``rival``'s RMSE against ``truth`` at the true ``cells``, in ``units``."""
 
     def __init__(
-        self, cells: np.ndarray, truth: np.ndarray, units: np.ndarray, error: float
+        self, cells: np.ndarray, truth: np.ndarray, units: np.ndarray, rival: float, behind: float
     ) -> None:
-        self.cells, self.truth, self.units, self.error = cells, truth, units, error
+        self.cells, self.truth, self.units = cells, truth, units
+        self.rival, self.error = rival, behind * rival
         self._best: list[float] = []
 
     def is_in_reach(self, model: Tucker) -> bool:
@@ -23,6 +26,9 @@ class Goal:
         misses = (expanded(model)[self.cells] - self.truth) / self.units
         best = self._best
         best.append(min([math.sqrt(np.mean(misses**2)), *best]))
-        if len(best) <= ROUNDS or best[-1] <= self.error:
+        if len(best) <= ROUNDS or best[-1] <= self.rival:
             return True
+        rank = max(np.count_nonzero(np.any(factor, axis=0)) for factor in model.factors)
+        if self.cells.size * int(rank) > COSTLY and best[-1] > PAYS * best[-2]:
+            return False
         return best[-1] * (best[-1] / best[-1 - ROUNDS]) ** 2 <= self.error

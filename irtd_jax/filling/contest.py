@@ -173,7 +173,7 @@ class Contest:
 
         for way in list(self.ways):
             if way == LOW_RANK and isinstance(self.low_rank, LowRank):
-                goal = Goal(held, truth, units, best() * (1 if self.narrow else BEHIND))
+                goal = Goal(held, truth, units, best(), 1 if self.narrow else BEHIND)
                 if not self.folds and self._is_hopeless(best()):
                     self.put_off = goal
                     self.ways = [way for way in self.ways if way not in OF_LOW_RANK]
