@@ -9,8 +9,9 @@ from irtd_jax.driver.doubts import raise_warning
 from irtd_jax.driver.fitting import Callback, fitting
 from irtd_jax.driver.job import Job, checked_job, listed_if_faster
 from irtd_jax.filling import dense
-from irtd_jax.filling.average import FEWEST, Average
+from irtd_jax.filling.average import Average
 from irtd_jax.filling.axes import Axis
+from irtd_jax.filling.constants import FEWEST_COMPARED, SPARE
 from irtd_jax.filling.result import Imputation
 from irtd_jax.filling.sharded import impute_on_devices
 from irtd_jax.filling.study.bounds import UNBOUNDED, Bounds, bounds_shown_by, checked_bounds
@@ -25,7 +26,6 @@ from irtd_jax.tucker import expanded
 from irtd_jax.updates.noise import degrees_of_freedom
 
 VALIDATED = Auto(validate=True)
-SPARE = 3  # observations beyond a model's free numbers
 
 
 def impute(
@@ -58,7 +58,7 @@ def impute(
             return impute_on_devices(job, run, limits)
         values, cell_weights = dense.observations(job)
         axes = axes or [Axis()] * values.ndim
-        if job.validated and np.count_nonzero(~np.isnan(values)) >= FEWEST:
+        if job.validated and np.count_nonzero(~np.isnan(values)) >= FEWEST_COMPARED:
             layout = layout_of(
                 values.astype(float), job.method.smooth, [a.coordinate() for a in axes]
             )

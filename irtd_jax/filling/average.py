@@ -9,6 +9,7 @@ from irtd_jax.driver.fitting import Fitting
 from irtd_jax.driver.job import Job
 from irtd_jax.filling import dense, doubts, tether
 from irtd_jax.filling.axes import Axis
+from irtd_jax.filling.constants import CONSTANT_RUN, TRUSTED_SHARE, WEAK
 from irtd_jax.filling.contest import Contest
 from irtd_jax.filling.errors import Errors
 from irtd_jax.filling.field.bases import Kind
@@ -21,11 +22,6 @@ from irtd_jax.filling.ways.attempt import LOW_RANK, OF_LOW_RANK, Setting
 from irtd_jax.filling.ways.low_rank import LowRank
 from irtd_jax.fit import Fit
 from irtd_jax.tucker import expanded
-
-FEWEST = 16  # observations, for the ways to be compared
-CONSTANT = 5  # equal values, and no other, make a variable a constant
-WEAK = 0.8  # of the deviations: with such an error, the fit's doubts are the average's too
-TRUSTED = 0.5  # low rank's share of the average, from which its outliers count
 
 
 class Average:
@@ -92,7 +88,7 @@ class Average:
 
     def _outliers(self) -> np.ndarray:
         """Where low rank is a poor model, what it cannot fit is not thereby wrong."""
-        if self.fit is None or self._low_rank_share < TRUSTED:
+        if self.fit is None or self._low_rank_share < TRUSTED_SHARE:
             return self.mistakes
         both = np.concatenate([dense.outliers_of(self.fit, self.job), self.mistakes])
         return both[np.sort(np.unique(both, axis=0, return_index=True)[1])]
@@ -108,7 +104,7 @@ class Average:
         if self.low_rank and self.fit is not None and self._low_rank_share:
             trial = self.low_rank.typical
             weak = self.contest.error_of(self.contest.predictions) > WEAK
-            if not useless and (self._low_rank_share >= TRUSTED or weak):
+            if not useless and (self._low_rank_share >= TRUSTED_SHARE or weak):
                 yield from self.low_rank.run.doubts.too_few
             apart = self.final.guess(LOW_RANK) - expanded(trial.rival)
             yield from doubts.extrapolation(self.contest, apart)
@@ -116,4 +112,6 @@ class Average:
 
 def _with_constants(guess: np.ndarray, data: np.ndarray, mode: int | None) -> np.ndarray:
     least, most = ends(data, mode)
-    return np.where((least == most) & (slice_moments(data, mode).number >= CONSTANT), least, guess)
+    return np.where(
+        (least == most) & (slice_moments(data, mode).number >= CONSTANT_RUN), least, guess
+    )

@@ -10,9 +10,21 @@ from irtd_jax.constants import FOLDS
 from irtd_jax.driver.goal import Goal
 from irtd_jax.driver.holdout import like_the_holes
 from irtd_jax.filling import mixture
+from irtd_jax.filling.constants import (
+    BEHIND,
+    BORROWED_SHARES,
+    BY_CHANCE,
+    CHOICES,
+    DECISIVE,
+    DEPTHS,
+    ENOUGH_PIECES,
+    EXACTING,
+    FOLD_BUDGET,
+    PIECES_FOR_EACH,
+    SHALLOW,
+)
 from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.study.bounds import Bounds
-from irtd_jax.filling.study.depth import DEPTHS
 from irtd_jax.filling.study.scaling import by_variable
 from irtd_jax.filling.ways.attempt import (
     FIELD,
@@ -28,15 +40,6 @@ from irtd_jax.filling.ways.attempt import (
     simple_ways,
 )
 from irtd_jax.filling.ways.low_rank import LowRank
-
-ENOUGH_PIECES = 3000  # held out, over all the folds
-FOR_EACH = 400  # variable, since a few large misses make most of its error
-BUDGET = 700_000  # cells, over all the folds
-DECISIVE = 100  # pieces, at which a way with no share is dropped if it is half as bad again
-BEHIND = 1.5  # times the best error: low rank stops growing, and its residual gets no field
-EXACTING = 0.1  # of the deviations: with less error, low rank's freedom from noise can tell
-BY_CHANCE = 2  # the entries' worth of squared error that each fitted share can gain by luck
-CHOICES = 3  # entries' worth of luck in a rank that was chosen on the held-out entries themselves
 
 
 class Fold(NamedTuple):
@@ -87,12 +90,12 @@ class Contest:
         data, setting = self.data, self.setting
         sizes = np.where(seen, np.abs(data), 0)
         ordered = [kind == Kind.ORDERED for kind in setting.layout.kinds]
-        enough = max(ENOUGH_PIECES, FOR_EACH * self.units.size)
+        enough = max(ENOUGH_PIECES, PIECES_FOR_EACH * self.units.size)
         for fold in range(FOLDS):
             held = like_the_holes(seen, sizes, setting.key, fold, ordered)
             if 0 < np.count_nonzero(held) < np.count_nonzero(seen):
                 self._play(held)
-            spent = (len(self.folds) + 1) * data.size > BUDGET
+            spent = (len(self.folds) + 1) * data.size > FOLD_BUDGET
             if self.folds and (self.pieces >= enough or spent):
                 break
 
@@ -161,6 +164,10 @@ class Contest:
 
     def _play(self, held: np.ndarray) -> None:
         attempt = Attempt(np.where(held, np.nan, self.data), self.setting)
+        # Only the held cells are read, and unless they are deep they settle long before the gaps.
+        shallow = attempt.groups[held] < len(DEPTHS) * self.units.size
+        if len(self.holes) > 1 and shallow.mean() > 0.99:
+            attempt.setting = self.setting._replace(effort=SHALLOW)
         attempt.low_rank = self.low_rank if isinstance(self.low_rank, np.ndarray) else None
         truth, units = self.data[held], np.broadcast_to(self.units, held.shape)[held]
         guesses: dict[Way, np.ndarray] = {}
@@ -219,7 +226,7 @@ class Contest:
             parts = found.reshape(len(found), -1)[:, self.groups] * misses
             mixed = np.average(np.sum(parts, axis=0) ** 2, weights=say)
             evidence = np.bincount(self.groups, say)
-            fitted = len(self.ways) * (1 + np.sum(evidence / (evidence + mixture.BORROWED)))
+            fitted = len(self.ways) * (1 + np.sum(evidence / (evidence + BORROWED_SHARES)))
             if errors[alone].item() ** 2 < mixed * (1 + BY_CHANCE * fitted / self.pieces):
                 found = np.broadcast_to(1.0 * alone[:, None, None], found.shape)
         self.shares = {

@@ -5,13 +5,12 @@ import math
 import numpy as np
 
 from irtd_jax.driver.job import Job
+from irtd_jax.filling.constants import BEST_WEIGHTS, MOST_EXCESS
 from irtd_jax.filling.study.slices import as_rows, by_slice
 from irtd_jax.fit import Fit
 from irtd_jax.limits import require_memory
 
 BYTES_PER_CELL, BYTES_PER_AVERAGED_CELL = 48, 160
-BEST = 0.9  # the quantile of a variable's weights from which its values count as exact
-MOST_EXCESS = 1e8
 
 
 def require_room(job: Job) -> None:
@@ -67,7 +66,7 @@ def excess_variance(weights: np.ndarray | None, mode: int | None) -> np.ndarray 
     if weights is None:
         return None
     rows = np.sort(as_rows(weights, mode), axis=1)
-    worse = ((1 - BEST) * np.count_nonzero(rows, axis=1)).astype(int)
+    worse = ((1 - BEST_WEIGHTS) * np.count_nonzero(rows, axis=1)).astype(int)
     best = by_slice(rows[np.arange(len(rows)), -1 - worse], weights.ndim, mode)
     excess = np.clip(best / np.where(weights > 0, weights, np.inf) - 1, 0, MOST_EXCESS)
     return excess if excess.any() else None

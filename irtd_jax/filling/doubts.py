@@ -6,13 +6,12 @@ import numpy as np
 
 from irtd_jax.driver.holdout import out_of_reach
 from irtd_jax.filling.axes import Axis
+from irtd_jax.filling.constants import USELESS
 from irtd_jax.filling.contest import Contest
 from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.study.layout import Layout, share_a_unit
 from irtd_jax.filling.study.slices import rest_of
 from irtd_jax.filling.ways.attempt import OF_LOW_RANK
-
-USELESS = 0.9  # of the variables' deviations
 
 
 class UnobservedRegionWarning(UserWarning):

@@ -11,6 +11,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from irtd_jax.driver.holdout import out_of_reach
+from irtd_jax.filling.constants import (
+    BORROWED_ERROR,
+    ERROR_CELLS,
+    FEWEST_ERROR_DRAWS,
+    LEAST_VARIANCE,
+    MOST_ERROR_DRAWS,
+)
 from irtd_jax.filling.contest import Contest
 from irtd_jax.filling.study.slices import by_slice, rest_of
 from irtd_jax.filling.ways.attempt import (
@@ -23,10 +30,6 @@ from irtd_jax.filling.ways.attempt import (
     Attempt,
     Way,
 )
-
-CELLS_DRAWN, FEWEST_DRAWS, MOST_DRAWS = 400_000, 2, 16  # only sums over many cells are needed
-BORROWED = 10  # the entries' worth of evidence that a slice takes from all the others
-LEAST_VARIANCE = 1e-8  # in a variable's unit
 
 
 class Errors:
@@ -83,7 +86,9 @@ class Errors:
             seen, wanted, count = (
                 np.bincount(slices, say * w, length) for w in (squares, expected, 1)
             )
-            trust = count / (count + BORROWED * contest.piece_size * (1 if mode == own else 5))
+            trust = count / (
+                count + BORROWED_ERROR * contest.piece_size * (1 if mode == own else 5)
+            )
             ratio = 1 + trust * (seen / np.where(wanted > 0, wanted, 1) - 1)
             expected, found = expected * ratio[slices], found * by_slice(ratio, order, mode)
         return found
@@ -100,7 +105,7 @@ class Errors:
     @functools.cached_property
     def _few_variances(self) -> tuple[np.ndarray, np.ndarray]:
         return self.variances(
-            int(np.clip(CELLS_DRAWN // self.holes.size, FEWEST_DRAWS, MOST_DRAWS))
+            int(np.clip(ERROR_CELLS // self.holes.size, FEWEST_ERROR_DRAWS, MOST_ERROR_DRAWS))
         )
 
     @functools.cached_property

@@ -12,6 +12,15 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, laplace
 from scipy.special import ndtr, ndtri
 
+from irtd_jax.filling.constants import (
+    BORROWED_SHAPE,
+    FEWEST_INTERVAL_DRAWS,
+    INTERVAL_CELLS,
+    MOST_INTERVAL_DRAWS,
+    NEAR_WINDOW,
+    SCALE_RIDGE,
+    WIDE_WINDOW,
+)
 from irtd_jax.filling.errors import Errors
 from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.study.bounds import Bounds
@@ -19,10 +28,6 @@ from irtd_jax.filling.study.scaling import Warp, by_variable, warp_for
 from irtd_jax.filling.study.slices import slice_moments
 from irtd_jax.filling.ways.attempt import FIELD, MEAN, Attempt
 
-CELLS_DRAWN, FEWEST_DRAWS, MOST_DRAWS = 2_500_000, 16, 96
-NEAR, WIDE = 1.5, 6.0  # windows for the roughness, in cells
-RIDGE = 10.0  # the entries' worth of evidence against each correction
-BORROWED = 300  # the entries' worth of evidence for its shape that a variable takes from the rest
 SCORES = np.linspace(-4, 4, 81)  # the normal scores at which the misses' quantiles are kept
 
 
@@ -38,7 +43,9 @@ class Spread:
         self.errors, self.centre = errors, at_holes(centre)
         self.bounds = Bounds(*map(at_holes, bounds))
         self.variables = at_holes(np.arange(contest.units.size).reshape(contest.units.shape))
-        count = int(np.clip(CELLS_DRAWN // holes.size, FEWEST_DRAWS, MOST_DRAWS))
+        count = int(
+            np.clip(INTERVAL_CELLS // holes.size, FEWEST_INTERVAL_DRAWS, MOST_INTERVAL_DRAWS)
+        )
         held, final = errors.variances(count)
         self.drawn = np.sqrt(final[holes])
 
@@ -64,7 +71,7 @@ class Spread:
         varies = by_variable(contest.data, mode).spread > 0
         used = contest.at_held(varies | ~varies.any())
         misses, tested, variables = misses[used], tested[:, used], contest.variables[used]
-        ridge = RIDGE * contest.piece_size
+        ridge = SCALE_RIDGE * contest.piece_size
         slopes, sizes = _scale_model(np.abs(misses), tested, variables, contest.units.size, ridge)
         self.scale = at_holes(contest.units * varies) * self.drawn
         self.scale *= sizes[self.variables] * np.exp(slopes @ wanted)
@@ -79,8 +86,11 @@ class Spread:
         )
         self.quantiles = np.tile(_quantiles(misses), (len(sizes), 1))
         counts = np.bincount(variables) / contest.piece_size
-        for variable in np.flatnonzero(counts > BORROWED / 10):
-            own, trust = _quantiles(misses[variables == variable]), counts[variable] / BORROWED
+        for variable in np.flatnonzero(counts > BORROWED_SHAPE / 10):
+            own, trust = (
+                _quantiles(misses[variables == variable]),
+                counts[variable] / BORROWED_SHAPE,
+            )
             self.quantiles[variable] = (self.quantiles[variable] + trust * own) / (1 + trust)
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -116,7 +126,12 @@ def _roughness(attempt: Attempt, cells: np.ndarray) -> np.ndarray:
     variables = layout.modes_of(Kind.VARIABLES)
     others = [mode for mode in variables if mode != layout.variable_mode]
     features = []
-    for width, across in [(NEAR, []), (WIDE, []), (NEAR, others), (NEAR, variables)]:
+    for width, across in [
+        (NEAR_WINDOW, []),
+        (WIDE_WINDOW, []),
+        (NEAR_WINDOW, others),
+        (NEAR_WINDOW, variables),
+    ]:
         total, count = (
             gaussian_filter(part.mean(tuple(across), keepdims=True), width, axes=ordered)
             for part in (bends, seen)
@@ -132,12 +147,12 @@ def _scale_model(
     slopes, entries = np.zeros(len(features)), np.bincount(variables, minlength=count)
     means = np.array([np.bincount(variables, row, count) for row in features]) / (entries + ridge)
     centred = features - means[:, variables]
-    information = centred @ centred.T + RIDGE * np.eye(len(features))
+    information = centred @ centred.T + SCALE_RIDGE * np.eye(len(features))
     for _ in range(12):
         ratios = sizes / np.exp(slopes @ features) + 1e-100
         levels = (np.bincount(variables, ratios, count) + ridge * ratios.mean()) / (entries + ridge)
         surprise = np.minimum(ratios / levels[variables], 10)  # one wild miss must not steer it
-        step = centred @ (surprise - surprise.mean()) - RIDGE * slopes
+        step = centred @ (surprise - surprise.mean()) - SCALE_RIDGE * slopes
         slopes = slopes + np.linalg.solve(information, step) / 2
     return slopes, levels
 

@@ -8,9 +8,9 @@ import numpy as np
 from irtd_jax.driver.fitting import fitting
 from irtd_jax.driver.job import checked_job
 from irtd_jax.filling import dense
-from irtd_jax.filling.average import FEWEST, Average
+from irtd_jax.filling.average import Average
+from irtd_jax.filling.constants import DEPTHS, EXACT, FEWEST_COMPARED
 from irtd_jax.filling.study.bounds import UNBOUNDED, Bounds, checked_bounds
-from irtd_jax.filling.study.depth import DEPTHS
 from irtd_jax.filling.study.layout import layout_of
 from irtd_jax.filling.study.slices import rest_of
 from irtd_jax.filling.ways.attempt import (
@@ -24,7 +24,7 @@ from irtd_jax.filling.ways.attempt import (
     is_narrow_table,
 )
 from irtd_jax.filling.ways.donors import Donors
-from irtd_jax.filling.ways.gaussian import EXACT, Gaussian
+from irtd_jax.filling.ways.gaussian import Gaussian
 from irtd_jax.filling.ways.simple import series_mean
 from irtd_jax.fit import Fit
 from irtd_jax.methods.auto import Auto
@@ -72,7 +72,7 @@ def learn(samples: np.ndarray, bounds: Any, smooth: Any, key: Any) -> Learned:
     dense.require_room(job)
     values = dense.observations(job)[0].astype(float)
     layout = layout_of(values, job.method.smooth, [None] * values.ndim, samples=True)
-    if np.count_nonzero(job.observed) < FEWEST or len(values) < 2:
+    if np.count_nonzero(job.observed) < FEWEST_COMPARED or len(values) < 2:
         setting, means = Setting(layout, None, job.dtype, ()), series_mean(values, layout)
         return Learned(
             setting,

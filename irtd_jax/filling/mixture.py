@@ -2,13 +2,15 @@
 
 import numpy as np
 
-LEAST_SHARE = 0.03  # a way with less is not worth filling with
-CHANCE = 1.0  # each way's own error counts this many entries more, which spreads a lucky lead
-BORROWED = 200  # the entries' worth of evidence that a variable takes from all the others
-MOST_APART = 512  # variables that get shares of their own
-CAUTION = 0.7  # over √entries: how far the learned ways must beat the simple ones, in squared error
-UNTRIED = 10  # the most entries of evidence for each one that was held out in a kind of hole
-WILD = 3  # times the typical miss: an entry that every way misses by more counts for less
+from irtd_jax.filling.constants import (
+    BORROWED_SHARES,
+    CAUTION,
+    CHANCE,
+    LEAST_SHARE,
+    MOST_APART,
+    UNTRIED,
+    WILD,
+)
 
 
 def best_mixture(gram: np.ndarray) -> np.ndarray:
@@ -70,7 +72,7 @@ def shares(
         """The ``chosen`` entries' products of misses, pulled to ``prior``, at its own size."""
         own = misses[:, chosen] @ misses[:, chosen].T
         size = common @ own @ common / (common @ prior @ common + 1e-300)
-        trust = say[chosen].sum() / (say[chosen].sum() + BORROWED)
+        trust = say[chosen].sum() / (say[chosen].sum() + BORROWED_SHARES)
         return trust * own / size + (1 - trust) * prior if size > 0 else prior
 
     by_depth = [refined(overall, depths == depth) for depth in range(len(holes))]

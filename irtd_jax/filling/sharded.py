@@ -19,7 +19,8 @@ from irtd_jax.driver.fitting import Fitting
 from irtd_jax.driver.holdout import held_out
 from irtd_jax.driver.job import Job
 from irtd_jax.filling import dense
-from irtd_jax.filling.contest import DECISIVE, Contest
+from irtd_jax.filling.constants import DECISIVE, LARGEST_BLOCK
+from irtd_jax.filling.contest import Contest
 from irtd_jax.filling.doubts import uselessness
 from irtd_jax.filling.result import Imputation
 from irtd_jax.filling.study.bounds import UNBOUNDED, Bounds, bounds_shown_by
@@ -29,8 +30,6 @@ from irtd_jax.filling.ways.attempt import LOW_RANK, MEAN, Setting
 from irtd_jax.observations import split_of
 from irtd_jax.observations.mesh import expand_on_parts
 from irtd_jax.tucker import Tucker, expanded
-
-LARGEST_BLOCK = 10**7  # cells. A larger one stays on its device, and gets the low-rank model alone
 
 
 def impute_on_devices(job: Job, run: Fitting, bounds: Bounds | None) -> Imputation:

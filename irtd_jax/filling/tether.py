@@ -8,12 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from irtd_jax.filling.constants import TETHER
 from irtd_jax.filling.contest import Contest
 from irtd_jax.filling.study.depth import beyond_the_edge
 from irtd_jax.filling.ways.attempt import FIELD, LOW_RANK, OF_LOW_RANK
 from irtd_jax.tucker import Tucker, expanded
-
-TETHER = 2  # times the field's held-out error: a wild disagreement, and the room that is then left
 
 
 def slack(contest: Contest, rivals: Sequence[Tucker]) -> np.ndarray | None:

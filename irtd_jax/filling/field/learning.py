@@ -3,13 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from irtd_jax.filling.constants import SPECTRUM_FLOOR, WHITENING
 from irtd_jax.filling.field import spectrum
 from irtd_jax.filling.field.bases import Field, Kind, Kinds, analyse
 from irtd_jax.tucker import along, matmul, mode_product, unfold
-
-# One basis serves every frequency. Whitened fully, the many fine ones would choose it alone, and
-# what the variables share at coarse scales would be lost across long gaps.
-WHITENING = 0.5
 
 
 def relearn(field: Field, completed: Array, share: Array, *, kinds: Kinds) -> Field:
@@ -32,7 +29,7 @@ def relearn(field: Field, completed: Array, share: Array, *, kinds: Kinds) -> Fi
             shrinkage = shrinkage * along(gains, mode, core.ndim)
     power = jnp.mean(core**2, samples, keepdims=True)
     learned = spectrum.estimate(power, share * (cells / power.size), kinds) * shrinkage
-    return Field(bases, learned + spectrum.FLOOR, mean)
+    return Field(bases, learned + SPECTRUM_FLOOR, mean)
 
 
 def eigenvalue_gains(energies: Array, count: float) -> Array:

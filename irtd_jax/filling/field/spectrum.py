@@ -7,14 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.filling.constants import BAND, SEPARABLE_PULL, SPECTRUM_ROUNDS
 from irtd_jax.filling.field.bases import Kind, Kinds
 from irtd_jax.tucker import along, matmul, mode_product, other_modes
 
-BAND = 0.35  # the distance between two bands, in log(1 + frequency)
-PULL = 8.0  # the separable spectrum counts as this many coefficients in each band
-FLOOR = 1e-4  # of the variance. It bounds the condition number of the solves
 TINY = 1e-12
-ROUNDS = 3  # a band's mean leans to its loud side, and each round removes more of that bias
 
 
 def hats(length: int, dtype: np.dtype) -> Array:
@@ -44,9 +41,9 @@ def estimate(power: Array, count: Array, kinds: Kinds) -> Array:
     def correct(_: Array, spectrum: Array) -> Array:
         return spectrum * _correction(power / spectrum, count, bands)
 
-    spectrum = jax.lax.fori_loop(0, ROUNDS, sweep, jnp.ones_like(power))
+    spectrum = jax.lax.fori_loop(0, SPECTRUM_ROUNDS, sweep, jnp.ones_like(power))
     if len(modes) > 1:
-        spectrum = jax.lax.fori_loop(0, ROUNDS, correct, spectrum)
+        spectrum = jax.lax.fori_loop(0, SPECTRUM_ROUNDS, correct, spectrum)
     for mode in modes:
         if kinds[mode] == Kind.ORDERED:
             margin = jnp.mean(power / spectrum, other_modes(power.ndim, mode))
@@ -65,7 +62,7 @@ def _correction(ratio: Array, count: Array, bands: dict[int, Array]) -> Array:
     for mode, members in reversed(bands.items()):
         sizes = sizes * along(jnp.sum(members, axis=1), mode, ratio.ndim)
         ratio = mode_product(ratio, members, mode)
-    logs = jnp.log((count * ratio + TINY) / (sizes + TINY)) * sizes / (sizes + PULL)
+    logs = jnp.log((count * ratio + TINY) / (sizes + TINY)) * sizes / (sizes + SEPARABLE_PULL)
     for mode, members in bands.items():
         logs = mode_product(logs, members.T, mode)
     return jnp.exp(logs)

@@ -3,12 +3,10 @@
 import numpy as np
 
 from irtd_jax.constants import LONGEST_DCT_MATRIX
+from irtd_jax.filling.constants import CORNER, LEAST_EIGENVALUE
 from irtd_jax.filling.field.bases import Field, Kind, Kinds
 from irtd_jax.tucker import other_modes
 from irtd_jax.updates.smoothness import dct_matrix, laplacian_eigenvalues
-
-CORNER = 0.01  # the spectrum is flat where the Laplacian's eigenvalue is below this
-LEAST_EIGENVALUE = 0.01  # of the mean. Pairwise estimates can be negative
 
 
 def first_field(

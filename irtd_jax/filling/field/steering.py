@@ -12,12 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.filling.constants import EDGE_BLUR, EDGE_WINDOW, FLAT_SLOPE, STEERING_STEPS, TENSION
 from irtd_jax.tucker import matmul
 
-DETAIL, REACH = 0.7, 2.0  # in cells: the blur before taking slopes, and the window that pools them
-FLAT = 0.1  # slopes far below this share of the median have no direction
-TENSION = 0.3  # the weight of slope beside curvature
-STEPS = 50
 OFFSETS = tuple(itertools.product(range(-2, 3), repeat=2))
 
 
@@ -75,9 +72,9 @@ def steered(first: Array, free: Array, steering: Steering) -> Array:
             free, sum(map(jnp.multiply, steering.weights.reshape(-1, 1, pixels), parts)), 0
         )
 
-    return (first - jax.scipy.sparse.linalg.cg(force, force(first), maxiter=STEPS)[0]).reshape(
-        shape
-    )
+    return (
+        first - jax.scipy.sparse.linalg.cg(force, force(first), maxiter=STEERING_STEPS)[0]
+    ).reshape(shape)
 
 
 def _moved(plane: np.ndarray, offset: tuple[int, int]) -> np.ndarray:
@@ -93,11 +90,11 @@ def _directions(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     def blurred(planes: np.ndarray, width: float) -> np.ndarray:
         return gaussian_filter(planes, width, mode="nearest", truncate=2.5, axes=(1, 2))
 
-    smooth = blurred(values, DETAIL)
+    smooth = blurred(values, EDGE_BLUR)
     vertical, horizontal = (correlate1d(smooth, [-1, 0, 1], axis) for axis in (1, 2))
     products = np.stack([horizontal**2, -vertical * horizontal, vertical**2])
-    adjugate = blurred(np.sum(products, axis=1), REACH)
+    adjugate = blurred(np.sum(products, axis=1), EDGE_WINDOW)
     trace = adjugate[0] + adjugate[2]
-    flat = FLAT * np.exp(np.mean(np.log(trace + 1e-3 * np.mean(trace) + 1e-30)))
+    flat = FLAT_SLOPE * np.exp(np.mean(np.log(trace + 1e-3 * np.mean(trace) + 1e-30)))
     trace += 2 * flat
     return (adjugate[0] + flat) / trace, adjugate[1] / trace, (adjugate[2] + flat) / trace

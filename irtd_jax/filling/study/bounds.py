@@ -5,12 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irtd_jax.entries import real_array
+from irtd_jax.filling.constants import ENOUGH_FOR_BOUNDS, FULL_SCALES, LEAST_PILE, PILE, TOP_RATING
 from irtd_jax.filling.study.slices import ends, rest_of
-
-ENOUGH = 10  # values, before their staying within a limit says anything
-PILE, LEAST_PILE = 0.02, 3  # the share and the number of values at an end that make it a limit
-SCALES = (1, 100, 255)  # shares, percentages and 8-bit pictures
-RATINGS = 10  # whole or half numbers up to this are a rating scale
 
 
 class Bounds(NamedTuple):
@@ -75,8 +71,8 @@ def bounds_shown_by(data: np.ndarray, mode: int | None) -> Bounds:
     """
     own, whole = _shown(data, mode), _shown(data, None)
     # One variable's ceiling says nothing of another's, unless that has too few values to tell.
-    scarce = np.sum(~np.isnan(data), rest_of(data.ndim, mode), keepdims=True) < ENOUGH
-    high = np.where(scarce | (whole.high <= RATINGS), np.minimum(own.high, whole.high), own.high)
+    scarce = np.sum(~np.isnan(data), rest_of(data.ndim, mode), keepdims=True) < ENOUGH_FOR_BOUNDS
+    high = np.where(scarce | (whole.high <= TOP_RATING), np.minimum(own.high, whole.high), own.high)
     return Bounds(np.maximum(own.low, whole.low), high)
 
 
@@ -86,14 +82,19 @@ def _shown(data: np.ndarray, mode: int | None) -> Bounds:
 
     total, (least, most) = count(~np.isnan(data)), ends(data, mode)
     pile = np.maximum(PILE * total, LEAST_PILE)
-    rating = (count(data * 2 == np.round(data * 2)) == total) & (np.fmax(most, -least) <= RATINGS)
-    rating &= total >= 3 * RATINGS
+    rating = (count(data * 2 == np.round(data * 2)) == total) & (
+        np.fmax(most, -least) <= TOP_RATING
+    )
+    rating &= total >= 3 * TOP_RATING
     low = np.where(least >= 0, 0, -np.inf)
     high = np.where((least >= 0) & (most <= 1), 1, np.inf)
-    high = np.where((least >= 0) & np.isin(most, SCALES), most, high)
+    high = np.where((least >= 0) & np.isin(most, FULL_SCALES), most, high)
     low = np.where(rating | (count(data == least) >= pile), least, low)
     high = np.where(rating | (count(data == most) >= pile), most, high)
-    return Bounds(np.where(total >= ENOUGH, low, -np.inf), np.where(total >= ENOUGH, high, np.inf))
+    return Bounds(
+        np.where(total >= ENOUGH_FOR_BOUNDS, low, -np.inf),
+        np.where(total >= ENOUGH_FOR_BOUNDS, high, np.inf),
+    )
 
 
 def mean_within(bounds: Bounds, centre: np.ndarray, deviation: np.ndarray) -> np.ndarray:

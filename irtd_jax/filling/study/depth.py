@@ -4,11 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from irtd_jax.filling.constants import DEPTHS
 from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.study.layout import Layout
 from irtd_jax.filling.study.slices import nearest_seen
-
-DEPTHS = (1.5, 4.0)  # in lone holes: they part the shallow holes, the middling and the deep
 
 
 def depth_classes(data: np.ndarray, layout: Layout) -> np.ndarray:

@@ -6,18 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from irtd_jax.filling.constants import (
+    CLOSE,
+    FADING,
+    FAINT,
+    LIKELY,
+    MOST_TESTED,
+    MOST_VARIABLES,
+    ONE_UNIT,
+    PLENTY_OF_PAIRS,
+    SHORT_MODE,
+    SURE,
+)
 from irtd_jax.filling.field.bases import Kind, Kinds
 from irtd_jax.filling.study.slices import as_rows, moments, nearest_seen, slice_moments
-
-SURE, LIKELY = 4.0, 2.0  # neighbours' likeness, in standard errors of a shuffled mode's
-MOST_VARIABLES = 512  # a longer mode's covariance costs more than it gives; low rank serves there
-SHORT = 32  # an ordered mode this short can have a free covariance, which says more
-PLENTY = 10  # pairs seen together for each slice, at which a free covariance is reliable
-CLOSE = 0.27  # neighbours that differ by less than this share of the variance are a series
-FADING = 0.35  # and so are those whose likeness fades by this share within a twentieth of the rows
-FAINT = 0.8  # unless they differ by more than this, and so have nothing to give
-UNIT = 10  # times a narrow slice's spread: within this, all the slices have one unit
-MOST_TESTED = 100_000  # cells
 
 
 class Coordinate(NamedTuple):
@@ -80,7 +82,7 @@ def layout_of(
 def share_a_unit(data: np.ndarray, mode: int | None) -> bool:
     """Whether the slices are near enough in level and spread to be compared as they are."""
     spreads, whole = slice_moments(data, mode).deviation, slice_moments(data, None).deviation
-    return not spreads.any() or bool(whole < UNIT * np.quantile(spreads[spreads > 0], 0.25))
+    return not spreads.any() or bool(whole < ONE_UNIT * np.quantile(spreads[spreads > 0], 0.25))
 
 
 def _winsorised(data: np.ndarray) -> np.ndarray:
@@ -122,12 +124,12 @@ def _unordered_kind(shape: tuple[int, ...], mode: int) -> Kind:
 def _better_free(data: np.ndarray, mode: int, ordered_modes: int) -> bool:
     """Whether so many fibres show an ordered mode's covariance that order need not be assumed."""
     length = data.shape[mode]
-    if length > (SHORT if ordered_modes > 1 else MOST_VARIABLES):
+    if length > (SHORT_MODE if ordered_modes > 1 else MOST_VARIABLES):
         return False
     seen = ~np.isnan(as_rows(data, mode))
     counts = seen.sum(axis=1)
     share = counts.mean() / np.count_nonzero(seen.any(axis=0))
-    return bool(counts.min() > length and counts.mean() * share > PLENTY * length)
+    return bool(counts.min() > length and counts.mean() * share > PLENTY_OF_PAIRS * length)
 
 
 def _only_grouped(data: np.ndarray, mode: int) -> bool:

@@ -4,14 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from irtd_jax.filling.constants import MOST_WEIGHED, WARP_OFFSETS, WELL_SEEN, WORTH_WARPING
 from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.study.layout import Layout
 from irtd_jax.filling.study.slices import as_rows, by_slice, ends, moments, slice_moments
-
-OFFSETS = (0.1, 0.3, 1.0, 2.0, 5.0)  # the candidates for c in log(y − min + c·sd)
-WORTH_WARPING = 0.02  # nats for each value
-MOST_WEIGHED = 5000  # values of each variable
-WELL_SEEN = 30  # values in a typical slice, for a second mode to be standardised too
 
 
 class Warp(NamedTuple):
@@ -88,7 +84,7 @@ def warp_for(data: np.ndarray, mode: int | None) -> Warp | None:
         rows = rows[:, np.random.default_rng(0).choice(rows.shape[1], MOST_WEIGHED, replace=False)]
     count, _, deviation = moments(rows, (1,))
     deviation = np.where(deviation > 0, deviation, np.nan)
-    shifts = [np.where(least > 0, 0, np.nan), *(c * deviation - least for c in OFFSETS)]
+    shifts = [np.where(least > 0, 0, np.nan), *(c * deviation - least for c in WARP_OFFSETS)]
     chosen, best = np.full(least.shape, np.nan), WORTH_WARPING + 2 / np.maximum(count, 1)
     for shift in shifts:
         _, jacobian, spread = moments(np.log(rows + shift), (1,))

@@ -2,17 +2,17 @@
 
 import numpy as np
 
+from irtd_jax.filling.constants import (
+    FAR_SLIP,
+    FEWEST_SCREENED,
+    NEAR_SLIP,
+    RECURRING,
+    SLIP_GAP,
+    TAIL,
+)
 from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.study.layout import Layout
 from irtd_jax.filling.study.slices import as_rows, by_slice, nearest_seen
-
-TAIL = 0.02  # of the values, at each end
-NEAR, FAR = 2, 10  # times the width between the tails: for an even variable, and a skewed one
-GAP = (
-    3  # a long tail is continuous, but a slip is this many times further out than the value before
-)
-FEWEST = 8
-RECURRING = 0.1  # a spike at one place in this share of the series is a line, and no mistake
 
 
 def mistakes(data: np.ndarray, layout: Layout) -> np.ndarray:
@@ -59,15 +59,15 @@ def slips(data: np.ndarray, mode: int | None) -> np.ndarray:
     last = np.maximum(np.count_nonzero(~np.isnan(rows), axis=1, keepdims=True) - 1, 0)
     tail = np.minimum(np.ceil(TAIL * last).astype(int), last // 2)
     low, middle, high = (np.take_along_axis(rows, at, 1) for at in (tail, last // 2, last - tail))
-    width = np.where((high > low) & (last + 1 >= FEWEST), high - low, np.inf)
+    width = np.where((high > low) & (last + 1 >= FEWEST_SCREENED), high - low, np.inf)
     middles, widths = (by_slice(vector, data.ndim, mode) for vector in (middle, width))
     # Where most values are equal, the few others lie far apart by chance.
-    gap = np.where((low == middle) | (high == middle), GAP**3, GAP)
+    gap = np.where((low == middle) | (high == middle), SLIP_GAP**3, SLIP_GAP)
     found = np.zeros(data.shape)
     for sign, edge in ((1, high - middle), (-1, middle - low)):
         out = (sign * (rows - middle))[:, ::sign]
-        skew = edge / np.maximum(width - edge, width / FAR)
-        reach = edge + np.clip(NEAR * skew**2, NEAR, FAR) * width
+        skew = edge / np.maximum(width - edge, width / FAR_SLIP)
+        reach = edge + np.clip(NEAR_SLIP * skew**2, NEAR_SLIP, FAR_SLIP) * width
         leaps = (out[:, 1:] > reach) & (out[:, 1:] > gap * out[:, :-1])
         if leaps.any():
             first = by_slice(np.where(leaps, out[:, 1:], np.inf).min(axis=1), data.ndim, mode)

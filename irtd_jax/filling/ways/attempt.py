@@ -7,6 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from irtd_jax.driver.programs import quick_jit
+from irtd_jax.filling.constants import (
+    AMPLE_FOR_FIELD,
+    FEW_COLUMNS,
+    FEW_VARIABLES,
+    FILLING,
+    MANY_CELLS,
+    MOST_CHANNELS,
+    NARROW,
+    PAIRS,
+)
 from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.field.steering import steered, steering_for
 from irtd_jax.filling.study import scaling
@@ -17,13 +27,7 @@ from irtd_jax.filling.study.slices import by_slice
 from irtd_jax.filling.ways import simple
 from irtd_jax.filling.ways.donors import Donors, borrowed
 from irtd_jax.filling.ways.frame import frame_for
-from irtd_jax.filling.ways.gaussian import AMPLE, FILLING, Gaussian
-
-LARGE = 500_000  # cells, from which data that has only modes of variables is left to low rank
-FEW_VARIABLES = 4  # up to here a field learns each one's level at no cost, so pooling gains nothing
-NARROW = 3  # samples for each variable
-FEW_COLUMNS, PAIRS = 32, 5  # and rows that show a pair of them, for each column
-MOST_CHANNELS = 32  # that are steered by one set of edges
+from irtd_jax.filling.ways.gaussian import Gaussian
 
 _steered = quick_jit(steered)
 
@@ -65,7 +69,7 @@ def simple_ways(layout: Layout) -> list[Way]:
 def field_ways(data: np.ndarray, layout: Layout) -> list[Way]:
     """The fields that could suit ``data``."""
     kinds = {kind for kind, length in zip(layout.kinds, data.shape, strict=True) if length > 1}
-    if kinds <= {Kind.SAMPLES} or (kinds == {Kind.VARIABLES} and data.size > LARGE):
+    if kinds <= {Kind.SAMPLES} or (kinds == {Kind.VARIABLES} and data.size > MANY_CELLS):
         return []
     mode, ways = layout.variable_mode, [FIELD]
     if mode is not None and data.shape[mode] > FEW_VARIABLES and share_a_unit(data, mode):
@@ -174,7 +178,7 @@ class Attempt:
         layout, excess, dtype, key, _ = self.setting
         target = self.target(way)
         start = self.earlier.fields.get(way) if self.earlier else None
-        ample = np.count_nonzero(~np.isnan(target)) >= AMPLE
+        ample = np.count_nonzero(~np.isnan(target)) >= AMPLE_FOR_FIELD
         if start and way != RESIDUAL and ample:
             return start
         warp = scaling.warp_for(target, layout.variable_mode) if way == WARPED else None

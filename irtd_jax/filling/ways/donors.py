@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-NEAREST = 16
-MOST_DONORS = 5000
+from irtd_jax.filling.constants import FILLED_DONOR, MOST_DONORS, NEAREST_DONORS, SOFT_DISTANCE
+
 PAIRS = 4_000_000  # distances held at once
-SOFT = 0.05  # of the mean squared distance, added so that no one donor has all the say
-FILLED = 0.1  # a donor's value counts this much if it was itself filled
 
 
 class Donors(NamedTuple):
@@ -41,7 +39,7 @@ def borrowed(table: Donors, others: Donors | None = None) -> np.ndarray:
     donors = table.thinned() if others is None else others
     filled, seen = table.rows.copy(), table.seen
     holey = np.flatnonzero(~seen.all(axis=1) & seen.any(axis=1))
-    count = min(NEAREST, len(donors.rows) - 1)
+    count = min(NEAREST_DONORS, len(donors.rows) - 1)
     terms = np.hstack([donors.rows**2, -2 * donors.rows]).T
     for chunk in np.array_split(holey, len(holey) * len(donors.rows) // PAIRS + 1):
         known = table.rows[chunk] * seen[chunk]
@@ -51,7 +49,7 @@ def borrowed(table: Donors, others: Donors | None = None) -> np.ndarray:
             squares[own, chunk[own] // table.step] = np.inf
         nearest = np.argpartition(squares, count - 1, axis=1)[:, :count]
         distances = np.take_along_axis(squares, nearest, 1)
-        closeness = (distances + SOFT * distances.mean(axis=1, keepdims=True) + 1e-9) ** -2
-        weights = closeness[..., None] * np.where(donors.seen[nearest], 1, FILLED)
+        closeness = (distances + SOFT_DISTANCE * distances.mean(axis=1, keepdims=True) + 1e-9) ** -2
+        weights = closeness[..., None] * np.where(donors.seen[nearest], 1, FILLED_DONOR)
         filled[chunk] = np.sum(weights * donors.rows[nearest], axis=1) / weights.sum(axis=1)
     return filled

@@ -5,12 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from irtd_jax.filling.constants import FEW_CELLS, MOST_COPIES, MOST_STRETCH, ROOMY
 from irtd_jax.filling.field.bases import Kind, Kinds
 from irtd_jax.filling.study.layout import Layout
-
-MOST_STRETCH = 12  # of a mode on its grid; large data is stretched less
-ROOMY = 1_000_000  # cells
-SMALL, MOST_COPIES = 20_000, 8  # small data is drawn in copies, or one draw's luck would be learned
 
 
 def even_grid(positions: np.ndarray, stretch: float) -> np.ndarray:
@@ -42,7 +39,7 @@ class Frame(NamedTuple):
             spaced = np.full(shape, blank, array.dtype)
             np.moveaxis(spaced, mode, 0)[points] = np.moveaxis(array, mode, 0)
             array = spaced
-        copies = min(max(SMALL // array.size, 1), MOST_COPIES)
+        copies = min(max(FEW_CELLS // array.size, 1), MOST_COPIES)
         return np.repeat(array.transpose(self.order)[None], copies, axis=0)
 
     def restored(self, copy: np.ndarray) -> np.ndarray:

@@ -6,6 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irtd_jax.driver.programs import quick_jit
+from irtd_jax.filling.constants import (
+    DRAWING,
+    EM_ROUNDS,
+    FILLING,
+    LEARNING,
+    LOW_CORNER,
+    MORE_ROUNDS,
+    NUGGET,
+    WARM_ROUNDS,
+)
 from irtd_jax.filling.field.bases import Field, Kind, Kinds
 from irtd_jax.filling.field.conditional import Pull, conditional
 from irtd_jax.filling.field.learning import relearn
@@ -13,14 +23,6 @@ from irtd_jax.filling.field.start import first_field
 from irtd_jax.filling.study.scaling import Scaling
 from irtd_jax.filling.study.slices import rest_of
 from irtd_jax.filling.ways.frame import Frame
-
-ROUNDS, MORE_ROUNDS = 3, 7  # of EM from a cold start: the least, and more for each share missing
-WARM_ROUNDS = 2
-LOW_CORNER, NUGGET = 0.001, 0.3  # of the assumed field: its long reach, and its noise's variance
-AMPLE = 20_000  # observations, at which a tenth more of them teach a field nothing
-# The most conjugate-gradient steps, and the step at which they stop sooner.
-LEARNING, DRAWING, FILLING = (16, 0.1), (50, 0.03), (100, 0.01)
-EXACT = (600, 1e-5)  # for samples that are solved together, and must not feel each other
 
 _conditional = quick_jit(conditional, ("kinds",))
 _relearn = quick_jit(relearn, ("kinds",))
@@ -60,7 +62,7 @@ class Gaussian(NamedTuple):
         if model.field is None:
             field = first_field(evidence.values[:1], evidence.seen[:1], kinds)
             model = model._replace(field=field, noise=1 / float(np.mean(1 / field.spectrum)))
-            rounds = ROUNDS + round(MORE_ROUNDS * _missing_share(evidence.seen, kinds))
+            rounds = EM_ROUNDS + round(MORE_ROUNDS * _missing_share(evidence.seen, kinds))
         drawn = model._solved(evidence, self._start(evidence, near), None, LEARNING)
         if self.field is None:  # draws from a guess would add a roughness that is slow to unlearn
             model = model._replace(field=_relearn(model.field, drawn, share, kinds=kinds))
