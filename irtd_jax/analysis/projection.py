@@ -12,8 +12,9 @@ from irtd_jax.branching import when
 from irtd_jax.constants import MEAN_SHARE, REWEIGHTINGS, SUSPECT
 from irtd_jax.observations import Given
 from irtd_jax.observations.base import inverse_root
-from irtd_jax.tucker import Tucker, expand, kept_definite, matmul
+from irtd_jax.tucker import Tucker, kept_definite, matmul
 from irtd_jax.updates import tails
+from irtd_jax.updates.gauge import peaks_at_one
 from irtd_jax.updates.scales import safe_log
 
 
@@ -46,12 +47,10 @@ def projected(
     raw, order = new.observe(), len(scales)
     core, *scales = (jnp.asarray(array, raw.dtype) for array in (model.core, *scales))
     # In each slice's own unit, with columns of one size, nothing is lost in float32.
-    factors = [
+    divided = [
         jnp.asarray(a, raw.dtype) / s[:, None] for a, s in zip(model.factors, scales, strict=True)
     ]
-    sizes = [jnp.max(jnp.abs(factor), axis=0) for factor in factors]
-    factors = [a / jnp.where(s > 0, s, 1)[None] for a, s in zip(factors, sizes, strict=True)]
-    core = expand(core, [jnp.diag(size) for size in sizes])
+    (core, factors), sizes = peaks_at_one(core, divided)
     unit = jnp.max(jnp.abs(core)) + jnp.finfo(raw.dtype).tiny
     core, noise = core / unit, jnp.maximum(deviation / unit, 1e-6).astype(raw.dtype)
     mean, precision = _prior(factors[mode])

@@ -17,7 +17,7 @@ from irtd_jax.constants import FINEST, WEIGHTS_REACH
 from irtd_jax.methods.state import Noise, Solves, State
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import inverse_root
-from irtd_jax.tucker import Tucker, expand, inner, matmul
+from irtd_jax.tucker import Tucker, inner, matmul
 from irtd_jax.updates import gauge, scales, tails
 from irtd_jax.updates.noise import degrees_of_freedom
 
@@ -196,11 +196,7 @@ def adopted(data: Observations, state: State, model: Tucker, learned: Learned | 
             units=learned.scales + noise.balance,
             knee=learned.knee,
         )
-    # Columns that are orthonormal in mixed units are of very unlike sizes in the solver's.
-    factors = times_rows(model.factors, -noise.units)
-    sizes = [jnp.max(jnp.abs(factor), axis=0) for factor in factors]
-    factors = [a / jnp.where(s > 0, s, 1)[None] for a, s in zip(factors, sizes, strict=True)]
-    core = expand(model.core, [jnp.diag(size) for size in sizes])
+    (core, factors), _ = gauge.peaks_at_one(model.core, times_rows(model.factors, -noise.units))
     scale = jnp.max(jnp.abs(core))
     scale = jnp.where(scale > 0, scale, data.scale)
     state = state._replace(core=core / scale, factors=tuple(factors), scale=scale, noise=noise)

@@ -63,6 +63,16 @@ def normalising(core: Array, factors: Factors, rank: Array, seen: Sequence[Array
     return Tucker(expand(core, unstacked(rotations.mT)), unstacked(bases))
 
 
+def peaks_at_one(core: Array, factors: Factors) -> tuple[Tucker, list[Array]]:
+    """The same tensor with each column divided by its largest size; and those sizes.
+
+    Columns that are orthonormal in mixed units are of very unlike sizes in each slice's own.
+    """
+    sizes = [jnp.max(jnp.abs(factor), axis=0) for factor in factors]
+    factors = [a / jnp.where(s > 0, s, 1)[None] for a, s in zip(factors, sizes, strict=True)]
+    return Tucker(expand(core, [jnp.diag(size) for size in sizes]), factors), sizes
+
+
 def graded_qr(core: Array, factors: Factors, rank: Array, seen: Sequence[Array]) -> Tucker:
     """The same tensor with orthonormal factors, from factors whose rows differ hugely in size.
 
