@@ -101,8 +101,8 @@ class _Walk:
 
     def _worth_growing(self, state: State) -> bool:
         if rounds.is_starting(state):
-            if not self.seen and state.search.due:
-                self.best = state  # the mean again, after an alarm
+            if state.search.due:
+                self.begin(state)  # the mean again, after an alarm
             return True
         found, score = self._scored(state)
         if score < self.score:

@@ -171,8 +171,8 @@ class Auto(Method):
                 bool(self.robust),
             )
             even = np.True_ if state.noise is None else ~state.noise.learning
-            alarm = even & found.gross & (starting | ~state.search.patient)
-            search = grown.search._replace(doubt=even & found.slight, alarm=alarm)
+            doubt, suspect, alarm = (even & flag for flag in symptoms.judged(found, state))
+            search = grown.search._replace(doubt=doubt, suspect=suspect, alarm=alarm)
             grown = grown._replace(search=search, detailed=found.signal)
         if self.robust == "auto" and state.noise is not None:
             spare = functools.partial(uneven.sparing_signal, seen)

@@ -47,6 +47,7 @@ class Round(NamedTuple):
     key: Array
     first: Array  # the iteration at which the search began
     doubt: Array  # the last round's residual was not of one Gaussian noise
+    suspect: Array  # the data's own slices are of very unlike sizes
     alarm: Array  # the next round starts again, under uneven noise
     patient: Array  # held-out entries will judge the doubt, so it raises no alarm
 
@@ -54,7 +55,7 @@ class Round(NamedTuple):
 def opened(state: State, key: Array, due: bool) -> State:
     """A blank state, with a search that has had no round yet."""
     zero, no = jnp.zeros((), np.int32), jnp.zeros((), bool)
-    search = Round(no | due, zero, zero, state.variance, key, state.iteration, no, no, no)
+    search = Round(no | due, zero, zero, state.variance, key, state.iteration, no, no, no, no)
     return state._replace(search=search)
 
 
@@ -66,6 +67,11 @@ def is_starting(state: State) -> Array:
 def is_stalled(state: State) -> Array:
     """Whether the last round failed to halve the residual, which may then be all noise."""
     return state.variance >= state.search.variance / 2
+
+
+def has_grown(state: State) -> Array:
+    """Whether slices have been added since the start."""
+    return state.iteration - state.search.first > state.search.age
 
 
 def mean_model(data: Observations, capacity: tuple[int, ...]) -> tuple[Tucker, Array]:

@@ -20,6 +20,7 @@ from irtd_jax.constants import (
     SHORT_MODE,
     SHUT_OUT,
 )
+from irtd_jax.methods import rounds
 from irtd_jax.methods.state import State
 from irtd_jax.methods.uneven import View, free_modes
 from irtd_jax.observations import Observations
@@ -34,6 +35,7 @@ class Symptoms(NamedTuple):
     gross: Array  # more rank would only be spent on the noise
     slight: Array  # it matters, if this residual is all that the fit will leave
     signal: Array  # neighbours miss alike, so the residual is detail that the rank does not hold
+    plain: Array  # it is even noise and nothing else, and there is enough of it to tell
 
 
 def examine(
@@ -101,4 +103,20 @@ def examine(
     noisy = starting | (variance > FINEST**2)
     enough = total > LEAST_SPARE + degrees_of_freedom(state.rank, sampling.lengths)
     gross, slight = (enough & (spike | (found & noisy)) for found in (gross, slight & ~starting))
-    return Symptoms(gross, slight, signal)
+    return Symptoms(gross, slight, signal, enough & noisy & ~(gross | slight | signal))
+
+
+def judged(found: Symptoms, state: State) -> tuple[Array, Array, Array]:
+    """For a fit under even noise: its round's doubt, suspicion and alarm.
+
+    Slices of very unlike sizes may be in mixed units, or may be peaks above one floor of noise. So
+    such data has two rounds in which to leave a plain residual.
+    """
+    search, starting = state.search, rounds.is_starting(state)
+    suspect = jnp.where(starting, found.gross, search.suspect)
+    unexplained = suspect & ~found.plain
+    overdue = rounds.is_stalled(state) | rounds.has_grown(state)
+    alarm = ~starting & jnp.where(
+        suspect, found.gross | (unexplained & overdue), found.gross & ~search.patient
+    )
+    return found.slight | unexplained, suspect, alarm
