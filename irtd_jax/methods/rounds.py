@@ -34,6 +34,7 @@ from irtd_jax.tucker import Tucker, inner, other_modes
 from irtd_jax.updates import noise
 from irtd_jax.updates.growth import propose, typed_key
 from irtd_jax.updates.pruning import truncate
+from irtd_jax.updates.scales import row_leverages
 from irtd_jax.updates.surrogate import slice_energies
 
 
@@ -103,6 +104,12 @@ def ramp(state: State, sampling: Sampling) -> Array:
     return jnp.where(is_scarce(state, sampling), share, 1)
 
 
+def has_spike(state: State, sampling: Sampling) -> Array:
+    """Whether every mode gives a direction to little more than one slice."""
+    room = 1 - state.rank.astype(state.core.dtype) / sampling.lengths
+    return jnp.all(1 - jnp.max(row_leverages(state.factors), axis=1) <= room / 3 + 1e-3)
+
+
 def least_variance(state: State, sampling: Sampling) -> Array:
     """The least σ² that the penalty assumes, where a spare slice could fit the data exactly.
 
@@ -111,7 +118,8 @@ def least_variance(state: State, sampling: Sampling) -> Array:
     free = noise.degrees_of_freedom(state.rank, sampling.lengths)
     falling = FIRST_FALL * state.search.variance * FALL ** state.search.age.astype(state.core.dtype)
     least = jnp.maximum(falling, LEAST_RIDGE * jnp.finfo(state.core.dtype).eps)
-    return jnp.where((sampling.total < TRUSTED * free) & (sampling.fraction < 1), least, 0)
+    scarce = (sampling.total < TRUSTED * free) | has_spike(state, sampling)
+    return jnp.where(scarce & (sampling.fraction < 1), least, 0)
 
 
 def is_long_list(data: Observations) -> bool:

@@ -98,8 +98,7 @@ def examine(
         (worst > NEGLIGIBLE) | heavy,
     )
     # A wrong value that the model has taken up leaves no residual, but a slice of its own.
-    room = 1 - state.rank.astype(data.dtype) / sampling.lengths
-    spike = robust & jnp.all(1 - jnp.max(leverages, axis=1) <= room / 3 + 1e-3) & ~starting
+    spike = robust & rounds.has_spike(state, sampling) & ~starting
     noisy = starting | (variance > FINEST**2)
     enough = total > LEAST_SPARE + degrees_of_freedom(state.rank, sampling.lengths)
     gross, slight = (enough & (spike | (found & noisy)) for found in (gross, slight & ~starting))
