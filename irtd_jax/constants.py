@@ -68,6 +68,9 @@ ALIKE = 0.15  # the correlation of neighbouring misses above which they are sign
 SHUT_OUT = 0.02  # the unevenness that unfitted components leave
 SHORT_MODE = 8  # slices; fewer may not show it
 LARGEST_SIGNAL = 16.0  # in deviations: the edges in pictures stay below it
+ALONE = 0.02  # a row whose leverage is this near 1 is fitted whatever its values are
+DISCARDED = 10  # times the even fit's miss and its noise: the uneven fit has given such a value up
+STRUCTURED = 1.5  # such values for each number that the even fit spent on them, if they are signal
 
 # Validation
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from irtd_jax import loop
 from irtd_jax.constants import LARGE, LONGEST_RUN, MOST_WASTE, SUSPECT
-from irtd_jax.driver import capacity, programs
+from irtd_jax.driver import appeal, capacity, programs
 from irtd_jax.driver.job import Job
 from irtd_jax.driver.trail import Trail
 from irtd_jax.fit import Fit, History, Status
@@ -34,6 +34,7 @@ class Runner:
         self.stage = Status.RUNNING  # the status that callbacks see
         self.validation_error: float | None = None
         self.solves: Any = None
+        self.stays_even = False  # uneven noise was tried, and lost signal
         self.averaging = True  # until an iteration under the mask's mean is refused
         self.method = job.method.compiled_for()
 
@@ -66,11 +67,28 @@ class Runner:
         watch: Callable[[State], State] = lambda state: state,
     ) -> State:
         """Run until the fit ends, ``max_iter`` is spent, or ``may_grow`` refuses a round."""
-        job, wasted, new_leg = self.job, 0.0, True
-        last = int(state.iteration) + job.max_iter
+        job, last = self.job, int(state.iteration) + self.job.max_iter
+        state, even = self._run(data, state, tol, last, may_grow, watch)
+        if even and state.iteration < last and appeal.lost_signal(job.given, even, state):
+            self.stays_even = True
+            even = appeal.reinstated(even, state.iteration)
+            state, _ = self._run(data, even, tol, last, may_grow, watch)
+        if state.status == Status.NOT_FINITE:
+            raise Diverged(
+                f"the fit left the range of {job.dtype} at iteration {state.iteration}: "
+                "use less extreme settings, or enable float64 (JAX_ENABLE_X64=1)"
+            )
+        return state
+
+    def _run(
+        self, data: Observations, state: State, tol: float, last: int, may_grow: Any, watch: Any
+    ) -> tuple[State, State | None]:
+        """The last state, and the even one that an alarm ended if it may appeal."""
+        job, wasted, new_leg, even = self.job, 0.0, True, None
         while not state.done and state.iteration < last:
             new_leg = new_leg or bool(state.alarmed or state.due)
             if state.alarmed:
+                even = state if state.search.suspect and not job.sharded else None
                 state = self.restart(data, state)
                 continue
             if state.due:
@@ -92,12 +110,7 @@ class Runner:
                 wasted += waste * (int(state.iteration) - first)
                 if wasted >= MOST_WASTE and state.iteration % LONGEST_RUN == 0:
                     state, wasted = capacity.resized(state, smaller), 0.0
-        if state.status == Status.NOT_FINITE:
-            raise Diverged(
-                f"the fit left the range of {job.dtype} at iteration {state.iteration}: "
-                "use less extreme settings, or enable float64 (JAX_ENABLE_X64=1)"
-            )
-        return state
+        return state, even
 
     def aside(self, data: Observations, state: State, iterations: int) -> State:
         """``state`` after more iterations, with no growth and no report."""

@@ -150,7 +150,7 @@ def search(runner: Runner, held: Any, goal: Goal | None) -> Trial:
             continue  # nothing has been added since the start, so small steps would show nothing
         before = walk.score
         going = walk.advance(strength)
-        if walk.state.search.doubt and not tested:
+        if walk.state.search.doubt and not (tested or runner.stays_even):
             tested, other = True, _Walk(runner, data, goal)
             other.begin(runner.restart(data[0], walk.state))
             going_too = other.advance(strength)

@@ -194,7 +194,7 @@ def concluded(state: State) -> State:
 
 def _unless_doubted(state: State, converged: Array) -> tuple[State, Array]:
     search = state.search
-    alarm = search.alarm | (converged & search.doubt & ~search.patient)
+    alarm = search.alarm | (converged & search.doubt & (search.suspect | ~search.patient))
     search = search._replace(alarm=alarm, due=search.due | alarm)
     return state._replace(search=search), converged & ~alarm
 

@@ -10,6 +10,7 @@ from jax import Array
 from irtd_jax.branching import when
 from irtd_jax.constants import (
     ALIKE,
+    ALONE,
     FINEST,
     GROSS_IN_DATA,
     GROSS_IN_RESIDUAL,
@@ -98,11 +99,17 @@ def examine(
         (worst > NEGLIGIBLE) | heavy,
     )
     # A wrong value that the model has taken up leaves no residual, but a slice of its own.
-    spike = robust & rounds.has_spike(state, sampling) & ~starting
+    # A fibre of them has one in every mode but its own, and a slice in a large unit in one mode.
+    room = 1 - state.rank.astype(data.dtype) / sampling.lengths
+    alone = jnp.sum((1 - jnp.max(leverages, axis=1) < ALONE * room) & (room > 0))
+    fibre = alone >= max(2, len(data.shape) - 1)
+    spike = robust & (rounds.has_spike(state, sampling) | fibre) & ~starting
     noisy = starting | (variance > FINEST**2)
     enough = total > LEAST_SPARE + degrees_of_freedom(state.rank, sampling.lengths)
     gross, slight = (enough & (spike | (found & noisy)) for found in (gross, slight & ~starting))
-    return Symptoms(gross, slight, signal, enough & noisy & ~(gross | slight | signal))
+    return Symptoms(
+        gross, slight, signal, enough & noisy & ~(gross | slight | signal | (alone > 0))
+    )
 
 
 def judged(found: Symptoms, state: State) -> tuple[Array, Array, Array]:
