@@ -55,6 +55,7 @@ EM_ROUNDS, MORE_ROUNDS = 3, 7  # of EM from a cold start: the least, and more fo
 WARM_ROUNDS = 2  # of EM from a field of nearly the same data
 LOW_CORNER, NUGGET = 0.001, 0.3  # of the assumed field: its long reach, and its noise's variance
 AMPLE_FOR_FIELD = 20_000  # observations, at which a tenth more of them teach a field nothing
+SETTLED = 0.75  # the share observed from which EM has converged on a fold, and need not go on
 # The most conjugate-gradient steps, and the step at which they stop sooner.
 LEARNING, DRAWING, FILLING = (16, 0.1), (50, 0.03), (100, 0.01)
 SHALLOW = (30, 0.01)  # for a fold that holds out no deep hole

@@ -16,6 +16,7 @@ from irtd_jax.filling.constants import (
     MOST_CHANNELS,
     NARROW,
     PAIRS,
+    SETTLED,
 )
 from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.field.steering import steered, steering_for
@@ -178,8 +179,9 @@ class Attempt:
         layout, excess, dtype, key, _ = self.setting
         target = self.target(way)
         start = self.earlier.fields.get(way) if self.earlier else None
-        ample = np.count_nonzero(~np.isnan(target)) >= AMPLE_FOR_FIELD
-        if start and way != RESIDUAL and ample:
+        seen = np.count_nonzero(~np.isnan(target))
+        ample = seen >= AMPLE_FOR_FIELD
+        if start and way != RESIDUAL and ample and seen > SETTLED * target.size:
             return start
         warp = scaling.warp_for(target, layout.variable_mode) if way == WARPED else None
         scales = (
