@@ -111,7 +111,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     methods = list(
         dict.fromkeys([*(method.key for method in METHODS), *comparison.LABELS, *filling.LABELS])
     )
-    data_sets = [*TABLE1_TENSORS, *PICTURES, "hangzhou", "alog"]
+    data_sets = [*TABLE1_TENSORS, *PICTURES, "hangzhou", "alog", "douban"]
     data_sets += dict.fromkeys(protocol.name for protocol in PROTOCOLS)
     names = ", ".join(EXPERIMENTS)
     add("experiments", nargs="*", help=f"any of {names} (default: the paper's)")

@@ -23,6 +23,7 @@ LABELS = {
     "knn": "KNNImputer",
 }
 MOST_DRAWS, POSTERIOR_DRAWS = 3, 40
+MOST_SMALL_DRAWS = 10  # one draw's true RMSE on a small set varies by a fifth
 ONE_DRAW_FROM = 100_000  # cells: one draw then hides enough values to measure a coverage
 _IMPUTERS: dict[str, dict[str, Any]] = {
     "iterative": {"name": "IterativeImputer", "random_state": 0},
@@ -59,36 +60,43 @@ def scores(run: Run) -> Report:
 def calibration(run: Run) -> Report:
     """Whether `error` and `interval` say what then happens."""
     lines, rows = [], []
-    for protocol, problems in _problems(run, [*PROTOCOLS, *ALSO_CALIBRATED]):
-        entrants = {"auto": _our_figures}
-        entrants |= (
-            {"iterative": _their_figures} if "knn" in protocol.imputers else {}
-        )  # the small sets
-        cells = {key: [""] * width for key, width in (("auto", 4), ("iterative", 2))}
+    for protocol, problems in _problems(run, [*PROTOCOLS, *ALSO_CALIBRATED], MOST_SMALL_DRAWS):
+        entrants = {"auto": (_our_figures, problems)}
+        if "knn" in protocol.imputers:  # the small sets
+            entrants["iterative"] = _their_figures, problems[:MOST_DRAWS]
+        cells = {key: [""] * width for key, width in (("auto", 5), ("iterative", 2))}
         for key in progress(filter(run.wants, entrants), protocol.title):
-            measure = partial(entrants[key], protocol)
-            problems = problems[:1] if problems[0].data.size > ONE_DRAW_FROM else problems
-            found = [run.store.measure(partial(measure, p), _first, keep=True) for p in problems]
+            figures_of, drawn = entrants[key]
+            drawn = drawn[:1] if drawn[0].data.size > ONE_DRAW_FROM else drawn
+            tasks = (partial(figures_of, protocol, problem) for problem in drawn)
+            found = [run.store.measure(task, _first, keep=True) for task in tasks]
             figures = np.array([outcome.estimate for outcome in found])
             rows += [
                 {"case": protocol.title, "method": key, "seed": seed, "figures": row.tolist()}
                 for seed, row in enumerate(figures)
             ]
-            mean = figures.mean(axis=0)
-            cells[key] = [f"{mean[0]:.1%}", f"{mean[1]:#.3g}"]
+            shared, mean = figures[:MOST_DRAWS].mean(axis=0), figures.mean(axis=0)
+            cells[key] = [f"{shared[0]:.1%}", f"{shared[1]:#.3g}"]
             if key == "auto":
-                cells[key] = [f"{mean[3] / mean[4]:.2f}", f"{mean[2]:.1%}", *cells[key]]
+                ratios = (f"{mean[3] / mean[4]:.2f}", f"{mean[5] / mean[6]:.2f}")
+                cells[key] = [*ratios, f"{shared[2]:.1%}", *cells[key]]
         lines.append([protocol.title.partition(":")[0], *cells["auto"], *cells["iterative"]])
-    header = ["Data", "Expected / true RMSE", "50% covers", "90% covers", "Interval score"]
-    header += ["IterativeImputer: 90% covers", "Interval score"]
-    draws = seeds_note(min(run.runs, MOST_DRAWS))
-    note = f"Sets of under {ONE_DRAW_FROM:,} cells are means of {draws}."
+    header = ["Data", "Expected / true RMSE", "In deviations", "50% covers", "90% covers"]
+    header += ["Interval score", "IterativeImputer: 90% covers", "Interval score"]
+    note = (
+        f"On sets of under {ONE_DRAW_FROM:,} cells, the two ratios are of means of "
+        f"{seeds_note(min(run.runs, MOST_SMALL_DRAWS))}, and the rest are means of "
+        f"{seeds_note(min(run.runs, MOST_DRAWS))}."
+    )
     return Report(f"{note}\n\n{markdown_table(header, lines)}", rows)
 
 
-def _problems(run: Run, protocols: list[Protocol]) -> Iterator[tuple[Protocol, list[Problem]]]:
+def _problems(
+    run: Run, protocols: list[Protocol], small_draws: int = MOST_DRAWS
+) -> Iterator[tuple[Protocol, list[Problem]]]:
     for protocol in protocols[:2] if run.quick else protocols:
-        seeds = range(min(run.runs, MOST_DRAWS) if protocol.drawn else 1)
+        draws = small_draws if "knn" in protocol.imputers else MOST_DRAWS
+        seeds = range(min(run.runs, draws) if protocol.drawn else 1)
         if problems := run.load(protocol.name, partial(_drawn, protocol, seeds)):
             yield protocol, problems
 
@@ -126,7 +134,17 @@ def _our_figures(protocol: Protocol, problem: Problem) -> np.ndarray:
     result = irtd.impute(problem.data, problem.mask, progress=False)
     wide, narrow = (interval_figures(*result.interval(p), protocol, problem) for p in (0.9, 0.5))
     true_error = rms((result.filled - problem.truth)[scored(problem)])
-    return np.array([*wide, narrow[0], result.error, true_error])
+    # Each variable counts by its hidden values, in its own deviation.
+    mode, expected, unit = result.variable_mode, np.array(result.error), np.nanstd(problem.truth)
+    if mode is not None:
+        rest = tuple(axis for axis in range(problem.truth.ndim) if axis != mode)
+        expected = np.expand_dims(result.errors(mode), rest)
+        unit = np.nanstd(problem.truth, rest, keepdims=True)
+    in_deviations = [
+        rms(np.broadcast_to(misses / unit, problem.truth.shape)[scored(problem)])
+        for misses in (expected, result.filled - problem.truth)
+    ]
+    return np.array([*wide, narrow[0], result.error, true_error, *in_deviations])
 
 
 def _their_figures(protocol: Protocol, problem: Problem) -> np.ndarray:

@@ -75,6 +75,14 @@ def _hangzhou(pattern: str, seed: int) -> Problem:
     return hide(np.where(counts > 0, counts, np.nan), mask)
 
 
+def _douban(seed: int) -> Problem:
+    truth, mask = np.full(data.DOUBAN_SHAPE, np.nan), np.zeros(data.DOUBAN_SHAPE, bool)
+    for part in ("test", "train"):
+        indices, ratings = data.douban(part)
+        truth[tuple(indices.T)], mask[tuple(indices.T)] = ratings, part == "train"
+    return hide(truth, mask)
+
+
 def _photograph(seed: int) -> Problem:
     pixels = data.photograph()
     return hide(pixels, HOLES["70% of pixels"](pixels.shape))
@@ -114,4 +122,5 @@ ALSO_CALIBRATED = [
         for pattern in data.HANGZHOU_PATTERNS
     ),
     _published("photograph", "Photograph, 70% of pixels", _photograph),
+    _published("douban", "Douban", _douban),
 ]
