@@ -12,6 +12,23 @@ os.environ.setdefault(
 )
 
 
+TESTS = Path(__file__).parent
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m chooses
+def pytest_collection_modifyitems(items):
+    """Mark as slow the tests that slow.txt lists, and those that need the public data."""
+    slow = {line for line in (TESTS / "slow.txt").read_text().splitlines() if line[:1] != "#"}
+    for line in slow:
+        file, _, test = line.partition("::")
+        if not (TESTS / file).is_file() or f"def {test}" not in (TESTS / file).read_text("utf-8"):
+            raise pytest.UsageError(f"tests/slow.txt lists {line}, which is no test: correct it")
+    for item in items:
+        name = item.nodeid.removeprefix("tests/").partition("[")[0]
+        if {name, name.partition("::")[0]} & slow or "data_dir" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     folder = Path(os.environ.get("IRTD_DATA", ""))
