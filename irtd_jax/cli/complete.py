@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
         return _fill_listed_rows(job, source.data)
 
     hides = job.hidden() is not None
-    if not hides and isinstance(source.data, np.ndarray) and not np.isnan(source.data).any():
+    if not hides and isinstance(source.data, np.ndarray) and np.isfinite(source.data).all():
         source.notes.append(
             "no value is missing, so the values will only be checked: "
             "if a number or a colour marks the gaps, give --missing or --mask"
