@@ -140,7 +140,7 @@ def search(runner: Runner, held: Any, goal: Goal | None) -> Trial:
     walk.begin(
         runner.start(data[0], None), runner.start(data[0], checkpoint) if checkpoint else None
     )
-    tested = False
+    walks = [walk]  # under even noise, and then under uneven noise
     for strength in strengths:
         search = walk.state.search
         if (
@@ -150,8 +150,8 @@ def search(runner: Runner, held: Any, goal: Goal | None) -> Trial:
             continue  # nothing has been added since the start, so small steps would show nothing
         before = walk.score
         going = walk.advance(strength)
-        if walk.state.search.doubt and not (tested or runner.stays_even):
-            tested, other = True, _Walk(runner, data, goal)
+        if walk.state.search.doubt and len(walks) == 1 and not runner.stays_even:
+            walks.append(other := _Walk(runner, data, goal))
             other.begin(runner.restart(data[0], walk.state))
             going_too = other.advance(strength)
             if _is_better(other, walk):
@@ -163,8 +163,11 @@ def search(runner: Runner, held: Any, goal: Goal | None) -> Trial:
         if walk.score > GAIN * before:
             break
     if _is_thin(runner) and not walk.vetoed and walk.best.rank.max() <= THIN_RANK:
-        with contextlib.suppress(Diverged):  # the plain fit stands
-            walk.try_uncertain_rows()
+        # Plain fits of thin data keep so little that they hardly tell the two noises apart.
+        for each in walks:
+            with contextlib.suppress(Diverged):  # the plain fit stands
+                each.try_uncertain_rows()
+        walk = walks[-1] if len(walks) > 1 and _is_better(*walks[::-1]) else walks[0]
     return walk.trial()
 
 
