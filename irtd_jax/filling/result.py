@@ -143,8 +143,7 @@ class Imputation:
         errors = self._measured("simple")
         ways = simple_ways(errors.contest.setting.layout)
         found = ((way.name, errors.of(errors.contest.guesses(way))) for way in ways)
-        counted = errors.holes if errors.holes.any() else True
-        return min(found, key=lambda pair: np.sum(pair[1], where=counted))
+        return min(found, key=lambda pair: errors.rms(pair[1]).item())
 
     @functools.cached_property
     def _spread(self) -> "Spread":
