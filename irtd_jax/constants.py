@@ -52,7 +52,9 @@ WRONG, WRONG_IN_DETAIL = 12.0, 64.0
 # scales. From twice this they get them in full.
 NEGLIGIBLE = 0.06
 LEAST_INFORMATION = 3  # in a mode's typical slice: about six spare values
-DAMPING = 0.7  # the modes move at once, and on an uneven mask they correct the same fault
+# The modes move at once and may correct the same fault, so each takes a share of its step. The
+# shares must add up to under 2, or the scales swing for ever.
+DAMPING, JOINT_DAMPING = 0.7, 1.8
 # An ordered mode keeps one unit, or its factor would lose its smoothness. Its slices' deviations
 # become weights, up to this ratio either way.
 WEIGHTS_REACH = math.log(10)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irtd_jax.constants import DAMPING, LEAST_INFORMATION, NEGLIGIBLE
+from irtd_jax.constants import DAMPING, JOINT_DAMPING, LEAST_INFORMATION, NEGLIGIBLE
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import Sampling, itself
 from irtd_jax.tucker import Factors
@@ -160,5 +160,6 @@ def refined(
     information = counts * jnp.maximum(1 - absorbed, 0.02) * slope**2 / (noise + 1e-3)
     errors -= _mean(errors, information)
     wanted = beyond(credible(2 * logs + errors, information) / 2, ignored)
-    moved = logs + DAMPING * jnp.maximum(1 - absorbed, 0.2) * (wanted - logs)
+    damping = min(DAMPING, JOINT_DAMPING / len(logs))
+    moved = logs + damping * jnp.maximum(1 - absorbed, 0.2) * (wanted - logs)
     return jnp.where(jnp.any(wanted != 0, axis=1, keepdims=True), moved, 0)

@@ -46,3 +46,8 @@ def test_hangzhou_s_missing_days_are_filled_and_the_error_foretold():
     error = rms((result.filled - counts)[scored])
     assert error <= 26.9
     assert result.error == pytest.approx(error, rel=0.25)
+
+
+def test_the_scales_of_measured_fluorescence_settle():
+    fit = irtd.decompose(public.amino())
+    assert fit.converged and fit.iterations < 250 and np.ptp(fit.noise_scales[1]) > 0
