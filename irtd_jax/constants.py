@@ -89,6 +89,9 @@ BEATS_MEAN = 0.97  # of the mean's held-out error: a smaller gain may be luck
 THIN_SHARE, THIN_ROWS, THIN_RANK = 0.1, 200, 10
 LUCK = 0.3  # over √(held-out entries): the share by which two like fits may differ by chance
 CLEAR = 0.8  # of the even fit's error, in the uneven fit's own units
+PACE_ROUNDS = 3  # of growth, over which a trial's pace toward its goal is judged
+COSTLY = 6e7  # cells times the highest rank: each further round takes longer than all the fields
+PAYS = 0.95  # so a model that is still behind must have cut its error to this share in the last
 
 # Fits that are not to be trusted
 

@@ -4,11 +4,8 @@ import math
 
 import numpy as np
 
+from irtd_jax.constants import COSTLY, PACE_ROUNDS, PAYS
 from irtd_jax.tucker import Tucker, expanded
-
-ROUNDS = 3  # of growth, over which the pace is judged
-COSTLY = 6e7  # cells times the highest rank: each further round takes longer than all the fields
-PAYS = 0.95  # so a model that is still behind must have cut its error to this share in the last
 
 
 class Goal:
@@ -26,9 +23,9 @@ class Goal:
         misses = (expanded(model)[self.cells] - self.truth) / self.units
         best = self._best
         best.append(min([math.sqrt(np.mean(misses**2)), *best]))
-        if len(best) <= ROUNDS or best[-1] <= self.rival:
+        if len(best) <= PACE_ROUNDS or best[-1] <= self.rival:
             return True
         rank = max(np.count_nonzero(np.any(factor, axis=0)) for factor in model.factors)
         if self.cells.size * int(rank) > COSTLY and best[-1] > PAYS * best[-2]:
             return False
-        return best[-1] * (best[-1] / best[-1 - ROUNDS]) ** 2 <= self.error
+        return best[-1] * (best[-1] / best[-1 - PACE_ROUNDS]) ** 2 <= self.error
