@@ -50,6 +50,18 @@ def _group_limits(root: Path) -> Iterator[int]:
                     yield int(Path(root, "sys/fs/cgroup", mount, f"./{folder}", name).read_text())
 
 
+def mappings_are_scarce() -> bool:
+    """Whether this process holds over half of the memory mappings that Linux allows it.
+
+    A compiled program takes hundreds, and XLA crashes when they run out.
+    """
+    try:
+        most = int((_ROOT / "proc/sys/vm/max_map_count").read_text())
+        return 2 * (_ROOT / "proc/self/maps").read_bytes().count(b"\n") > most
+    except (OSError, ValueError):
+        return False
+
+
 def require_memory(needed: float, job: str, remedy: str) -> None:
     """Raise ``ValueError``, with the estimate, if ``needed`` bytes exceed the machine's memory."""
     if needed > 2**28 and needed > (total := memory_bytes()):

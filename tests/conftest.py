@@ -1,9 +1,11 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 
 from experiments.problems.data import SOURCES
+from irtd_jax.limits import mappings_are_scarce
 
 # The tests' time is nearly all compiling. Child processes inherit these settings too.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -27,6 +29,13 @@ def pytest_collection_modifyitems(items):
         name = item.nodeid.removeprefix("tests/").partition("[")[0]
         if {name, name.partition("::")[0]} & slow or "data_dir" in item.fixturenames:
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """The driver does this for itself, but not for `solve`."""
+    if mappings_are_scarce():
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

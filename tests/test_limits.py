@@ -1,5 +1,8 @@
+import jax
+import numpy as np
 import pytest
 
+import irtd_jax as irtd
 from irtd_jax import limits
 
 
@@ -19,3 +22,17 @@ def test_a_container_s_limit_is_the_memory(tmp_path, monkeypatch, group, files):
         (tmp_path / name).write_text(f"{content}\n")
     monkeypatch.setattr(limits, "_ROOT", tmp_path)
     assert limits.memory_bytes() == 500
+
+
+@pytest.mark.parametrize(("mappings", "drops"), [(40, 0), (60, 1)])
+def test_programs_are_dropped_before_the_mappings_run_out(tmp_path, monkeypatch, mappings, drops):
+    for name, text in {"self/maps": "line\n" * mappings, "sys/vm/max_map_count": "100\n"}.items():
+        (tmp_path / "proc" / name).parent.mkdir(parents=True)
+        (tmp_path / "proc" / name).write_text(text)
+    data, calls = np.ones((3, mappings + 1)), []
+    irtd.decompose(data)
+    monkeypatch.setattr(limits, "_ROOT", tmp_path)
+    monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(True))
+    irtd.decompose(data)
+    irtd.decompose(data)  # nothing was compiled since the last look
+    assert len(calls) == drops

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from irtd_jax.driver import doubts, validation
+from irtd_jax.driver import doubts, programs, validation
 from irtd_jax.driver.goal import Goal
 from irtd_jax.driver.job import Job
 from irtd_jax.driver.runner import Runner
@@ -52,6 +52,7 @@ def fitting(job: Job, progress: bool | None, callback: Callback) -> Iterator[Fit
     """Open a job's progress bar, outside any mesh that the caller has set."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function that takes a Fit, not {callback!r}")
+    programs.make_room()
     # The job's mesh is automatic, and the caller's may be explicit.
     with jax.set_mesh(None), _progress_bar(progress) as bar:
         yield Fitting(Runner(job, bar, callback))

@@ -1,6 +1,7 @@
 """The compiled programs that the driver calls. States cross the boundary as NumPy arrays."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax.sharding import PartitionSpec as P
 from irtd_jax import loop
 from irtd_jax.constants import LONGEST_RUN
 from irtd_jax.fit import History
+from irtd_jax.limits import mappings_are_scarce
 from irtd_jax.methods import scoring
 from irtd_jax.methods.state import Method, State
 from irtd_jax.methods.uneven import Learned
@@ -20,6 +22,7 @@ from irtd_jax.tucker import Tucker
 
 # On a CPU these halve the compile time, and the code runs no slower.
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_traced = threading.Event()  # since `make_room` last looked, which is too slow for every fit
 
 
 @functools.cache
@@ -36,11 +39,24 @@ def _compiler_options() -> dict[str, Any] | None:
 def quick_jit(function: Callable, static: tuple[str, ...] = ()) -> Callable:
     """``jax.jit`` for the driver's own calls. It looks for a device at the first call only."""
 
+    @functools.wraps(function)
+    def noted(*arguments: Any, **named: Any) -> Any:
+        _traced.set()
+        return function(*arguments, **named)
+
     @functools.cache
     def compiled() -> Callable:
-        return jax.jit(function, static_argnames=static, compiler_options=_compiler_options())
+        return jax.jit(noted, static_argnames=static, compiler_options=_compiler_options())
 
     return lambda *arguments, **named: compiled()(*arguments, **named)
+
+
+def make_room() -> None:
+    """Drop JAX's compiled programs if so many have piled up that another could crash it."""
+    if _traced.is_set():
+        _traced.clear()
+        if mappings_are_scarce():
+            jax.clear_caches()
 
 
 def _program(function: Callable, static: tuple[str, ...] = ()) -> Callable:

@@ -25,10 +25,10 @@ def test_a_list_too_sparse_to_solve_is_stopped_with_advice(method, tmp_path):
     assert irtd.load(tmp_path / "fit.npz").status == irtd.Status.STUCK
 
 
-def test_validation_gives_up_on_it_too():
+def test_validation_keeps_nothing_of_it_and_says_so():
     with pytest.warns(UserWarning, match="no better than the mean"):
         fit = irtd.decompose(sparse_list(10, 0)[0], method=irtd.Auto(validate=True))
-    assert fit.iterations < 150
+    assert fit.rank == (1, 1, 1)
 
 
 @pytest.mark.parametrize("seed", [0, 2])
