@@ -95,6 +95,7 @@ CONSTANT_RUN = 5  # equal values, and no other, make a variable a constant
 WEAK = 0.8  # of the deviations: with such an error, the fit's doubts are the average's too
 TRUSTED_SHARE = 0.5  # low rank's share of the average, from which its outliers count
 ENOUGH_PIECES = 3000  # held out over all the folds, after which the shares hardly move
+ENOUGH_ALONE = 500  # or these, if low rank leaves only noise: they measure it to 3%
 PIECES_FOR_EACH = 400  # variable, since a few large misses make most of its error
 FOLD_BUDGET = 600_000  # cells over all the folds, since each fold costs as much as the fill
 DECISIVE = 100  # pieces, at which a way with no share is dropped if it is half as bad again

@@ -17,6 +17,7 @@ from irtd_jax.filling.constants import (
     CHOICES,
     DECISIVE,
     DEPTHS,
+    ENOUGH_ALONE,
     ENOUGH_PIECES,
     EXACTING,
     FOLD_BUDGET,
@@ -96,7 +97,8 @@ class Contest:
             if 0 < np.count_nonzero(held) < np.count_nonzero(seen):
                 self._play(held)
             spent = (len(self.folds) + 1) * data.size > FOLD_BUDGET
-            if self.folds and (self.pieces >= enough or spent):
+            alone = self.pieces >= ENOUGH_ALONE and np.all(self.shares.get(LOW_RANK, 0) == 1)
+            if self.folds and (self.pieces >= enough or alone or spent):
                 break
 
     def at_held(self, array: np.ndarray) -> np.ndarray:
