@@ -15,6 +15,7 @@ from jax import Array
 from irtd_jax import back_end
 from irtd_jax.observations.base import take
 from irtd_jax.observations.scatter import add_rows
+from irtd_jax.observations.sorting import sorting_order
 
 
 class FibrePairs(NamedTuple):
@@ -40,7 +41,7 @@ def fibre_pairs(mode: int, indices: Sequence[Array], values: Array, mask: Array)
     others = [column for k, column in enumerate(indices) if k != mode]
     places = jnp.arange(len(values), dtype=np.int32)
     key = jnp.where(mask > 0, scramble(others) >> 1, np.uint32(2**32 - 1))
-    order = jax.lax.sort((key, places), num_keys=1)[1]
+    order = sorting_order(key, 32)
     follows = (take(mask, order) > 0) & (places > 0)
     for column in (take(column, order) for column in others):
         follows &= column == jnp.roll(column, 1)

@@ -16,6 +16,7 @@ from irtd_jax import back_end
 from irtd_jax.constants import LARGEST_TILE, TILES_PER_GROUP
 from irtd_jax.observations.base import take
 from irtd_jax.observations.scatter import add_rows
+from irtd_jax.observations.sorting import sorting_order
 
 
 class Tiling(NamedTuple):
@@ -60,9 +61,9 @@ def tiled(tiling: Tiling, shape: Sequence[int], indices: Sequence[Array], *rest:
         group = group * counts[mode] + jax.lax.div(indices[mode], np.int32(tiling.bands[mode]))
     sizes = add_rows(jnp.zeros(groups, np.int32), group, jnp.ones_like(group))
     padding = -sizes & (tiling.size - 1)
+    order = sorting_order(group, (groups - 1).bit_length())
     places = jnp.arange(count, dtype=np.int32)
-    group, order = jax.lax.sort((group, places), num_keys=1)
-    places += take(jnp.cumsum(padding, dtype=np.int32) - padding, group)
+    places += take(take(jnp.cumsum(padding, dtype=np.int32) - padding, group), order)
 
     length = count + groups * (tiling.size - 1)
     length += -length % min(back_end.sizes().chunk, 2 ** (length - 1).bit_length())
