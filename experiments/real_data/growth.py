@@ -1,12 +1,12 @@
 """How the time and the memory of `complete` grow with the number of cells."""
 
 import multiprocessing
-import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
 import irtd_jax as irtd
+from experiments.harness.memory import peak_bytes
 from experiments.harness.report import Report, markdown_table
 from experiments.harness.run import Run, progress
 from experiments.harness.timing import timed
@@ -34,9 +34,6 @@ def growth(run: Run) -> Report:
 
 
 def _cost(truth: np.ndarray) -> tuple[float, float, int]:
-    import resource  # which Windows lacks
-
     holey = at_random(lambda: truth, 0.1, 0).data
     _, seconds, compiling = timed(lambda: irtd.complete(holey, progress=False))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, compiling, peak * (1 if sys.platform == "darwin" else 1024)
+    return seconds, compiling, peak_bytes()

@@ -18,8 +18,8 @@ import jax
 import numpy as np
 
 import irtd_jax as irtd
+from experiments.harness.memory import peak_bytes
 from experiments.problems import cases, data, large
-from experiments.speed.probes import peak_bytes
 
 Figures = dict[str, float]
 

@@ -2,12 +2,10 @@
 
 import json
 import os
-import re
 import subprocess
 import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import irtd_jax as irtd
+from experiments.harness.memory import peak_bytes
 from experiments.harness.timing import timed
 from experiments.problems import cases, large
 
@@ -69,11 +68,6 @@ def batch() -> dict[str, Any]:
             "right": right,
         }
     return result
-
-
-def peak_bytes() -> int:
-    """The most memory that this process has held; getrusage would count its parent's too."""
-    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def _paced(data: Any, **options: Any) -> tuple[irtd.Fit, dict[str, Any]]:
