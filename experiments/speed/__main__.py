@@ -103,7 +103,7 @@ def batch() -> str:
 
 
 def scale() -> str:
-    """Time and memory as a dense cube grows, and the kernels against the matmul peak."""
+    """Time and memory as a dense cube grows, and the kernels against a plain matrix product."""
     rows = []
     for side in (200, 400):
         run = in_new_process(probes.cube, side)
@@ -120,7 +120,7 @@ def scale() -> str:
     kernels = [
         [labels[k], f"{rate:.0f}", f"{rate / rates['matmul']:.0%}"] for k, rate in rates.items()
     ]
-    tables = (header, rows), (["Kernel", "GFLOP/s", "Of the peak"], kernels)
+    tables = (header, rows), (["Kernel", "GFLOP/s", "Of the first"], kernels)
     return "\n\n".join(markdown_table(*table) for table in tables)
 
 
