@@ -76,11 +76,6 @@ STRUCTURED = 1.5  # such values for each number that the even fit spent on them,
 
 # Validation
 
-FOLDS = 10  # a tenth is held out, so that a trial is nearly the final fit
-FEWEST_HELD = 5  # entries on either side, below which a held-out error means nothing
-INDISPENSABLE = 0.02  # the share of blocks, the largest, that is never held out
-LARGEST_PATTERN = 10**8  # cells; a larger list is held out entry by entry
-MOST_SHIFTS = 12  # of the holes' pattern, in search of enough observed cells under it
 MULTIPLES = (4.0, 2.0, 1.0, 0.5, 0.25)  # of the method's strength
 WORSE = 1.01  # a held-out error this far above the best ends the growth
 GAIN = 0.985  # below the method's strength, each step must bring the error under this share

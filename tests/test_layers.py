@@ -7,12 +7,13 @@ import irtd_jax
 
 PACKAGE = Path(irtd_jax.__file__).parent
 LOWEST_FIRST = [
-    {"back_end", "constants"},
+    {"back_end", "cautions", "constants"},
     {"tucker", "limits", "branching"},
     {"entries"},
     {"observations", "status"},
     {"updates", "neighbours"},
     {"methods"},
+    {"selection"},
     {"implicit", "inputs", "analysis"},
     {"fit"},
     {"loop"},

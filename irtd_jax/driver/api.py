@@ -3,7 +3,6 @@
 from typing import Any
 
 from irtd_jax.driver.fitting import Callback, fitting
-from irtd_jax.driver.holdout import held_out
 from irtd_jax.driver.job import checked_job, listed_if_faster
 from irtd_jax.fit import Fit
 from irtd_jax.methods.auto import Auto
@@ -55,5 +54,5 @@ def decompose(
     job = checked_job(data, mask, method, max_rank, max_iter, tol, init, key, weights)
     job = listed_if_faster(job)
     with fitting(job, progress, callback) as run:
-        held = held_out(job)
+        held = job.held_out()
         return run.final(None if held is None else run.trial(held))

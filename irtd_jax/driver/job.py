@@ -15,6 +15,7 @@ from irtd_jax.entries import is_traced, on_one_device
 from irtd_jax.fit import Fit
 from irtd_jax.limits import require_memory
 from irtd_jax.observations import Given, Observations, split_of
+from irtd_jax.selection import splitting
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +75,10 @@ class Job:
         """The one device that the user has put the data on, or None."""
         placed = isinstance(self.values, jax.Array) and self.values.committed and not self.sharded
         return next(iter(self.values.devices())) if placed else None
+
+    def held_out(self) -> Any:
+        """True for each value that validation holds out, or None if the job has none."""
+        return splitting.held_out(self.given, self.key) if self.validated else None
 
     def observe(self, mask: Any = None) -> Observations:
         """The observations on the devices, or only those under ``mask``."""

@@ -18,9 +18,10 @@ from irtd_jax.constants import (
     SHORTEST_WATCHED,
     SPARSE,
 )
-from irtd_jax.driver import holdout, programs
+from irtd_jax.driver import programs
 from irtd_jax.driver.runner import Runner
 from irtd_jax.methods.state import State
+from irtd_jax.selection import splitting
 from irtd_jax.status import Status
 
 
@@ -67,7 +68,7 @@ class Watch:
     def _held_out_share(self, state: State) -> float:
         """The error on a tenth of the entries, once forgotten, as a share of the mean's."""
         runner, job = self.runner, self.runner.job
-        held = holdout.scattered(job.observed, job.indices, job.key)
+        held = splitting.scattered(job.observed, job.indices, job.key)
         rest = job.observe(job.observed & ~held)
         mean = programs.start(rest, runner.method, job.key, capacity=job.first_capacity)[0]
         test = job.observe(held)

@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irtd_jax.constants import FOLDS
 from irtd_jax.driver.goal import Goal
-from irtd_jax.driver.holdout import like_the_holes
 from irtd_jax.filling import mixture
 from irtd_jax.filling.constants import (
     BEHIND,
@@ -41,6 +39,7 @@ from irtd_jax.filling.ways.attempt import (
     simple_ways,
 )
 from irtd_jax.filling.ways.low_rank import LowRank
+from irtd_jax.selection.splitting import FOLDS, like_the_holes
 
 
 class Fold(NamedTuple):

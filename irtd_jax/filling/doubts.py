@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from irtd_jax.driver.holdout import out_of_reach
 from irtd_jax.filling.axes import Axis
 from irtd_jax.filling.constants import USELESS
 from irtd_jax.filling.contest import Contest
@@ -12,6 +11,7 @@ from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.study.layout import Layout, share_a_unit
 from irtd_jax.filling.study.slices import rest_of
 from irtd_jax.filling.ways.attempt import OF_LOW_RANK
+from irtd_jax.selection.splitting import out_of_reach
 
 
 class UnobservedRegionWarning(UserWarning):

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from irtd_jax.driver.holdout import out_of_reach
 from irtd_jax.filling.constants import (
     BORROWED_ERROR,
     ERROR_CELLS,
@@ -30,6 +29,7 @@ from irtd_jax.filling.ways.attempt import (
     Attempt,
     Way,
 )
+from irtd_jax.selection.splitting import out_of_reach
 
 
 class Errors:

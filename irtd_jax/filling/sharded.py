@@ -16,7 +16,6 @@ import numpy as np
 
 from irtd_jax.driver.doubts import raise_warning
 from irtd_jax.driver.fitting import Fitting
-from irtd_jax.driver.holdout import held_out
 from irtd_jax.driver.job import Job
 from irtd_jax.filling import dense
 from irtd_jax.filling.constants import DECISIVE, LARGEST_BLOCK
@@ -34,7 +33,7 @@ from irtd_jax.tucker import Tucker, expanded
 
 def impute_on_devices(job: Job, run: Fitting, bounds: Bounds | None) -> Imputation:
     """The job's result, sharded like its data."""
-    held = held_out(job)
+    held = job.held_out()
     trial = None if held is None else run.trial(held)
     blocks = (
         trial is not None and math.prod(job.values.sharding.shard_shape(job.shape)) <= LARGEST_BLOCK

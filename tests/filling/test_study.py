@@ -6,8 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from irtd_jax.constants import FOLDS
-from irtd_jax.driver.holdout import like_the_holes
 from irtd_jax.filling.field.bases import Kind
 from irtd_jax.filling.mixture import best_mixture, shares
 from irtd_jax.filling.study import scaling
@@ -17,6 +15,7 @@ from irtd_jax.filling.study.layout import Coordinate, Layout, layout_of
 from irtd_jax.filling.study.screening import mistakes
 from irtd_jax.filling.ways.frame import even_grid
 from irtd_jax.filling.ways.simple import straight_line
+from irtd_jax.selection.splitting import FOLDS, like_the_holes
 from tests.filling.samples import drifting, line, related, with_holes
 
 quick = settings(max_examples=25, deadline=None, derandomize=True)

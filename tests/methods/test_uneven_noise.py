@@ -13,7 +13,6 @@ import irtd_jax as irtd
 from experiments.problems import dirt
 from experiments.problems.cases import corrupt, rms, tucker_tensor
 from experiments.problems.dirt import DIRT, dirty_problem, error
-from irtd_jax.driver.holdout import held_out
 from irtd_jax.driver.job import checked_job
 
 RANK, SEEDS = (3, 4, 5), range(3)
@@ -160,10 +159,10 @@ def test_validation_keeps_the_rank_and_is_not_swayed_by_held_out_outliers(name):
 def test_a_lone_wrong_value_that_is_held_out_spoils_neither_the_error_nor_the_refit(value):
     problem, method = dirty_problem(()), irtd.Auto(validate=True)
     data = problem.data.copy()
-    held = np.argwhere(held_out(checked_job(data, None, method, *[None] * 5)))
+    held = np.argwhere(checked_job(data, None, method, *[None] * 5).held_out())
     place = tuple(min(held, key=lambda index: abs(data[*index])))
     data[place] = value
-    assert held_out(checked_job(data, None, method, *[None] * 5))[place]
+    assert checked_job(data, None, method, *[None] * 5).held_out()[place]
     fit = irtd.decompose(data, method=method)
     assert fit.rank == RANK and error(fit.reconstruct(), problem) < 1.05 * clean_error()
     assert fit.validation_error == pytest.approx(dirt.NOISE, rel=0.1)

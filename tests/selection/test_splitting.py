@@ -5,14 +5,13 @@ from scipy.ndimage import binary_erosion
 import irtd_jax as irtd
 from experiments.problems import holes
 from experiments.problems.cases import random_mask
-from irtd_jax.driver.holdout import held_out
 from irtd_jax.driver.job import checked_job
 
 SHAPE, PICTURE = (40, 30, 20), (128, 128, 3)
 
 
 def held_from(data, mask=None):
-    return np.asarray(held_out(checked_job(data, mask, irtd.Auto(validate=True), *[None] * 5)))
+    return np.asarray(checked_job(data, mask, irtd.Auto(validate=True), *[None] * 5).held_out())
 
 
 def held_under(mask):

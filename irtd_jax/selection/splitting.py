@@ -12,38 +12,36 @@ from typing import Any
 import jax
 import numpy as np
 
-from irtd_jax.constants import FEWEST_HELD, FOLDS, INDISPENSABLE, LARGEST_PATTERN, MOST_SHIFTS
-from irtd_jax.driver.job import Job
+from irtd_jax.observations import Given, split_of
 from irtd_jax.observations.fibres import scramble
 from irtd_jax.tucker import other_modes
 
+FOLDS = 10  # a tenth is held out, so that a trial is nearly the final fit
+FEWEST_HELD = 5  # entries on either side, below which a held-out error means nothing
+INDISPENSABLE = 0.02  # the share of blocks, the largest, that is never held out
+LARGEST_PATTERN = 10**8  # cells; a larger list is held out entry by entry
+MOST_SHIFTS = 12  # of the holes' pattern, in search of enough observed cells under it
 SHARE = 1 / FOLDS
 
 
-def held_out(job: Job) -> Any:
-    """True for about a tenth of the observed values, in the layout of ``job.values``.
-
-    None if the job is not validated, or has too little to hold out.
-    """
-    if not job.validated:
-        return None
-    observed = job.observed
-    held = _chosen(job, observed)
+def held_out(given: Given, key: np.ndarray) -> Any:
+    """True for about a tenth of the observed values, in their layout; None if they are too few."""
+    observed = given.is_observed(on_host=split_of(given.values) is None)
+    held = _chosen(given, observed, key)
     counts = (part.sum(dtype=np.float32) for part in (held, observed & ~held))
     return held if min(counts) >= FEWEST_HELD else None
 
 
-def _chosen(job: Job, observed: Any) -> Any:
-    listed = job.given.listed
-    if job.sharded or (listed and math.prod(job.shape) > LARGEST_PATTERN):
-        return scattered(observed, job.indices, job.key)
-    sizes = np.where(observed, np.abs(np.asarray(job.values, float)), 0)
-    if not listed:
-        return like_the_holes(observed, sizes, job.key)
-    cells, cell_sizes = np.zeros(job.shape, bool), np.zeros(job.shape)
-    places = tuple(job.indices[observed].T)
+def _chosen(given: Given, observed: Any, key: np.ndarray) -> Any:
+    if split_of(given.values) or (given.listed and math.prod(given.shape) > LARGEST_PATTERN):
+        return scattered(observed, given.indices, key)
+    sizes = np.where(observed, np.abs(np.asarray(given.values)).astype(float), 0)
+    if not given.listed:
+        return like_the_holes(observed, sizes, key)
+    cells, cell_sizes = np.zeros(given.shape, bool), np.zeros(given.shape)
+    places = tuple(given.indices[observed].T)
     cells[places], cell_sizes[places] = True, sizes[observed]
-    return observed & like_the_holes(cells, cell_sizes, job.key)[tuple(job.indices.T)]
+    return observed & like_the_holes(cells, cell_sizes, key)[tuple(given.indices.T)]
 
 
 @jax.jit

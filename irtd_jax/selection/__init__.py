@@ -1,0 +1,1 @@
+"""Every decision made on held-out entries: one splitter, one score and one stopping rule."""
