@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -48,6 +49,27 @@ def test_imports_run_downward_only():
         others = set(parts_imported_by(path)) - {own}
         wrong += [(path.name, part) for part in others if LEVELS[part] >= LEVELS[own]]
     assert not wrong
+
+
+def modules_imported_by(path, modules):
+    """The package's modules that one imports, at its top, in a function or for type checking."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in modules)
+        elif isinstance(node, ast.ImportFrom) and node.module in modules:
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in modules else node.module for name in names)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {name: set(modules_imported_by(path, paths)) - {name} for name, path in paths.items()}
+    graphlib.TopologicalSorter(graph).prepare()  # raises, and names the circle, if there is one
 
 
 def test_mfista_knows_nothing_of_tensors():

@@ -4,6 +4,7 @@ import atexit
 import gc
 import importlib
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -24,9 +25,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     1
     """
     arguments = parse(sys.argv[1:] if argv is None else argv)
+    stopped_by = signal.SIGINT.value
+
+    def stop(number: int, _: object) -> None:
+        """Unwind as after Ctrl-C, so that scratch files go and a checkpoint stays."""
+        nonlocal stopped_by
+        stopped_by = number
+        raise KeyboardInterrupt
+
     if argv is None:  # the process is ours: spare it the collector's walks over JAX's modules
         gc.freeze()
         atexit.register(gc.freeze)
+        for name in {"SIGTERM", "SIGHUP"} & {*dir(signal)}:
+            if signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:  # not under nohup
+                signal.signal(getattr(signal, name), stop)
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
@@ -37,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
         except KeyboardInterrupt as interruption:
             say(f"interrupted{''.join(f': {detail}' for detail in interruption.args)}")
-            return 130
+            return 128 + stopped_by
         except BrokenPipeError:
             # The reader left, as `head` does. Python would complain again when it flushes at exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

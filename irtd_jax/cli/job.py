@@ -14,9 +14,10 @@ import irtd_jax as irtd
 from irtd_jax.cli import companions, output, settings, summary
 from irtd_jax.cli.arguments import FILE_FLAGS, given
 from irtd_jax.cli.checkpoint import Checkpoint
+from irtd_jax.files import writing
 from irtd_jax.files.atomic import check_folder_writable, check_writable
 from irtd_jax.files.listed import count_distinct
-from irtd_jax.files.reading import open_source
+from irtd_jax.files.reading import naming, open_source
 from irtd_jax.files.source import Axis, Filling, Options, unnamed_axes
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ class Job:
 
     def __init__(self, arguments: argparse.Namespace, filling: Filling | None = None) -> None:
         self.arguments, self._started = arguments, time.monotonic()
+        self._fills = filling is not None
         self.input: Path = arguments.input[0]
         several = len(arguments.input) > 1
         target: Path = arguments.output
@@ -61,11 +63,17 @@ class Job:
     def check_outputs(self, targets: Sequence[Path], others: Sequence[Path] = ()) -> None:
         """Refuse, before the fit, to replace an input or to write two things under one name."""
         arguments = self.arguments
+        replaces_input = False
         for target in targets:
             if not (target.exists() and any(map(target.samefile, self._files))):
                 output.check_output(target, self._companions)
             elif not arguments.overwrite:
                 raise ValueError(f"{target} is the input: choose another name, or give --overwrite")
+            else:
+                replaces_input = True
+        if self._fills:
+            with naming(arguments.output):
+                writing.check_losses(arguments.output, self.source, self.input, replaces_input)
         for other in others:
             output.check_output(other, self.inputs)
         if arguments.report:

@@ -15,8 +15,8 @@ from irtd_jax.cli.arguments import FILE_FLAGS, given
 from irtd_jax.files import kinds
 from irtd_jax.files.atomic import replacing
 from irtd_jax.files.cells.numbers import is_number, is_whole, trimmed
+from irtd_jax.files.delimited.quoting import output_separator, write_rows
 from irtd_jax.files.formats.numpy_files import read_npy
-from irtd_jax.files.formats.rows import output_separator, write_rows
 from irtd_jax.files.reading import naming
 from irtd_jax.files.saved import read_saved
 from irtd_jax.files.source import Axis, Options
@@ -84,9 +84,9 @@ def _file_keys(path: Path, flags: dict, axes: Sequence[Axis]) -> np.ndarray:
         array = np.asarray(read_npy(path, options).data)
         cells = np.char.mod("%.17g", array).astype(object)
     else:
-        from irtd_jax.files.formats.delimited import split_grid
+        from irtd_jax.files.delimited.reading import split_grid
 
-        cells = split_grid(load_text(path, options.encoding), options).cells
+        cells = split_grid(load_text(path, options.encoding), options)[0].cells
         first = [cell.casefold() for cell in cells[0]]
         names = [axis.name.casefold() for axis in axes]
         if options.header is not False and set(names) <= set(first) and len(set(names)) == order:

@@ -1,6 +1,7 @@
 """Writing a file whole or not at all."""
 
 import contextlib
+import errno
 import os
 import shutil
 import tempfile
@@ -30,12 +31,25 @@ def replacing(path: Path) -> Iterator[Path]:
     target = Path(os.path.realpath(path))
     with tempfile.TemporaryDirectory(prefix=".irtd-", dir=target.parent) as folder:
         scratch = Path(folder, path.name)
-        yield scratch
-        with scratch.open("r+b") as written:
-            os.fsync(written.fileno())
+        with _naming(path):
+            yield scratch
+            with scratch.open("r+b") as written:
+                os.fsync(written.fileno())
         if target.exists():
             shutil.copymode(target, scratch)
         scratch.replace(target)
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """A write that fails, as on a full disk, is about the output and not its scratch file."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, None):
+            raise
+        cause = f"{error.strerror or error}, so nothing was written"
+        raise OSError(error.errno, cause, str(path)) from None
 
 
 def check_folder_writable(path: Path) -> None:
@@ -52,11 +66,12 @@ def replacing_in(path: Path) -> Iterator[Path]:
     target = Path(os.path.realpath(path))
     beside = target if target.exists() else target.parent
     with tempfile.TemporaryDirectory(prefix=".irtd-", dir=beside) as folder:
-        yield Path(folder)
-        files = list(Path(folder).iterdir())
-        target.mkdir(exist_ok=True)
-        for file in files:
-            check_writable(target / file.name)
-        for file in files:
-            with replacing(target / file.name) as scratch:
-                shutil.move(file, scratch)
+        with _naming(path):
+            yield Path(folder)
+        names = [file.relative_to(folder) for file in Path(folder).rglob("*") if file.is_file()]
+        for name in names:
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            check_writable(target / name)
+        for name in names:
+            with replacing(target / name) as scratch:
+                shutil.move(folder / name, scratch)

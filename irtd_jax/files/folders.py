@@ -2,16 +2,46 @@
 
 import collections
 import itertools
-import warnings
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from irtd_jax.cautions import warn
 from irtd_jax.entries import Entries
 from irtd_jax.files import kinds
+from irtd_jax.files.cautions import ReadingWarning
+from irtd_jax.files.read_back import Pair, verify
 from irtd_jax.files.source import Axis, Filled, Source, require_room, shape_text
+
+# As Spark, Dask, Arrow, DuckDB, Polars, Hive and Hugging Face name the first of a table's parts.
+_PART_NAME = re.compile(
+    r"(.*[-_.])?(part|chunk|shard)[-_.]?\d.*|.*\d-of-\d+|[\da-f]{32}-\d+|data_0|0{4,}(_.*)?", re.I
+)
+
+
+def are_parts(paths: Sequence[Path]) -> bool:
+    """Whether these files are named as the parts of one Parquet table."""
+    named = any(_PART_NAME.fullmatch(path.name.lower().removesuffix(".parquet")) for path in paths)
+    return named and all(kinds.named_kind(path) == kinds.PARQUET for path in paths)
+
+
+def parts_in(folder: Path) -> list[Path]:
+    """The parts of the Parquet table that a folder is, in order, or none if it is not one."""
+
+    def files(folder: Path) -> list[Path]:
+        paths = [path for path in folder.iterdir() if not path.name.startswith((".", "_"))]
+        inner = [
+            file for path in paths if "=" in path.name and path.is_dir() for file in files(path)
+        ]
+        return inner + [p for p in paths if kinds.named_kind(p) == kinds.PARQUET and p.is_file()]
+
+    paths = sorted(files(folder), key=lambda path: _natural(str(path)))
+    marked = any((folder / name).exists() for name in ("_SUCCESS", "_metadata", "_common_metadata"))
+    marked = marked or kinds.named_kind(folder) == kinds.PARQUET
+    return paths if marked or are_parts(paths) or any(p.parent != folder for p in paths) else []
 
 
 def files_in(folder: Path) -> tuple[list[Path], list[str]]:
@@ -54,12 +84,20 @@ def stacked(parts: Sequence[tuple[Path, Source]]) -> Source:
     def part_of(array: Any, number: int) -> Any:
         return array[np.ix_(*maps[number])].reshape(sources[number].data.shape)
 
-    def write_back(folder: Path, filled: Filled) -> None:
+    def write_back(folder: Path, filled: Filled) -> list[Pair]:
+        # Each file is checked at once, so that only one is held in memory twice.
         for number, (path, source) in enumerate(parts):
             errors = [e[index] for e, index in zip(filled.errors, maps[number], strict=False)]
             hidden = None if filled.hidden is None else part_of(filled.hidden, number)
-            own = Filled(part_of(filled.values, number), errors[int(not in_turn) :], hidden)
-            source.write_back(folder / path.name, own)
+            categories = {
+                title: filled.categories[title][np.ix_(*maps[number][:-1])].reshape(cells.shape)
+                for title, cells in source.categories.items()
+                if title in filled.categories
+            }
+            values = part_of(filled.values, number)
+            own = Filled(values, errors[int(not in_turn) :], hidden, categories)
+            verify(source.write_back(folder / path.name, own))
+        return []
 
     data = _merged([source.data for source in sources], maps, shape)
     how = "one series in time" if in_turn else "the mode 'file'"
@@ -68,10 +106,25 @@ def stacked(parts: Sequence[tuple[Path, Source]]) -> Source:
     whole.parts, whole.is_table = parts, sources[0].is_table
     whole.layout = sources[0].layout
     whole.added_rows = sum(source.added_rows for source in sources)
+    whole.rounded = any(source.rounded for source in sources)
+    whole.losses = lambda folder: list(
+        dict.fromkeys(loss for path, source in parts for loss in source.losses(folder / path.name))
+    )
+    whole.time_modes = _time_modes(sources[0], in_turn)
+    for source, own in zip(sources, maps, strict=True):
+        for title, cells in source.categories.items():
+            merged = whole.categories.setdefault(title, np.full(shape[:-1], None))
+            merged[np.ix_(*own[:-1])] = cells
     if isinstance(data, np.ndarray):
-        whole.left_empty = _marks([source.left_empty for source in sources], maps, shape, False)
-        whole.unwritten = _marks([source.unwritten for source in sources], maps, shape, True)
+        whole.unwritten = _marks([source.unwritten for source in sources], maps, shape)
     return whole
+
+
+def _time_modes(first: Source, in_turn: bool) -> tuple[int, ...] | None:
+    """A place is observed again in each further file, as it is at each time."""
+    if in_turn or first.time_modes is None:
+        return first.time_modes
+    return (0, *(mode + 1 for mode in first.time_modes))
 
 
 def _describes_others(path: Path) -> bool:
@@ -113,10 +166,11 @@ def _joined(parts: Sequence[tuple[Path, Source]], mode: int) -> tuple[Axis, list
     distinct, firsts, index = np.unique(meanings, return_index=True, return_inverse=True)
     indices = np.split(index, np.cumsum(lengths)[:-1])
     if not placed and len(distinct) == len(every):
-        warnings.warn(
-            f"the files share no label of {first.name!r}, so they say little about each other: "
-            "spell the labels alike, or complete each file by itself",
-            stacklevel=2,
+        warn(
+            ReadingWarning(
+                f"the files share no label of {first.name!r}, so they say little about each "
+                "other: spell the labels alike, or complete each file by itself"
+            )
         )
     return Axis(first.name, every[firsts].tolist()).at(distinct if placed else None), indices
 
@@ -160,9 +214,10 @@ def _merged(tensors: list[Any], maps: list[list[np.ndarray]], shape: list[int]) 
 
 
 def _marks(
-    parts: list[np.ndarray | None], maps: list[list[np.ndarray]], shape: list[int], elsewhere: bool
+    parts: list[np.ndarray | None], maps: list[list[np.ndarray]], shape: list[int]
 ) -> np.ndarray:
-    marks = np.full(shape, elsewhere)
+    """The files' own marks in place, and True wherever no file lies."""
+    marks = np.ones(shape, bool)
     for part, places in zip(parts, maps, strict=True):
         marks[np.ix_(*places)] = False if part is None else part
     return marks

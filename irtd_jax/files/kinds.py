@@ -28,18 +28,30 @@ _SIGNATURES = {
     NETCDF: rb"CDF[\x01\x02\x05]|\x89HDF",
     PICTURE: rb"\x89PNG|\xff\xd8\xff|II[*+]\x00|MM\x00[*+]|GIF8[79]a|BM....\x00\x00|RIFF....WEBP",
 }
+_STATA = "a Stata file: export it with `export delimited using data.csv`, or pandas.read_stata"
+_SPSS = "an SPSS file: export it with File > Save As > CSV, or pandas.read_spss"
+_SAS = "a SAS file: export it with `proc export dbms=csv`, or pandas.read_sas"
 _UNSUPPORTED = {
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00": _STATA,
+    rb"\$FL[23]@\(#\)|.{40}ASCII SPSS PORT FILE": _SPSS,
+    rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB|\*\*COMPRESSED\*\* ": _SAS,
     rb"\x80[\x02-\x05]|c(numpy|copy_reg)[\w.]*\n|\([dl]p0\n": (
         "a pickle, which could run code if opened: save the array with numpy.save"
     ),
     rb"\xd0\xcf\x11\xe0": "an old or password-protected workbook: save it as plain .xlsx",
     rb"# Created by Octave": "in Octave's text format: save it again with save -v7",
 }
+_BY_ENDING = {".dta": _STATA, ".zsav": _SPSS, ".por": _SPSS, ".sas7bdat": _SAS, ".xpt": _SAS}
 
 
 def suffix_of(path: Path) -> str:
     """The ending that names the format, in lower case and without ``.gz``."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def named_kind(path: Path) -> str | None:
+    """The kind of file that a name's ending stands for."""
+    return BY_SUFFIX.get(suffix_of(path))
 
 
 def kind_of(path: Path) -> str:
@@ -55,7 +67,7 @@ def kind_of(path: Path) -> str:
     if suffix_of(path) in (".xls", ".xlsb", ".ods"):
         raise ValueError("it is a workbook of a kind that is not read: save it as .xlsx or CSV")
     for signature, problem in _UNSUPPORTED.items():
-        if re.match(signature, start, re.DOTALL):
+        if re.match(signature, start, re.DOTALL) or _BY_ENDING.get(suffix_of(path)) == problem:
             raise ValueError(f"it is {problem}")
     named = BY_SUFFIX.get(suffix_of(path))
     if named not in (None, TEXT) and start.startswith(b"\x1f\x8b"):

@@ -12,7 +12,7 @@ import numpy as np
 
 from irtd_jax.entries import Entries
 from irtd_jax.files import folders, kinds
-from irtd_jax.files.formats.numpy_files import stored_array
+from irtd_jax.files.formats.numpy_files import load_npy
 from irtd_jax.files.sentinels import warn_of_sentinels
 from irtd_jax.files.source import Options, Source, dense_data, shape_text
 from irtd_jax.files.text import load_text
@@ -25,8 +25,8 @@ _READERS = {
     kinds.MATLAB: ("formats.matlab", "read_matlab"),
     kinds.NETCDF: ("formats.netcdf", "read_netcdf"),
     kinds.PICTURE: ("pictures.reading", "read_picture"),
-    kinds.EXCEL: ("formats.excel", "read_excel"),
-    kinds.PARQUET: ("formats.parquet", "read_parquet"),
+    kinds.EXCEL: ("excel.reading", "read_excel"),
+    kinds.PARQUET: ("parquet.reading", "read_parquet"),
     kinds.TEXT: ("formats.tensor_text", "read_text"),
 }
 
@@ -57,12 +57,34 @@ def read(path: PathLike | Sequence[PathLike], **options: Any) -> np.ndarray | En
 
 def open_source(path: Path | Sequence[Path], options: Options) -> Source:
     """The data in a file, a folder or several files, with its labels and layout."""
+    source = _open(path, options)
+    if options.filling and not options.filling.fill_empty:
+        _leave_unobserved_places(source)
+    return source
+
+
+def _leave_unobserved_places(source: Source) -> None:
+    """Mark the places of a map, such as land, that have no value at any time in any file."""
+    data, modes = source.data, source.time_modes or ()
+    if isinstance(data, np.ndarray) and any(data.shape[mode] > 1 for mode in modes):
+        source.left_empty = np.isnan(data).all(axis=modes, keepdims=True)
+        if count := np.count_nonzero(source.left_empty):
+            source.notes.append(
+                f"{count:,} places that are never observed stay empty (--fill-empty)"
+            )
+
+
+def _open(path: Path | Sequence[Path], options: Options) -> Source:
     if not isinstance(path, Path):
         if not path:
             raise ValueError("the list of files is empty: name at least one")
+        if folders.are_parts(path):
+            return _open_parts(path, None, options)
         return folders.stacked(_open_alike(path, options))
     if not path.is_dir():
         return _open_file(path, options)
+    if pieces := folders.parts_in(path):
+        return _open_parts(pieces, path, options)
     with naming(path):
         paths, notes = folders.files_in(path)
     parts = _open_alike(paths, options)
@@ -77,8 +99,7 @@ def read_vector(path: Path) -> np.ndarray | None:
     with naming(path):
         kind = None if path.is_dir() else kinds.kind_of(path)
         if kind == kinds.NPY:
-            with path.open("rb") as file:
-                array = stored_array(file)
+            array = load_npy(path)
             return dense_data(array, Options()) if array.ndim == 1 else None
         if kind != kinds.TEXT:
             return None
@@ -96,6 +117,15 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
+
+
+def _open_parts(paths: Sequence[Path], folder: Path | None, options: Options) -> Source:
+    from irtd_jax.files.parquet.reading import read_parts
+
+    with naming(folder or paths[0].parent):
+        source = read_parts(paths, folder, options)
+    source.kind = kinds.PARQUET
+    return source
 
 
 def _open_alike(paths: Sequence[Path], options: Options) -> list[tuple[Path, Source]]:
@@ -127,9 +157,13 @@ def _open_file(path: Path, options: Options) -> Source:
     source.kind = kind
     if isinstance(source.data, Entries):
         source.notes.append("entries that are not listed count as missing, not as zero")
-    if options.filling and not source.is_table and kind != kinds.PICTURE:
-        data = source.data
-        warn_of_sentinels(data.values if isinstance(data, Entries) else data)
+    if (
+        options.filling
+        and not source.is_table
+        and kind != kinds.PICTURE
+        and not np.iscomplexobj(source.values)
+    ):
+        warn_of_sentinels(source.values)
     return source
 
 

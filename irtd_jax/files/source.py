@@ -3,13 +3,14 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from irtd_jax.entries import Entries
+from irtd_jax.files.read_back import Pair
 from irtd_jax.limits import check_shape, require_memory
 
 CHOICES: dict[str, tuple[Any, ...]] = {
@@ -90,13 +91,21 @@ class Options:
         """Everything that ``missing`` names, as text."""
         return [] if self.missing is None else [str(word) for word in np.ravel(self.missing)]
 
+    @property
+    def sentinels(self) -> list[float]:
+        """The numbers that ``missing`` names."""
+        numbers = []
+        for word in self.missing_words:
+            with contextlib.suppress(ValueError):
+                numbers.append(float(word))
+        return numbers
+
     def is_sentinel(self, values: np.ndarray) -> np.ndarray:
         """Where ``values`` equal a number that ``missing`` names."""
         found = np.zeros(values.shape, bool)
-        for word in self.missing_words:
-            # A Python float is compared in the values' own precision.
-            with contextlib.suppress(ValueError), np.errstate(over="ignore"):
-                found |= values == float(word)
+        for number in self.sentinels if values.dtype.kind in "biufc" else ():
+            with np.errstate(over="ignore"):  # a Python float is compared in the values' precision
+                found |= values == number
         return found
 
 
@@ -121,15 +130,29 @@ class Axis(_Labelled):
 
 
 class Filled(NamedTuple):
-    """A completed tensor. A table only indexes ``values``, so there they need not be dense."""
+    """A completed tensor, with NaN where a gap is to stay.
+
+    A table only indexes ``values``, so there they need not be dense.
+    """
 
     values: Any
     errors: Sequence[np.ndarray] = ()  # the expected error, for each mode by slice
     hidden: np.ndarray | None = None  # values of the file that a mask set aside
+    categories: Mapping[str, np.ndarray] = {}  # as `Source.categories`, with their gaps filled
 
     def replaces(self, data: np.ndarray) -> np.ndarray:
         """Where ``data`` is to take a filled value."""
-        return np.isnan(data) if self.hidden is None else np.isnan(data) | self.hidden
+        gaps = np.isnan(data) if self.hidden is None else np.isnan(data) | self.hidden
+        return gaps & ~np.isnan(self.values)
+
+    def onto(self, data: np.ndarray | Entries) -> np.ndarray:
+        """The whole tensor, with the known values of ``data`` in their own precision."""
+        array = as_dense(data)
+        return np.where(self.replaces(array), self.values, array)
+
+
+# Writes a file, and reads its known values back, to be compared with the input's.
+Writer = Callable[[Path, Filled], Iterable[Pair]]
 
 
 @dataclasses.dataclass
@@ -137,7 +160,7 @@ class Source:
     """A file's data, and what it takes to write a completed copy in the same layout."""
 
     data: np.ndarray | Entries
-    write_back: Callable[[Path, Filled], None]
+    write_back: Writer
     axes: Sequence[Axis] = ()
     index_base: int = 0
     notes: list[str] = dataclasses.field(default_factory=list)  # how the file was understood
@@ -153,10 +176,23 @@ class Source:
     left_empty: np.ndarray | None = None  # places that get no value; broadcasts to the data
     unwritten: np.ndarray | None = None  # likewise, places that a table's copy has no row for
     parts: Sequence[tuple[Path, "Source"]] = ()  # the files of a folder
+    in_parts: bool = False  # they are one table, which ``write_back`` also writes as one file
+    # By a text column's title, its cells in the shape data.shape[:-1], and None where missing.
+    categories: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    # What ``write_back`` cannot keep under a name. It raises if that format cannot hold the data.
+    losses: Callable[[Path], list[str]] = lambda target: []
+    rounded: bool = False  # whether ``data`` has lost digits that the file stores
+    # For maps, the modes along which a place is observed again. One that never is stays empty.
+    time_modes: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         check_shape(self.data.shape)
         self.axes = self.axes or unnamed_axes(len(self.data.shape))
+
+    @property
+    def values(self) -> np.ndarray:
+        """The array, or the values of the listed entries."""
+        return np.asarray(self.data.values) if isinstance(self.data, Entries) else self.data
 
 
 def unnamed_axes(order: int) -> list[Axis]:
@@ -186,14 +222,15 @@ def require_room(shape: Sequence[int]) -> None:
 
 
 def with_holes(array: np.ndarray, holes: np.ndarray) -> np.ndarray:
-    """A floating-point copy of ``array`` with NaN at ``holes``."""
-    if array.dtype.kind == "c":
-        raise ValueError("the data is complex: save its real part, imaginary part or magnitude")
-    if array.dtype.kind not in "biuf":
+    """A floating-point copy of ``array``, real or complex, with NaN at ``holes``."""
+    if array.dtype.kind not in "biufc":
         found = "text" if array.dtype.kind in "SU" else f"of type {array.dtype}"
-        raise ValueError(f"the data is {found}: save it as real numbers, NaN where missing")
-    single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
-    array = np.array(array, np.float32 if single else np.float64, order="C")
+        raise ValueError(f"the data is {found}: save it as numbers, NaN where missing")
+    if array.dtype.kind == "c":
+        array = np.array(array, np.complex64 if array.itemsize <= 8 else complex, order="C")
+    else:
+        single = array.dtype.kind == "f" and array.itemsize <= 4
+        array = np.array(array, np.float32 if single else float, order="C")
     array[holes] = np.nan
     return array
 
@@ -203,12 +240,38 @@ def dense_data(array: np.ndarray, options: Options) -> np.ndarray:
     return with_holes(array, options.is_sentinel(array))
 
 
+def exceeds_doubles(array: np.ndarray) -> bool:
+    """Whether some stored value has more digits than double precision holds."""
+    if array.dtype.kind in "iu" and array.itemsize == 8:
+        return any(int(float(n)) != n for n in array[(array > 2**53) | (array < 0)].tolist())
+    return array.dtype.type in (np.longdouble, np.clongdouble)
+
+
+def as_dense(data: np.ndarray | Entries) -> np.ndarray:
+    """An array with NaN where nothing is listed, and the mean where an entry is listed again."""
+    if isinstance(data, np.ndarray):
+        return data
+    values = np.asarray(data.values)
+    cells = np.ravel_multi_index(tuple(np.asarray(data.indices).T), data.shape)
+    array = np.full(math.prod(data.shape), np.nan, np.result_type(values, np.float32))
+    array[cells] = values
+    if (shared := np.bincount(cells)[cells] > 1).any():
+        places, group, counts = np.unique(cells[shared], return_inverse=True, return_counts=True)
+        array[places] = 0
+        np.add.at(array, cells[shared], values[shared] / counts[group])
+    return array.reshape(data.shape)
+
+
+class RefusalError(ValueError):
+    """An intact file is refused, so the message is not to speak of damage."""
+
+
 @contextlib.contextmanager
 def reported_as_damage(kind: str) -> Iterator[None]:
     """Turn whatever a format's library raises on bad bytes into one clear error."""
     try:
         yield
-    except (MemoryError, PermissionError):
+    except (MemoryError, PermissionError, RefusalError):
         raise
     except Exception as error:
         raise ValueError(

@@ -11,12 +11,13 @@ from irtd_jax.limits import require_memory
 
 # UTF-32's little-endian mark begins with that of UTF-16, so it comes first.
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
 }
+_LINE_END = r"(\r\r\n|\r\n|\r|\n)"
 
 
 class Text(NamedTuple):
@@ -26,12 +27,28 @@ class Text(NamedTuple):
     encoding: str = "utf-8"
     line_end: str = "\n"
     notes: tuple[str, ...] = ()
+    marked: bool = False  # it begins with a byte-order mark
+    stored: str = ""  # the content with its own line ends
 
-    def create(self, path: Path) -> IO[str]:
+    def create(self, path: Path, newline: str | None = None) -> IO[str]:
         """Open a new file that is stored in the same way, and gzipped if its name says so."""
+        newline = self.line_end if newline is None else newline
+        file: IO[str]
         if path.suffix.lower() == ".gz":
-            return gzip.open(path, "wt", 6, encoding=self.encoding, newline=self.line_end)
-        return path.open("w", encoding=self.encoding, newline=self.line_end)
+            file = gzip.open(path, "wt", 6, encoding=self.encoding, newline=newline)  # noqa: SIM115
+        else:
+            file = path.open("w", encoding=self.encoding, newline=newline)
+        file.write("\ufeff" * self.marked)
+        return file
+
+    def lines(self) -> tuple[list[str], list[str]]:
+        """The lines as they are stored, and the line end after each."""
+        stored, end = self.stored, self.line_end
+        lines = stored.split(end)
+        if all(stored.count(mark) == (len(lines) - 1) * (mark in end) for mark in "\r\n"):
+            return lines, [end] * (len(lines) - 1) + [""]
+        parts = re.split(_LINE_END, stored)
+        return parts[::2], [*parts[1::2], ""]
 
 
 def load_text(path: Path, encoding: str | None) -> Text:
@@ -40,7 +57,9 @@ def load_text(path: Path, encoding: str | None) -> Text:
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     chosen = encoding or marked or _guess_encoding(raw)
     try:
-        content = raw.decode(chosen).removeprefix("\ufeff")
+        if marked and marked.startswith(codecs.lookup(chosen).name.removesuffix("-sig")):
+            chosen = marked  # which names the byte order
+        content = raw.decode(chosen)
     except LookupError:
         raise ValueError(f"--encoding {chosen} is unknown: try utf-8, utf-16 or cp1252") from None
     except UnicodeDecodeError as error:
@@ -51,15 +70,16 @@ def load_text(path: Path, encoding: str | None) -> Text:
     start = content[:4096]
     if len(re.findall("[\x00-\x08\x0e-\x19]", start)) > len(start) / 10:
         raise ValueError("it is not text: give it its format's ending, such as .npy or .mat")
-    line_end = "\r\n" if "\r\n" in start else "\n"
+    line_end = "\r\n" if "\r\n" in start else "\r" if "\r" in start and "\n" not in start else "\n"
+    has_mark = content.startswith("\ufeff")
+    content = stored = content[has_mark:].replace("\x00", "").rstrip("\x1a")
     if "\r" in content:
         content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    content = content.replace("\x00", "").rstrip("\x1a")
     if not content or content.isspace():
         raise ValueError("it is empty: copy or export it again")
     guessed = not encoding and not chosen.startswith("utf")
     notes = (f"read as {chosen}; if labels look wrong, give --encoding",) * guessed
-    return Text(content, chosen, line_end, notes)
+    return Text(content, chosen, line_end, notes, has_mark, stored)
 
 
 def require_room_for_text(size: int, bytes_per_character: int) -> None:

@@ -137,7 +137,7 @@ def test_a_stack_is_one_more_mode(tmp_path, kind):
         tifffile.imwrite(path, stack, **{"photometric": "minisblack"} | settings)
     np.testing.assert_array_equal(irtd.read(path), stack)
     with tifffile.TiffFile(filled_copy(path)) as copy:
-        np.testing.assert_array_equal(copy.asarray(), stack)
+        np.testing.assert_array_equal(copy.asarray(key=range(3)), stack)
         assert (copy.series[0].axes == "TYX") == (kind in ("imagej", "ome"))
     path.write_bytes(path.read_bytes()[:400])
     with pytest.raises(ValueError, match="truncated"):

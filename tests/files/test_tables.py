@@ -1,6 +1,5 @@
-import csv
 import gzip
-import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -246,9 +245,10 @@ def test_a_matrix_is_written_back_with_its_labels_and_spellings(write):
     assert target.read_text() == "site\tb\ta\nz\t1.50\t0.50\ny\t0.50\t2e3\n"
 
 
-def test_labels_written_back_are_not_formulas_and_read_the_same(write):
-    path = write("=title()\n@key,side,value\n=1+1,a,-1\n+cmd|x,-b,2\n")
-    target = written_back(path, "out.csv")
-    cells = {cell for row in csv.reader(io.StringIO(target.read_text())) for cell in row}
-    assert {cell for cell in cells if cell[0] in "=+-@"} == {"-1"}
+@pytest.mark.parametrize(("name", "left"), [("out.csv", {"@key", "-b"}), ("out.tsv", set())])
+def test_labels_written_back_are_not_formulas_and_read_the_same(write, name, left):
+    path = write("=title()\n@key,side,value\n=1+1,@SUM(1),-1\n+cmd|x,-b,2\n")
+    target = written_back(path, name)
+    cells = set(re.split("[,\t\n]", target.read_text().strip()))
+    assert {cell for cell in cells if cell[0] in "=+-@"} == {"-1", *left}
     assert open_source(target, Options()).axes == open_source(path, Options()).axes

@@ -108,8 +108,13 @@ def test_a_damaged_file_gets_one_message(tmp_path, stations, ending):
 def test_a_file_that_unpacks_past_the_memory_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "memory_bytes", lambda: 2**28)
     pq.write_table(pa.table({"a": pa.nulls(5 * 10**6, pa.int8())}), tmp_path / "a.parquet")
-    with zipfile.ZipFile(tmp_path / "a.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/worksheets/sheet1.xml", bytes(2 * 10**7))
+    openpyxl.Workbook().save(tmp_path / "empty.xlsx")
+    with (
+        zipfile.ZipFile(tmp_path / "empty.xlsx") as old,
+        zipfile.ZipFile(tmp_path / "a.xlsx", "w") as new,
+    ):
+        for name in old.namelist():
+            new.writestr(name, old.read(name) + b" " * 2 * 10**7 * ("sheet1" in name), 8)
     for name in ("a.parquet", "a.xlsx"):
         with pytest.raises(ValueError, match="GB of memory"):
             irtd.read(tmp_path / name)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,8 @@ from irtd_jax.files.cells.words import Words
 from irtd_jax.files.source import Options
 
 _FOOTNOTE = re.compile(r"#|\*|(source|notes?|data from|last updated)\b", re.I)
+TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.I)
+_ROWS_OF_A_TOTAL = 12  # in a smaller table, "Total" may well be one of a few categories
 
 
 @dataclasses.dataclass
@@ -23,12 +25,24 @@ class Grid:
     lines: np.ndarray  # each row's line in the file
     options: Options
     separator: str = ","
-    title: Sequence[list[str]] = ()
-    footer: Sequence[list[str]] = ()
+    # The title, comments, totals and notes, by line.
+    remarks: Mapping[int, list[str]] = dataclasses.field(default_factory=dict)
     bare_lines: Sequence[int] = ()  # rows of separators alone, inside the table
     margin: int = 0  # empty columns on the left
     textual: frozenset[int] = frozenset()  # columns that the format says are not measurements
     typed: bool = False  # the format says that the first row, and no other, names the columns
+    strings: frozenset[int] = frozenset()  # columns that the format stores as text
+    locked: np.ndarray | None = None  # cells that are never written, as formulas are not
+
+    @property
+    def title(self) -> bool:
+        """Whether anything stands above the table."""
+        return any(line < self.lines[0] for line in self.remarks)
+
+    @property
+    def footer(self) -> bool:
+        """Whether anything stands below it."""
+        return any(line > self.lines[-1] for line in self.remarks)
 
     @cached_property
     def cells(self) -> np.ndarray:
@@ -60,10 +74,11 @@ class Grid:
         return values, decimal
 
 
-def framed(sheet: Grid, ragged: Mapping[int, list[str]]) -> Grid:
+def framed(sheet: Grid, ragged: Mapping[int, list[str]], closing: Container[int] = ()) -> Grid:
     """The table within everything that a file holds.
 
     ``ragged`` has the whole of each row that was padded or cut to the common width, by line.
+    ``closing`` has the lines that the format shows to be totals or notes, if they end the table.
     """
     words, width = sheet.words, sheet.codes.shape[1]
     counts = np.count_nonzero(sheet.codes, axis=1)
@@ -81,7 +96,10 @@ def framed(sheet: Grid, ragged: Mapping[int, list[str]]) -> Grid:
     if sheet.options.skip_rows is None:
         full = int(counts[used[len(used) // 2 :]].max())
         start = _title_length(map(cells, used[:-1]), width, full)
-    while end > start + 2 and _is_footnote(cells(used[end - 1]), sheet, used[start : end - 1]):
+    while end > start + 2:
+        line, last, above = sheet.lines[used[end - 1]], cells(used[end - 1]), used[start : end - 1]
+        if line not in closing and not _closes(last, len(last) != width, sheet, above):
+            break
         end -= 1
     rows = used[start:end]
     codes, lines = sheet.codes.T.take(rows, axis=1).T, sheet.lines[rows]
@@ -101,18 +119,35 @@ def framed(sheet: Grid, ragged: Mapping[int, list[str]]) -> Grid:
         sheet,
         codes=np.asfortranarray(codes[:, left : right + 1]),
         lines=lines,
-        title=[*sheet.title, *map(cells, used[:start])],
-        footer=list(map(cells, used[end:])),
+        remarks={
+            **sheet.remarks,
+            **{int(sheet.lines[row]): cells(row) for row in (*used[:start], *used[end:])},
+        },
         bare_lines=[line for line in sheet.bare_lines if lines[0] < line < lines[-1]],
         margin=int(left),
         textual=frozenset(column - left for column in sheet.textual),
+        locked=None if sheet.locked is None else sheet.locked[rows, left : right + 1],
     )
 
 
-def _is_footnote(cells: list[str], sheet: Grid, above: np.ndarray) -> bool:
-    """Whether a last row is a remark on the table: its source, say, alone on the line."""
-    first, *rest = filter(None, cells)
-    return not rest and bool(_FOOTNOTE.match(first)) and not _starts_alike(first, sheet, above)
+def _closes(cells: list[str], ragged: bool, sheet: Grid, above: np.ndarray) -> bool:
+    """Whether a last row is a total, or a remark on the table alone on its line."""
+    column = next(number for number, cell in enumerate(cells) if cell)
+    label, alone = cells[column], not any(cells[column + 1 :])
+    alone = alone or (ragged and bool(_FOOTNOTE.match(label)))  # a note, split at its own commas
+    sentence = len(re.findall(r"[^\W\d]{2,}", label)) > 3
+    if not (TOTAL.fullmatch(label) or (alone and (sentence or _FOOTNOTE.match(label)))):
+        return False
+    others = sheet.words[np.unique(sheet.codes[above[1:], min(column, sheet.codes.shape[1] - 1)])]
+    if label in others:
+        return False
+    if not alone:
+        return len(above) > _ROWS_OF_A_TOTAL
+    if ragged or all(re.match(r"[-+]?\d|$", other) for other in others):
+        return True
+    # Among labels that are words too, a row with no values needs a clearer sign.
+    marked = _FOOTNOTE.match(label) and (sentence or re.search(r":|^[#*]+ ", label))
+    return bool(marked) and not _starts_alike(label, sheet, above)
 
 
 def _starts_alike(label: str, sheet: Grid, above: np.ndarray) -> bool:

@@ -17,6 +17,7 @@ TIME_NAME = re.compile(
 )
 _UNIT_ROWS = 2  # loggers write a row of units and a row of how each value was sampled
 _BELOW_DETECTION = re.compile(r"[<>]|(n\.?d\.?|bdl|lo[dq]|trace|err\w*)$", re.I)
+_LIST = re.compile(r"[\[({].*[\])}]|-?[\d.]+(([;|]|, ?)\s?-?[\d.]+)+;?")
 _IDENTIFIER = re.compile(
     r"(?i:(row|obs|record|sample)?[ _.]?(no|nr|num|number|index|row|#)\.?|unnamed.*|__index.*"
     r"|(.*[ _.])?(id|code|key)|(user|item|movie|station|site|sensor)id)|.*[a-z]I[dD]"
@@ -42,11 +43,15 @@ class Column:
         self.gaps, self.blanks = int(missing.sum()), int(np.count_nonzero(self.codes == 0))
         numbers = int(np.count_nonzero(words.number[self.codes] & ~missing))
         self.numeric = 2 * numbers >= self.rows - self.gaps and self.number not in self.grid.textual
-        if self.numeric and 10 * (self.rows - self.gaps - numbers) > self.rows:
-            # Tickets such as 113803 and "A/5 21171" are text, where "<0.5" is a fault in numbers.
-            texts = words[self.words[self.grid.is_text(self.words)]]
-            self.numeric = sum(not _BELOW_DETECTION.match(text) for text in texts) < FEW_ROWS
         self.whole = bool((words.whole[self.words] | words.missing[self.words]).all())
+        if self.numeric and (others := self.rows - self.gaps - numbers):
+            texts = words[self.words[self.grid.is_text(self.words)]]
+            # A list such as "3;4" is no fault among single numbers, but one alone may be a slip.
+            whole = words.whole[self.words[words.number[self.words]]].all()
+            lists = all(map(_LIST.fullmatch, texts)) and (others > 1 or whole)
+            # Tickets such as 113803 and "A/5 21171" are text, where "<0.5" is a fault in numbers.
+            names = sum(not _BELOW_DETECTION.match(text) for text in texts) >= FEW_ROWS
+            self.numeric = not (lists or (names and 10 * others > self.rows))
 
     @property
     def title(self) -> str:

@@ -120,18 +120,27 @@ def encode(cells: list[pa.Array], missing_words: Collection[str]) -> tuple[Words
     encoded = pa.chunked_array([pa.array([""]), *chunks]).dictionary_encode()
     raw = encoded.chunks[-1].dictionary
     codes = np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks])[1:]
-    words = pc.utf8_trim_whitespace(raw)
-    unusual = pc.or_(pc.invert(pc.string_is_ascii(words)), pc.starts_with(words, "'"))
-    words = _changed(words, unusual, numbers.trimmed)
+    words = tidied(raw)
     if not words.equals(raw):
         merged = words.dictionary_encode()
         words, codes = merged.dictionary, merged.indices.to_numpy()[codes]
     return Words(words, missing_words), codes
 
 
+def tidied(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Cells as `numbers.trimmed` leaves them."""
+    words = pc.utf8_trim_whitespace(cells)
+    words = words.combine_chunks() if isinstance(words, pa.ChunkedArray) else words
+    unusual = pc.or_(pc.invert(pc.string_is_ascii(words)), pc.starts_with(words, "'"))
+    return _changed(words, unusual, numbers.trimmed)
+
+
 def _changed(array: pa.Array, where: pa.Array, change: Callable[[str], str]) -> pa.Array:
-    changed = [change(word) for word in array.filter(where).to_pylist()]
-    return pc.replace_with_mask(array, where, pa.array(changed, array.type)) if changed else array
+    chosen = array.filter(where).dictionary_encode()
+    if not len(chosen):
+        return array
+    changed = pa.array([change(word) for word in chosen.dictionary.to_pylist()], array.type)
+    return pc.replace_with_mask(array, where, changed.take(chosen.indices))
 
 
 def _matches(array: pa.Array, pattern: str) -> pa.Array:

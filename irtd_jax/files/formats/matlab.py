@@ -11,14 +11,24 @@ import scipy.sparse
 
 from irtd_jax.entries import Entries
 from irtd_jax.files import kinds
+from irtd_jax.files.casting import patched
 from irtd_jax.files.formats.matlab_storage import ClassicFile, Hdf5File, Holder, Place
-from irtd_jax.files.formats.variables import choose_variable, folded, folded_shape, target_shapes
+from irtd_jax.files.formats.variables import (
+    choose_variable,
+    folded,
+    folded_shape,
+    rounding_note,
+    target_shapes,
+)
 from irtd_jax.files.listed import listed_entries
+from irtd_jax.files.read_back import Pair
 from irtd_jax.files.source import (
     Filled,
     Options,
     Source,
+    as_dense,
     dense_data,
+    exceeds_doubles,
     reported_as_damage,
     require_room,
 )
@@ -43,40 +53,71 @@ class _Variable(NamedTuple):
 def read_matlab(path: Path, options: Options) -> Source:
     """One variable of a .mat file of any version, with its axes in MATLAB's order."""
     options.allow_only(kinds.MATLAB, "variable")
-    with reported_as_damage(kinds.MATLAB), path.open("rb") as stream:
-        version = scipy.io.matlab.matfile_version(stream)[0]
-    file = Hdf5File(path) if version == 2 else ClassicFile(path, version)
+    file = _open(path)
     found = dict(_variables(file.variables()))
     dim_x = np.asarray(found["DimX"].parts[0]) if "DimX" in found else None
     shapes = target_shapes({name: v.shape for name, v in found.items()}, dim_x, options)
     name, notes = _choose(found, shapes, options.variable)
-    parts, places, *_ = found[name]
-    shape, first = tuple(options.shape or shapes[name]), parts[0]
-
+    shape, first = tuple(options.shape or shapes[name]), found[name].parts[0]
+    places, rounded = found[name].places, False
     data: np.ndarray | Entries
     if isinstance(first, Holder) and first.matlab_class == "tensor":
-        places = [first.places["data"]]
-        parts = [first := first.parts["data"]]
-    if isinstance(first, Holder) or scipy.sparse.issparse(first):
-        data, stored_shape = _sparse_entries(first, shape, options), shape
+        places, first = [first.places["data"]], first.parts["data"]
+    if sparse := isinstance(first, Holder) or scipy.sparse.issparse(first):
+        data = _sparse_entries(first, shape, options)
     else:
-        require_room((*first.shape, len(parts)))
-        with reported_as_damage(kinds.MATLAB):
-            array = np.stack([np.asarray(part) for part in parts], axis=-1)
-        array = array.reshape(found[name].shape) if len(parts) > 1 else array[..., 0]
-        data, stored_shape = dense_data(folded(array, shape, "F"), options), first.shape
+        array = _stacked(found[name])
+        rounded = exceeds_doubles(array)
+        array = array.reshape(found[name].shape) if len(places) > 1 else array[..., 0]
+        data = dense_data(folded(array, shape, "F"), options)
 
-    def write_back(target: Path, filled: Filled) -> None:
-        arrays = filled.values.reshape((*stored_shape, len(places)), order="F")
-        file.copy_with(target, {place: arrays[..., n] for n, place in enumerate(places)})
+    def stored(file: ClassicFile | Hdf5File) -> np.ndarray:
+        return _stacked(dict(_variables(file.variables()))[name])
 
-    return Source(data, write_back, index_base=1, notes=notes)
+    def write_back(target: Path, filled: Filled) -> list[Pair]:
+        dense = as_dense(data)
+        before = dense[..., None] if sparse else in_class(_stacked(found[name]))
+        holes = filled.replaces(dense).reshape(before.shape, order="F")
+        values = filled.values.reshape(before.shape, order="F")
+        after = patched(before, values, holes, options.sentinels)
+        file.copy_with(target, {place: after[..., n] for n, place in enumerate(places)})
+        return [Pair(name, before, stored(_open(target)), ~holes)]
+
+    def in_class(array: np.ndarray) -> np.ndarray:
+        """A classic file may store doubles as bytes, so only the class tells what they hold."""
+        return stored(file.in_classes()) if array.dtype.kind in "iu" else array
+
+    if options.filling and not sparse and array.dtype.kind in "iub":
+        notes += rounding_note(in_class(array).dtype, as_dense(data), options)
+    losses = file.losses + [f"the sparse storage of {name}"] * sparse
+    return Source(
+        data, write_back, index_base=1, notes=notes, losses=lambda _: losses, rounded=rounded
+    )
+
+
+def load_matlab(path: Path, name: str) -> np.ndarray:
+    """One plain array of a file, as it is stored."""
+    return np.asarray(_open(path).variables().parts[name])
 
 
 def write_matlab(path: Path, variables: dict[str, Any]) -> None:
     """Write a version 5 file under exactly this name."""
     with path.open("wb") as file:
         scipy.io.savemat(file, variables)
+
+
+def _open(path: Path) -> ClassicFile | Hdf5File:
+    with reported_as_damage(kinds.MATLAB), path.open("rb") as stream:
+        version = scipy.io.matlab.matfile_version(stream)[0]
+    return Hdf5File(path) if version == 2 else ClassicFile(path, version)
+
+
+def _stacked(variable: _Variable) -> np.ndarray:
+    """A dense variable's arrays, along one more mode."""
+    parts = [part.parts["data"] if isinstance(part, Holder) else part for part in variable.parts]
+    require_room((*parts[0].shape, len(parts)))
+    with reported_as_damage(kinds.MATLAB):
+        return np.stack([np.asarray(part) for part in parts], axis=-1)
 
 
 def _variables(holder: Holder, prefix: str = "") -> Iterator[tuple[str, _Variable]]:

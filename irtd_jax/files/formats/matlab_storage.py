@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import shutil
+import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -45,6 +46,18 @@ class ClassicFile:
 
     path: Path
     version: int
+    by_class: bool = False  # load each array as its class, and not as the type that stores it
+
+    @property
+    def losses(self) -> list[str]:
+        """What a copy cannot keep."""
+        with self.path.open("rb") as file:
+            swapped = self.version == 1 and file.read(_HEADER_BYTES)[-2:] != b"IM"
+        return ["the byte order, and any objects among the other variables"] * swapped
+
+    def in_classes(self) -> "ClassicFile":
+        """The file with each real array in the type that MATLAB gives it."""
+        return dataclasses.replace(self, by_class=self.version == 1)
 
     def variables(self) -> Holder:
         """The arrays, sparse matrices, structs and cells."""
@@ -57,7 +70,7 @@ class ClassicFile:
                 require_room(shape)
         file = Holder("file")
         with reported_as_damage(kinds.MATLAB):
-            for name, value in self._load().items():
+            for name, value in self._load(self.by_class).items():
                 file.add(name, self._numeric(value, (name,)), (name,))
         return file
 
@@ -74,16 +87,23 @@ class ClassicFile:
                 if not name:
                     header[_OBJECT_TABLE_OFFSET] = file.tell().to_bytes(8, "little")
                 element = part.getvalue()[_HEADER_BYTES:]
+                packed = element[0] == _COMPRESSED
                 for (variable, *steps), array in arrays.items():
                     if variable == name:
                         element = _replaced(element, steps, name, array)
+                if packed and element[0] != _COMPRESSED:
+                    element = _tagged(_COMPRESSED, zlib.compress(element))
                 file.write(element)
             file.seek(0)
             file.write(header)
 
     def _load(self, mat_dtype: bool = False) -> dict[str, Any]:
-        with self.path.open("rb") as file:
-            loaded = scipy.io.loadmat(file, mat_dtype=mat_dtype)
+        # With mat_dtype, SciPy drops the imaginary parts, so complex arrays are loaded without it.
+        with self.path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            loaded = scipy.io.loadmat(file)
+            if mat_dtype:
+                real = [name for name, value in loaded.items() if not np.iscomplexobj(value)]
+                loaded |= scipy.io.loadmat(file, mat_dtype=True, variable_names=real)
         return {name: value for name, value in loaded.items() if not name.startswith("__")}
 
     def _numeric(self, value: Any, place: Place) -> Any:
@@ -145,6 +165,15 @@ def _replaced(element: bytes, steps: Sequence[int], name: str, array: np.ndarray
     return _tagged(_MATRIX, b"".join(parts))
 
 
+def _joined(array: np.ndarray) -> np.ndarray:
+    """Version 7.3's pairs of a real and an imaginary part as complex numbers, bit for bit."""
+    if not array.dtype.names:
+        return array
+    joined = array["real"].astype(np.result_type(array["real"], np.complex64))
+    joined.imag = array["imag"]
+    return joined
+
+
 @dataclasses.dataclass
 class _Dataset:
     """An HDF5 array that is read only if it is the one chosen."""
@@ -158,7 +187,7 @@ class _Dataset:
 
         with h5py.File(self.path, "r") as file:
             array = file[self.name][()].T
-        return array["real"] + 1j * array["imag"] if array.dtype.names else array
+        return _joined(array)
 
 
 @dataclasses.dataclass
@@ -166,6 +195,11 @@ class Hdf5File:
     """A file of version 7.3, which stores every array with its axes reversed."""
 
     path: Path
+    losses: list[str] = dataclasses.field(default_factory=list)
+
+    def in_classes(self) -> "Hdf5File":
+        """The file itself, which stores each array in the type that MATLAB gives it."""
+        return self
 
     def variables(self) -> Holder:
         """The arrays, sparse matrices, structs and cells."""
@@ -181,9 +215,16 @@ class Hdf5File:
         shutil.copyfile(self.path, target)
         with h5py.File(target, "r+") as file:
             for (name, *cell), array in arrays.items():
-                del file[name]
-                dataset = file.create_dataset(name, data=array.T)
-                single = array.dtype == np.float32
+                stored = array.T
+                if array.dtype.kind == "c":
+                    pair = [("real", stored.real.dtype), ("imag", stored.real.dtype)]
+                    stored = np.ascontiguousarray(stored).view(pair)
+                if isinstance(file[name], h5py.Dataset):
+                    file[name][...] = stored
+                    continue
+                del file[name]  # a sparse array, which becomes a dense one
+                dataset = file.create_dataset(name, data=stored)
+                single = array.real.dtype == np.float32
                 dataset.attrs["MATLAB_class"] = np.bytes_("single" if single else "double")
                 if cell:
                     file[cell[0]][cell[1]] = dataset.ref
@@ -196,7 +237,7 @@ class Hdf5File:
             if "data" not in node:
                 return None
             shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
-            stored = tuple(node[part][()] for part in ("data", "ir", "jc"))
+            stored = tuple(_joined(node[part][()]) for part in ("data", "ir", "jc"))
             return scipy.sparse.csc_array(stored, shape=shape)
         if hasattr(node, "keys"):
             holder = Holder(matlab_class)

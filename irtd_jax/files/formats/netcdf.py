@@ -1,6 +1,7 @@
 """NetCDF. A copy is the file itself with its holes written, so all else in it is kept."""
 
 import contextlib
+import errno
 import math
 import shutil
 import warnings
@@ -12,11 +13,14 @@ import numpy as np
 import xarray as xr
 
 from irtd_jax.files import kinds
+from irtd_jax.files.formats import cf
+from irtd_jax.files.read_back import Pair
 from irtd_jax.files.source import (
     Axis,
     Filled,
     Options,
     Source,
+    exceeds_doubles,
     reported_as_damage,
     require_room,
     with_holes,
@@ -26,13 +30,14 @@ with warnings.catch_warnings(action="ignore"):  # its wheels warn of the NumPy t
     import netCDF4
 
 _TIME_NAMES = {"time", "t", "date", "day", "month", "year", "step", "valid_time"}
+# netCDF4 rounds all that it writes to a variable with this attribute, so it is renamed meanwhile.
+_DIGITS, _DIGITS_ASIDE = "least_significant_digit", "least_significant_aside"
 
 
 def read_netcdf(path: Path, options: Options) -> Source:
     """The measured variables that share the most dimensions. Several make a last mode."""
     options.allow_only(kinds.NETCDF, "variable")
-    # xarray tells data from coordinates and bounds. netCDF4 reads the values, since it also
-    # honours valid_range and the default fill value.
+    # xarray tells the data from its coordinates and bounds.
     with _opened(path) as file:
         groups = list(_groups(file))
         for group in groups:
@@ -45,35 +50,74 @@ def read_netcdf(path: Path, options: Options) -> Source:
         require_room((*first.shape, len(names)))
         with reported_as_damage(kinds.NETCDF):
             axes = [_axis(first, str(name)) for name in first.dims]
-            file.set_auto_maskandscale(True)
-            stored = [np.ma.asarray(file[name][...]) for name in names]
+            stored = [_stored(file[name]) for name in names]
+            described = [(file[name].__dict__, _default_fill(file[name])) for name in names]
             unlimited = {size.name for size in file[names[0]].get_dims() if size.isunlimited()}
             _read_to_the_end(file)
-    layers = [
-        with_holes(s.data, np.ma.getmaskarray(s) | options.is_sentinel(s.data)) for s in stored
-    ]
+    packings, layers = [], []
+    for name, numbers, (attributes, fill) in zip(names, stored, described, strict=True):
+        packings.append(packing := cf.packing_of(name, numbers, attributes, fill))
+        values = packing.unpacked(numbers)
+        layers.append(with_holes(values, packing.holes(numbers) | options.is_sentinel(values)))
     stacked = len(names) > 1 or first.ndim == 1
     data = np.stack(layers, axis=-1) if stacked else layers[0]
 
-    left_empty, filling = None, options.filling
-    time = _time_mode(axes, unlimited)
-    if filling and not filling.fill_empty and time is not None:
-        left_empty = np.isnan(data).all(axis=time, keepdims=True)
-        if count := np.count_nonzero(left_empty):
-            notes.append(f"{count:,} places that are never observed stay empty (--fill-empty)")
-
-    def write_back(target: Path, filled: Filled) -> None:
-        holes = filled.replaces(data) & (True if left_empty is None else ~left_empty)
+    def write_back(target: Path, filled: Filled) -> Iterator[Pair]:
+        holes, values = (
+            np.moveaxis(array, -1, 0) if stacked else array[None]
+            for array in (filled.replaces(data), filled.values)
+        )
         shutil.copyfile(path, target)
-        with netCDF4.Dataset(target, "r+") as copy:
+        with _patching(target, names) as copy:
             for number, name in enumerate(names):
-                layer = (..., number) if stacked else ...
-                _write_holes(copy[name], filled.values[layer], holes[layer])
-                if filling and filling.flag_filled:
-                    _write_flags(copy[name], holes[layer])
+                numbers, at = stored[number].copy(), holes[number]
+                numbers.view(packings[number].dtype)[at] = packings[number].packed(
+                    values[number][at]
+                )
+                if at.any():
+                    copy[name][...] = numbers
+                if options.filling and options.filling.flag_filled:
+                    _write_flags(copy[name], at)
+        return read_back(target, holes)
 
-    axes += [Axis("variable", names)] * stacked
-    return Source(data, write_back, axes, notes=notes, left_empty=left_empty)
+    def read_back(target: Path, holes: np.ndarray) -> Iterator[Pair]:
+        with netCDF4.Dataset(target) as copy:
+            for name, numbers, at in zip(names, stored, holes, strict=True):
+                yield Pair(name, numbers, _stored(copy[name]), ~at)
+
+    source = Source(data, write_back, [*axes, *[Axis("variable", names)] * stacked], notes=notes)
+    source.time_modes = _time_modes(first, unlimited)
+    source.rounded = any(map(exceeds_doubles, stored))
+    return source
+
+
+def _stored(variable: netCDF4.Variable) -> np.ndarray:
+    variable.set_auto_maskandscale(False)
+    return np.asarray(variable[...])
+
+
+def _default_fill(variable: netCDF4.Variable) -> float | None:
+    """What the library leaves where nothing was written. Bytes have none unless they are filled."""
+    if variable.dtype.itemsize == 1 and variable.get_fill_value() is None:
+        return None
+    return netCDF4.default_fillvals[variable.dtype.str[1:]]  # type: ignore[return-value]
+
+
+@contextlib.contextmanager
+def _patching(path: Path, names: Sequence[str]) -> Iterator[netCDF4.Dataset]:
+    """The file, open for these variables' stored numbers to be written as they are."""
+    try:
+        with netCDF4.Dataset(path, "r+") as file:
+            rounding = [name for name in names if _DIGITS in file[name].ncattrs()]
+            for name in rounding:
+                file[name].renameAttribute(_DIGITS, _DIGITS_ASIDE)
+        with netCDF4.Dataset(path, "r+") as file:
+            file.set_auto_maskandscale(False)
+            yield file
+            for name in rounding:
+                file[name].renameAttribute(_DIGITS_ASIDE, _DIGITS)
+    except RuntimeError as error:  # the library's word for any write that fails
+        raise OSError(errno.EIO, f"the disk may be full ({error})") from None
 
 
 @contextlib.contextmanager
@@ -167,12 +211,8 @@ def _axis(array: xr.DataArray, name: str) -> Axis:
     labels = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values]
     if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         return Axis(name, labels)
-    if " since " in str(coordinate.attrs.get("units")):
-        with contextlib.suppress(ValueError, OverflowError):
-            moments = xr.coders.CFDatetimeCoder().decode(coordinate).values
-            labels = [str(m).replace("T", " ")[:19].removesuffix(" 00:00:00") for m in moments]
-            if moments.dtype.kind == "M":
-                return Axis(name, labels).at(moments)
+    if times := cf.times_of(coordinate):
+        return Axis(name, times[0]).at(times[1])
     # Numbers that only name stations, and need not be in order, are no positions.
     steps = np.diff(values.astype(float))
     ordered = (steps > 0).all() or (steps < 0).all()
@@ -180,43 +220,13 @@ def _axis(array: xr.DataArray, name: str) -> Axis:
     return Axis(name, labels).at(values.astype(float) if ordered and physical else None)
 
 
-def _time_mode(axes: Sequence[Axis], unlimited: set[str]) -> int | None:
+def _time_modes(array: xr.DataArray, unlimited: set[str]) -> tuple[int, ...]:
     """The mode along which a place is observed again, if there is one."""
-    for mode, axis in enumerate(axes):
-        name, labels = axis
-        dated = axis.positions is not None and axis.positions.dtype.kind == "M"
+    for mode, name in enumerate(map(str, array.dims)):
+        dated = name in array.coords and " since " in str(array[name].attrs.get("units"))
         if dated or name.lower() in _TIME_NAMES or name in unlimited:
-            return mode if labels is None or len(labels) > 1 else None
-    return 0 if len(axes) > 2 else None
-
-
-def _write_holes(variable: Any, values: np.ndarray, holes: np.ndarray) -> None:
-    """Pack the filled values as the variable is packed, within what it can hold."""
-    variable.set_auto_maskandscale(False)
-    stored, attributes = variable[...], variable.__dict__
-    unsigned = str(attributes.get("_Unsigned")).lower() == "true" and stored.dtype.kind == "i"
-    kind = np.dtype(f"u{stored.itemsize}") if unsigned else stored.dtype
-
-    def as_stored(name: str, default: Any) -> np.ndarray:
-        given = np.ravel(attributes.get(name, default))
-        return given.astype(kind) if unsigned and name in attributes else given
-
-    packed = np.asarray(values[holes], float) - float(attributes.get("add_offset", 0))
-    packed /= float(attributes.get("scale_factor", 1))
-    limits = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
-    low, high = as_stored("valid_range", (limits.min, limits.max)).astype(float)
-    low = max(float(as_stored("valid_min", low)[0]), float(limits.min))
-    high = min(float(as_stored("valid_max", high)[0]), float(limits.max))
-    packed = packed.clip(low, high)
-    if kind.kind != "f":
-        default = netCDF4.default_fillvals[stored.dtype.str[1:]]
-        reserved = [*as_stored("_FillValue", default), *as_stored("missing_value", [])]
-        packed = np.rint(packed)
-        inward = np.where(packed < (low + high) / 2, 1, -1)
-        for _ in reserved:  # a value must not come out as the mark of a hole
-            packed += inward * np.isin(packed, reserved)
-    stored[holes] = packed.astype(kind).astype(stored.dtype)
-    variable[...] = stored
+            return (mode,)
+    return (0,) if array.ndim > 2 else ()
 
 
 def _write_flags(variable: Any, holes: np.ndarray) -> None:

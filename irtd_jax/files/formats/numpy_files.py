@@ -2,19 +2,23 @@
 
 import shutil
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO
+from typing import IO, Literal
 
 import numpy as np
 from numpy.lib import format as npy
 
 from irtd_jax.files import kinds
-from irtd_jax.files.formats.variables import choose_variable, folded, target_shapes
+from irtd_jax.files.casting import patched
+from irtd_jax.files.formats.variables import choose_variable, folded, rounding_note, target_shapes
+from irtd_jax.files.read_back import Pair
 from irtd_jax.files.source import (
     Filled,
     Options,
     Source,
     dense_data,
+    exceeds_doubles,
     reported_as_damage,
     require_room,
 )
@@ -25,13 +29,8 @@ FIT_MARK = "irtd_format"
 def read_npy(path: Path, options: Options) -> Source:
     """The array in an .npy file."""
     options.allow_only(kinds.NPY)
-    with path.open("rb") as file:
-        array = stored_array(file)
-    shape = tuple(options.shape or array.shape)
-    return Source(
-        dense_data(folded(array, shape, "C"), options),
-        lambda target, filled: write_npy(target, filled.values.reshape(array.shape)),
-    )
+    array = load_npy(path)
+    return _source(array, tuple(options.shape or array.shape), "C", options, write_npy, load_npy)
 
 
 def read_npz(path: Path, options: Options) -> Source:
@@ -46,22 +45,57 @@ def read_npz(path: Path, options: Options) -> Source:
         shapes = target_shapes(archive.shapes(), dim_x, options)
         name, notes = choose_variable(shapes, options.variable)
         array = archive[name]
-    order = "F" if name == "X" and dim_x is not None else "C"
 
-    def write_back(target: Path, filled: Filled) -> None:
+    def store(target: Path, copy: np.ndarray) -> None:
         with zipfile.ZipFile(path) as old, zipfile.ZipFile(target, "w") as new:
             for member in old.infolist():
-                with (
-                    old.open(member) as stored,
-                    new.open(member.filename, "w", force_zip64=True) as copy,
-                ):
+                entry = zipfile.ZipInfo(member.filename, member.date_time)
+                entry.compress_type = member.compress_type
+                with old.open(member) as stored, new.open(entry, "w", force_zip64=True) as file:
                     if member.filename == f"{name}.npy":
-                        np.save(copy, filled.values.reshape(array.shape, order=order))  # type: ignore[call-overload]
+                        np.save(file, copy, allow_pickle=False)
                     else:
-                        shutil.copyfileobj(stored, copy)
+                        shutil.copyfileobj(stored, file)
 
-    data = dense_data(folded(array, tuple(options.shape or shapes[name]), order), options)
-    return Source(data, write_back, notes=notes)
+    shape, by_columns = tuple(options.shape or shapes[name]), name == "X" and dim_x is not None
+    source = _source(
+        array, shape, "F" if by_columns else "C", options, store, lambda copy: load_npz(copy, name)
+    )
+    source.notes[:0] = notes
+    return source
+
+
+def _source(
+    array: np.ndarray,
+    shape: tuple[int, ...],
+    order: Literal["C", "F"],
+    options: Options,
+    store: Callable[[Path, np.ndarray], None],
+    load: Callable[[Path], np.ndarray],
+) -> Source:
+    """A stored array, folded into ``shape``, whose copy has the type and shape of the original."""
+    data = dense_data(folded(array, shape, order), options)
+
+    def write_back(target: Path, filled: Filled) -> list[Pair]:
+        holes = filled.replaces(data).reshape(array.shape, order=order)
+        values = filled.values.reshape(array.shape, order=order)
+        store(target, patched(array, values, holes, options.sentinels))
+        return [Pair("the array", array, load(target), ~holes)]
+
+    notes = rounding_note(array.dtype, data, options)
+    return Source(data, write_back, notes=notes, rounded=exceeds_doubles(array))
+
+
+def load_npy(path: Path) -> np.ndarray:
+    """The array in an .npy file, as it is stored."""
+    with path.open("rb") as file:
+        return stored_array(file)
+
+
+def load_npz(path: Path, name: str) -> np.ndarray:
+    """One array of an .npz file, as it is stored."""
+    with Archive(path) as archive:
+        return archive[name]
 
 
 def write_npy(path: Path, array: np.ndarray) -> None:

@@ -4,13 +4,22 @@ import io
 import math
 import re
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
+from irtd_jax.entries import Entries
 from irtd_jax.files import kinds
 from irtd_jax.files.listed import index_note, listed_entries
-from irtd_jax.files.source import Filled, Options, Source, dense_data, require_room, shape_text
+from irtd_jax.files.read_back import Pair
+from irtd_jax.files.source import (
+    Filled,
+    Options,
+    Source,
+    as_dense,
+    dense_data,
+    require_room,
+    shape_text,
+)
 from irtd_jax.files.text import Text, load_text
 from irtd_jax.limits import check_shape
 
@@ -30,21 +39,50 @@ def read_text(path: Path, options: Options) -> Source:
     elif kinds.suffix_of(path) == ".tns":
         source = _frostt(text, options)
     else:
-        from irtd_jax.files.formats.delimited import read_delimited
+        from irtd_jax.files.delimited.reading import read_delimited
 
-        source = read_delimited(text, options)
+        source = read_delimited(path, text, options)
     source.notes += text.notes
     return source
 
 
-def write_listed(file: IO[str], filled: np.ndarray, base: int) -> None:
-    """Write every entry as a line of indices and a value."""
-    values = filled.ravel()
-    for start in range(0, values.size, _ROWS_AT_ONCE):
-        positions = np.arange(start, min(start + _ROWS_AT_ONCE, values.size))
-        columns = [index + base for index in np.unravel_index(positions, filled.shape)]
-        words = [column.astype(str).tolist() for column in (*columns, values[positions])]
-        file.writelines(" ".join(row) + "\n" for row in zip(*words, strict=True))
+def write_listed(
+    path: Path, data: np.ndarray | Entries, filled: Filled, base: int, text: Text, header: str = ""
+) -> list[Pair]:
+    """Write every entry as a line of indices and a value, after the comments of ``text``.
+
+    An entry that is listed twice keeps both its values. After a ``header`` comes their count.
+    """
+    whole = filled.onto(data).ravel()
+    cells = np.flatnonzero(~np.isnan(whole))
+    values = whole[cells]
+    if isinstance(data, Entries):
+        own = np.ravel_multi_index(tuple(np.asarray(data.indices).T), data.shape)
+        kept = ~filled.replaces(as_dense(data)).ravel()[own]
+        new = ~np.isin(cells, own[kept])
+        cells = np.concatenate([own[kept], cells[new]])
+        order = np.argsort(cells, kind="stable")
+        cells, values = cells[order], np.concatenate([data.values[kept], values[new]])[order]
+    start = _comments(text.content) + f"{header}{len(cells)}\n" * bool(header)
+    with text.create(path) as file:
+        file.write(start)
+        for first in range(0, len(cells), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            columns = [index + base for index in np.unravel_index(cells[rows], data.shape)]
+            words = [column.astype(str).tolist() for column in (*columns, values[rows])]
+            file.writelines(" ".join(row) + "\n" for row in zip(*words, strict=True))
+    written = _number_rows(load_text(path, text.encoding).content, len(start))
+    indices = np.column_stack(np.unravel_index(cells, data.shape)) + base
+    return [
+        Pair("the indices", indices, written[:, :-1]),
+        Pair("the list", values, written[:, -1].astype(values.dtype)),
+    ]
+
+
+def _comments(content: str) -> str:
+    """The text's comments, each on a line of its own."""
+    found = re.findall(r"(?:#(?!N/?A(?!\S))|%).*", content) if re.search("[#%]", content) else []
+    return "".join(f"{comment}\n" for comment in found)
 
 
 def _frostt(text: Text, options: Options) -> Source:
@@ -55,9 +93,8 @@ def _frostt(text: Text, options: Options) -> Source:
     values = dense_data(rows[:, -1], options)
     entries, base = listed_entries(rows[:, :-1], values, options.shape, options.index_base)
 
-    def write_back(target: Path, filled: Filled) -> None:
-        with text.create(target) as file:
-            write_listed(file, filled.values, base)
+    def write_back(target: Path, filled: Filled) -> list[Pair]:
+        return write_listed(target, entries, filled, base, text)
 
     notes = [index_note(entries, base)]
     return Source(entries, write_back, index_base=base, notes=notes, kept=~np.isnan(values))
@@ -81,10 +118,8 @@ def _toolbox(text: Text, keyword: str, position: int, options: Options) -> Sourc
         values = dense_data(rows[:, -1], options)
         entries, base = listed_entries(rows[:, :-1], values, shape, options.index_base)
 
-        def write_sparse(target: Path, filled: Filled) -> None:
-            with text.create(target) as file:
-                file.write(f"{header}{filled.values.size}\n")
-                write_listed(file, filled.values, base)
+        def write_sparse(target: Path, filled: Filled) -> list[Pair]:
+            return write_listed(target, entries, filled, base, text, header)
 
         notes = [f"indices count from {base} (--index-base)"]
         return Source(entries, write_sparse, index_base=base, notes=notes, kept=~np.isnan(values))
@@ -100,13 +135,19 @@ def _toolbox(text: Text, keyword: str, position: int, options: Options) -> Sourc
             header = f"{keyword}\n{order} \n{' '.join(map(str, shape))} \n"
     axes = list(range(order))[:: -1 if runs == "columns" else 1]
 
-    def write_dense(target: Path, filled: Filled) -> None:
-        with text.create(target) as file:
-            file.write(header)
-            file.writelines(f"{value!s}\n" for value in filled.values.transpose(axes).flat)
-
     array = values.reshape([shape[axis] for axis in axes]).transpose(axes)
-    return Source(dense_data(array, options), write_dense, index_base=1, notes=notes)
+    data = dense_data(array, options)
+
+    def write_dense(target: Path, filled: Filled) -> list[Pair]:
+        holes, start = filled.replaces(data), _comments(text.content) + header
+        with text.create(target) as file:
+            file.write(start)
+            copy = np.where(holes, filled.values, array)
+            file.writelines(f"{value!s}\n" for value in copy.transpose(axes).flat)
+        written = _number_rows(load_text(target, text.encoding).content, len(start))
+        return [Pair("the tensor", values, written.ravel(), ~holes.transpose(axes).ravel())]
+
+    return Source(data, write_dense, index_base=1, notes=notes)
 
 
 def _matrix_order(header: str, shape: list[int]) -> str:

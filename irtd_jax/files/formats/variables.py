@@ -34,6 +34,14 @@ def choose_variable(
     return candidates[0], [note] if len(shapes) > 1 else []
 
 
+def rounding_note(dtype: np.dtype, data: np.ndarray, options: Options) -> list[str]:
+    """A note that a copy holds only whole numbers, if it does."""
+    note = f"a copy stores {dtype.name}, so filled values are rounded; other formats keep fractions"
+    return [note] * (
+        options.filling is not None and dtype.kind in "biu" and not np.isnan(data).all()
+    )
+
+
 def folded_shape(stored: tuple[int, ...], dim_x: np.ndarray) -> tuple[int, ...]:
     """The tensor's shape when a flat ``X`` comes with ``DimX``, as in the N-way Toolbox."""
     lengths = np.ravel(dim_x).tolist()

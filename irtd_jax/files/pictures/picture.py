@@ -28,7 +28,24 @@ class Picture:
     colours: bool = True  # the channels are one colour, and not bands that are measured apart
     top: int | None = None  # the highest level, if it is not the type's
     no_data: float | None = None
-    tiff: dict[str, Any] = dataclasses.field(default_factory=dict)  # how a TIFF was stored
+    palette: np.ndarray | None = None  # a TIFF's (3, levels) colour table, in 16 bits
+    details: dict[str, Any] = dataclasses.field(default_factory=dict)  # metadata, as Pillow's
+    extras: list[str] = dataclasses.field(default_factory=list)  # what a new file cannot keep
+
+    @property
+    def has_colour_table(self) -> bool:
+        """Whether the levels are indices of colours that are not all grey."""
+        if self.palette is None:
+            return False
+        return bool(np.ptp(self.palette[:, : int(self.pixels.max()) + 1], axis=0).any())
+
+    def in_colours(self) -> "Picture":
+        """The picture with any indices replaced by the colours that they name."""
+        if self.palette is None or not self.has_colour_table:
+            return self
+        pixels = (self.palette.T[self.pixels[..., 0]] >> 8).astype(np.uint8)
+        extras = [*self.extras, "the colour table's indices"]
+        return dataclasses.replace(self, pixels=pixels, palette=None, top=None, extras=extras)
 
     @property
     def opaque(self) -> float:

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-import zlib
+from collections.abc import Container, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,16 @@ from irtd_jax.files import kinds
 from irtd_jax.files.pictures.picture import Picture, upright
 from irtd_jax.files.source import reported_as_damage, require_room
 
+LOSSY_SUFFIXES = (".jpg", ".jpeg")
 _PNG_HEADER_BYTES = 33
+# The chunks that tell how a PNG's pixels are stored or turned, which a new file has of its own.
+_OWN_CHUNKS = b"IHDR PLTE IDAT IEND tRNS bKGD sBIT hIST eXIf iCCP pHYs".split()
+_DETAILS_HELD = {
+    ".png": {"dpi", "exif", "chunks"},
+    ".webp": {"exif", "xmp"},
+    ".bmp": {"dpi"},
+    **{suffix: {"dpi", "exif", "xmp", "comment"} for suffix in LOSSY_SUFFIXES},
+}
 
 
 def decode(path: Path) -> Picture:
@@ -35,11 +44,38 @@ def decode(path: Path) -> Picture:
         with reported_as_damage(kinds.PICTURE):
             pixels = np.atleast_3d(_deep_pixels(path, image) if deep else _pixels(image))
         profile = image.info.get("icc_profile") if image.mode != "CMYK" else None
+        with reported_as_damage(kinds.PICTURE):
+            details = _details(path, image)
     if top:  # Pillow stretches the levels over the whole type
         pixels = np.rint(pixels * (top / np.iinfo(pixels.dtype).max)).astype(pixels.dtype)
-    if pixels.shape[2] % 2:
-        return Picture(pixels, profile=profile, top=top)
-    return Picture(pixels[..., :-1], pixels[..., -1], profile)
+    model = {"P": "the palette", "1": "the depth of one bit", "CMYK": "the CMYK colours"}
+    picture = Picture(pixels, profile=profile, top=top, details=details)
+    picture.extras = [model[image.mode]] if image.mode in model else []
+    if pixels.shape[2] % 2 == 0:
+        picture.pixels, picture.alpha = pixels[..., :-1], pixels[..., -1]
+    return picture
+
+
+def _details(path: Path, image: Image.Image) -> dict[str, object]:
+    """The metadata, for a copy whose pixels are stored upright."""
+    # A PNG has its text in chunks, which are copied whole.
+    names: list[str] = ["dpi"] if image.format == "PNG" else ["dpi", "xmp", "comment"]
+    details = {name: image.info.get(name) for name in names}
+    if image.format == "PNG":
+        details["chunks"] = b"".join(_other_chunks(path.read_bytes()))
+    if image.format != "TIFF" and (exif := image.getexif()):
+        exif.pop(ExifTags.Base.Orientation, None)
+        details["exif"] = exif.tobytes() if exif else b""
+    return {name: value for name, value in details.items() if value}
+
+
+def _other_chunks(png: bytes, own: Container[bytes] = _OWN_CHUNKS) -> Iterator[bytes]:
+    start = _PNG_HEADER_BYTES
+    while start + 12 <= len(png) and (name := png[start + 4 : start + 8]) != b"IEND":
+        end = start + 12 + int.from_bytes(png[start : start + 4])
+        if name not in own:
+            yield png[start:end]
+        start = end
 
 
 def _netpbm_top(path: Path) -> int | None:
@@ -72,9 +108,11 @@ def _pixels(picture: Image.Image) -> np.ndarray:
     return np.asarray(turned.convert(colours + "A" * picture.has_transparency_data))
 
 
-def encode(path: Path, picture: Picture) -> None:
-    """Write the picture in the format that the name asks for, if that can hold it."""
-    suffix, pixels = kinds.suffix_of(path), np.ascontiguousarray(picture.with_alpha())
+def losses(path: Path, picture: Picture) -> list[str]:
+    """What the format that the name asks for cannot keep. One that cannot hold it is refused."""
+    suffix, pixels = kinds.suffix_of(path), picture.with_alpha()
+    if picture.alpha is not None and np.isin(picture.alpha, (0, picture.opaque)).all():
+        pixels = picture.pixels  # which will be opaque
     channels = pixels.shape[-1]
     able = [".tif", ".tiff"]
     if pixels.ndim == 3 and picture.colours and picture.pixels.shape[-1] in (1, 3):
@@ -86,27 +124,32 @@ def encode(path: Path, picture: Picture) -> None:
         raise ValueError(
             f"{suffix} cannot hold its depth, frames or transparency: use {' or '.join(able)}"
         )
+    unheld = {*picture.details} - {"dpi"} - _DETAILS_HELD.get(suffix, set())
+    lossy = ["the known pixels exactly, which .png would"] * (suffix in LOSSY_SUFFIXES)
+    return lossy + picture.extras + ["the metadata"] * bool(unheld)
+
+
+def encode(path: Path, picture: Picture) -> None:
+    """Write the picture in the format that the name asks for, if that can hold it."""
+    losses(path, picture)
+    suffix, pixels = kinds.suffix_of(path), np.ascontiguousarray(picture.with_alpha())
+    channels, held = pixels.shape[-1], _DETAILS_HELD.get(suffix, set())
+    settings = {name: value for name, value in picture.details.items() if name in held}
+    settings |= {"icc_profile": picture.profile} if picture.profile else {}
+    chunks = settings.pop("chunks", b"")
     if picture.top and suffix in (".pgm", ".ppm"):
         header = f"P{5 + (channels > 1)}\n{pixels.shape[1]} {pixels.shape[0]}\n{picture.top}\n"
         path.write_bytes(header.encode() + pixels.astype(f">u{pixels.itemsize}").tobytes())
-    elif pixels.dtype != np.uint8 and channels > 1:
-        path.write_bytes(_deep_png(pixels, picture.profile))
+    elif pixels.dtype != np.uint8 and channels > 1:  # Pillow writes only its metadata
+        import imagecodecs
+
+        Image.new("RGB", (1, 1)).save(path, None, **settings)
+        chunks += b"".join(_other_chunks(path.read_bytes(), (b"IDAT",)))
+        path.write_bytes(imagecodecs.png_encode(pixels))
     else:
-        settings: dict[str, object] = {"icc_profile": picture.profile} if picture.profile else {}
-        if suffix in (".jpg", ".jpeg"):
-            message = "JPEG alters the observed pixels too: write .png to keep them"
-            warnings.warn(message, stacklevel=2)
-            settings |= {"quality": 95, "subsampling": 0}
+        settings |= {"quality": 95, "subsampling": 0} if suffix in LOSSY_SUFFIXES else {}
         image = Image.fromarray(pixels[..., 0] if channels == 1 else pixels)
         image.save(path, None, lossless=True, **settings)
-
-
-def _deep_png(pixels: np.ndarray, profile: bytes | None) -> bytes:
-    import imagecodecs
-
-    encoded = bytes(imagecodecs.png_encode(pixels))
-    if not profile:
-        return encoded
-    chunk = b"iCCPprofile\0\0" + zlib.compress(profile)
-    chunk = (len(chunk) - 4).to_bytes(4) + chunk + zlib.crc32(chunk).to_bytes(4)
-    return encoded[:_PNG_HEADER_BYTES] + chunk + encoded[_PNG_HEADER_BYTES:]
+    if chunks:
+        png = path.read_bytes()
+        path.write_bytes(png[:_PNG_HEADER_BYTES] + chunks + png[_PNG_HEADER_BYTES:])

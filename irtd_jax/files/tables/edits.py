@@ -2,10 +2,12 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from irtd_jax.files import digits
 from irtd_jax.files.cells.grid import Grid
@@ -18,7 +20,6 @@ from irtd_jax.files.tables.modes import Mode
 from irtd_jax.files.tables.roles import Roles
 
 _ENOUGH_VALUES = 10  # to show how many decimals a column is kept to
-_ROWS_AT_ONCE = 2**15
 
 
 @dataclasses.dataclass
@@ -28,30 +29,35 @@ class Edits:
     grid: Grid
     top: int
     decimal: str
-    values: list[int]  # the columns that hold values
-    filled: np.ndarray  # (rows of the body and added rows, value columns): which cells were filled
-    numbers: np.ndarray  # the text of those cells, and None elsewhere
+    values: list[int]  # the columns that hold numbers to be filled
+    columns: list[int]  # those, and then any columns of text that are filled
+    filled: np.ndarray  # (rows of the body and added rows, ``columns``): which cells were filled
+    texts: np.ndarray  # the text of those cells, and None elsewhere
     added: np.ndarray  # the added rows' other cells
     flag_names: list[str]  # of the columns that --flag-filled adds
 
-    def rows(self) -> Iterator[list[str]]:
-        """The whole table from its header on."""
-        blank = [""] * len(self.flag_names)
-        for number, cells in enumerate(self.grid.words[self.grid.codes[: self.top]].tolist()):
-            yield cells + (blank if number else self.flag_names)
-        for block in self.blocks():
-            yield from block.tolist()
+    def __post_init__(self) -> None:
+        self.positions = {number: position for position, number in enumerate(self.columns)}
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        """The body and the added rows, some at a time."""
-        codes = self.grid.codes[self.top :]
-        for start in range(0, len(self.filled), _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            added = self.added[max(rows.start - len(codes), 0) : max(rows.stop - len(codes), 0)]
-            cells = np.concatenate([self.grid.words[codes[rows]], added])
-            filled = self.filled[rows]
-            cells[:, self.values] = np.where(filled, self.numbers[rows], cells[:, self.values])
-            yield np.hstack([cells, np.where(filled, "1", "0")]) if self.flag_names else cells
+    def title(self, number: int) -> str:
+        """What messages call a column."""
+        name = self.grid.words[self.grid.codes[0, number]] if self.top else ""
+        return f"column {name!r}" if name else f"column {number + 1}"
+
+    def known(self, number: int) -> np.ndarray:
+        """Which of a column's cells were not filled."""
+        if number not in self.positions:
+            return np.ones(len(self.filled), bool)
+        return ~self.filled[:, self.positions[number]]
+
+    def column(self, number: int) -> pa.Array:
+        """A column of the body and the added rows, completed."""
+        listed = self.grid.words.array.take(self.grid.codes[self.top :, number])
+        cells = pa.concat_arrays([listed, pa.array(self.added[:, number], listed.type)])
+        if (filled := ~self.known(number)).any():
+            texts = pa.array(self.texts[filled, self.positions[number]], listed.type)
+            return pc.replace_with_mask(cells, pa.array(filled), texts)
+        return cells
 
 
 @dataclasses.dataclass
@@ -84,31 +90,75 @@ class Editor:
         unlisted[tuple(mode.index for mode in self.modes)] = False
         return unlisted
 
+    def unwritten(self) -> np.ndarray | None:
+        """The places of a dense tensor that a copy has no row for, or has a formula in."""
+        unwritten = None if self.adds_rows else self.unlisted()[..., None]
+        if (locked := self._locked(self.roles.values)).any():
+            everywhere = np.zeros((*self.shape, locked.shape[1]), bool)
+            everywhere[tuple(mode.index for mode in self.modes)] = locked
+            return everywhere if unwritten is None else everywhere | unwritten
+        return unwritten
+
     def edits(self, filled: Filled) -> Edits:
         """The changes that put these values into the table."""
+        table, listed = self.table, len(self.known)
         new = np.zeros((len(self.shape), 0), int)
         if self.adds_rows:
             new = np.array(np.nonzero(self.unlisted()))
             for clock in self.roles.clocks:
                 new = new[:, self._in_calendar(clock, new)]
         places = np.hstack([[mode.index for mode in self.modes], new])
-        gaps = np.ones((places.shape[1], self.known.shape[1]), bool)
-        gaps[: len(self.known)] = np.isnan(self.known)
+        added = self._added_cells(new)
+        named = [column for column in table.columns if column.title in filled.categories]
+        columns = [*self.roles.values, *named]
+        texts = np.full((places.shape[1], len(columns)), None)
+        gaps = np.ones(texts.shape, bool)
+        gaps[:listed] = ~self._locked(columns)
+        self._spell_numbers(filled, places, gaps, texts)
+        for position, column in enumerate(named, len(self.roles.values)):
+            empty = [table.grid.words.missing[column.codes], added[:, column.number] == ""]
+            texts[:, position] = filled.categories[column.title][tuple(places)]
+            gaps[:, position] &= np.concatenate(empty) & ~pd.isna(texts[:, position])
+        # No row is added only to stay empty.
+        kept = np.count_nonzero(gaps[:, : len(self.roles.values)], axis=1) > 0
+        kept[:listed] = True
+        return Edits(
+            table.grid,
+            table.top,
+            self.decimal,
+            [column.number for column in self.roles.values],
+            [column.number for column in columns],
+            gaps[kept],
+            texts[kept],
+            added[kept[listed:]],
+            [f"{column.title}_filled" for column in columns] * self.filling.flag_filled,
+        )
+
+    def _locked(self, columns: Sequence[Column]) -> np.ndarray:
+        locked, numbers = self.table.grid.locked, [column.number for column in columns]
+        if locked is None:
+            return np.zeros((len(self.known), len(numbers)), bool)
+        return locked[self.table.top :, numbers]
+
+    def _spell_numbers(
+        self, filled: Filled, places: np.ndarray, gaps: np.ndarray, texts: np.ndarray
+    ) -> None:
+        """Narrow ``gaps`` to the cells that get a number, and put those numbers in ``texts``."""
+        listed, count = self.known.shape
+        empty = np.isnan(self.known)
         if filled.hidden is not None:
-            gaps |= filled.hidden[tuple(places)].reshape(gaps.shape)
-        numbers = np.full(gaps.shape, None)
-        for position in np.flatnonzero(gaps.any(axis=0)).tolist():
+            empty |= filled.hidden[tuple(places[:, :listed])].reshape(empty.shape)
+        gaps[:listed, :count] &= empty
+        for position in np.flatnonzero(gaps[:, :count].any(axis=0)).tolist():
             rows = np.flatnonzero(gaps[:, position])
             at = (*places[:, rows], *[np.full(len(rows), position)] * (not self.listed))
-            errors = [slices[index] for slices, index in zip(filled.errors, at, strict=False)]
-            known, decimals = self.known[:, position], self._decimals(position)
-            spelled = digits.spelled(np.asarray(filled.values[at], float), errors, known, decimals)
-            numbers[rows, position] = [number.replace(".", self.decimal) for number in spelled]
-        columns = self.roles.values
-        flags = [f"{column.title}_filled" for column in columns] * self.filling.flag_filled
-        values, table = [column.number for column in columns], self.table
-        added = self._added_cells(new)
-        return Edits(table.grid, table.top, self.decimal, values, gaps, numbers, added, flags)
+            values = np.asarray(filled.values[at], float)
+            gaps[rows, position] = given = ~np.isnan(values)
+            if given.any():
+                errors = [e[index[given]] for e, index in zip(filled.errors, at, strict=False)]
+                known, decimals = self.known[:, position], self._decimals(position)
+                spelled = digits.spelled(values[given], errors, known, decimals)
+                texts[rows[given], position] = [s.replace(".", self.decimal) for s in spelled]
 
     def _in_calendar(self, clock: Clock, places: np.ndarray) -> np.ndarray:
         """False for a place such as 31 April, where the parts of a date are separate modes."""

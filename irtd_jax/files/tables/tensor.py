@@ -3,7 +3,7 @@
 import dataclasses
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ from irtd_jax.files.cells.grid import Grid
 from irtd_jax.files.cells.margins import margins
 from irtd_jax.files.cells.table import Column, Table, listing
 from irtd_jax.files.listed import index_note, listed_entries
+from irtd_jax.files.read_back import Pair
 from irtd_jax.files.sentinels import warn_of_sentinels
 from irtd_jax.files.source import Axis, Filled, Source, require_room
 from irtd_jax.files.tables import layout
@@ -23,7 +24,7 @@ from irtd_jax.files.tables.modes import Mode, key_mode, refuse_blanks, row_mode
 from irtd_jax.files.tables.roles import Roles, axis_across, find_roles
 
 
-def read_table(grid: Grid, write: Callable[[Path, Edits], None]) -> Source:
+def read_table(grid: Grid, write: Callable[[Path, Edits], Iterable[Pair]]) -> Source:
     """The tensor in a grid. ``write`` stores the grid with the edits that complete it."""
     if min(grid.codes.shape) < 2:
         raise ValueError(
@@ -63,15 +64,15 @@ def read_table(grid: Grid, write: Callable[[Path, Edits], None]) -> Source:
 
     editor = Editor(table, roles, modes, values, decimal, listed=across is None, base=base)
 
-    def write_back(target: Path, filled: Filled) -> None:
-        write(target, editor.edits(filled))
+    def write_back(target: Path, filled: Filled) -> Iterable[Pair]:
+        return write(target, editor.edits(filled))
 
     axes = [mode.axis for mode in modes] + [across] * (across is not None)
     notes += _carried_notes(table, roles, modes) + _frame_notes(table)
     source = Source(data, write_back, axes, base, notes, is_table=True)  # type: ignore[arg-type]
     source.added_rows = editor.count_added() if table.options.filling else 0
-    if table.options.filling and not editor.adds_rows and across is not None:
-        source.unwritten = editor.unlisted()[..., None]
+    if table.options.filling and across is not None:
+        source.unwritten = editor.unwritten()
     source.value_names = [column.name for column in roles.values]
     source.idle_names = [c.name for c in table.columns if c.numeric and c not in roles.values]
     source.kept = ~np.isnan(values[:, 0]) if across is None else None

@@ -1,0 +1,1 @@
+"""Tables in delimited text: CSV, TSV, and columns between spaces."""

@@ -1,0 +1,1 @@
+"""Excel workbooks, read and patched as the XML that they are (ECMA-376)."""

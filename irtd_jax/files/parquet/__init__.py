@@ -1,0 +1,1 @@
+"""Parquet tables, in one file or in a folder of parts."""
