@@ -48,7 +48,10 @@ FILE_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "skip_rows": ("lines above the table", {"type": int, "metavar": "N"}),
     "separator": ("a character, tab or space", {"metavar": "CHAR"}),
     "decimal": ("the decimal mark, . or ,", {"metavar": "MARK"}),
-    "dates": ("how to read 01/02/2024", {}),
+    "dates": (
+        "how to read 01/02/24: day-first, month-first, year-first, or a format such as %%b-%%y",
+        {"type": values.dates, "metavar": "ORDER"},
+    ),
     "encoding": ("the text's encoding, such as cp1252", {"metavar": "NAME"}),
     "order": ("how the values of a Tensor Toolbox matrix run", {}),
 }

@@ -19,6 +19,7 @@ from irtd_jax.files.atomic import check_folder_writable, check_writable
 from irtd_jax.files.listed import count_distinct
 from irtd_jax.files.reading import naming, open_source
 from irtd_jax.files.source import Axis, Filling, Options, unnamed_axes
+from irtd_jax.files.times import spans
 
 if TYPE_CHECKING:
     from irtd_jax.plotting.labels import Scale
@@ -55,7 +56,7 @@ class Job:
         self._settings = settings.solver_settings(arguments, source)
         self.validated: bool = self._settings["method"].validated
         named = list(source.axes) != unnamed_axes(len(source.axes))
-        self.axes = list(source.axes)  # as messages and figures name them
+        self.axes = [*map(spans.unstretched, source.axes)]  # as messages and figures name them
         if source.lines is not None:
             self.axes[0] = Axis("line", source.lines.astype(str).tolist())
         self.names = [axis.name for axis in source.axes] if named else None
@@ -129,7 +130,9 @@ class Job:
         else:
             count = int(np.count_nonzero(~np.isnan(data)))
         suspects = summary.suspect_facts(outliers, fit, data, self.axes, self.source.index_base)
-        return summary.fit_facts(fit, count) | suspects
+        return (
+            summary.fit_facts(fit, count) | suspects | {"times": spans.spans_of(self.source.axes)}
+        )
 
     def scales(self) -> list["Scale"]:
         """The modes, as a figure shows them."""

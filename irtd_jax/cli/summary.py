@@ -99,6 +99,12 @@ def fit_lines(facts: dict[str, Any], names: list[str] | None = None) -> dict[str
         "ordered modes": ", ".join(modes) or "none",
         "noise": f"{facts['noise_std']:.3g} (standard deviation)",
     }
+    if spans := [
+        f"{span['first']} to {span['last']}, "
+        + (f"every {span['step']}" if span["step"] else "unevenly")
+        for span in facts.get("times", ())
+    ]:
+        lines = {"shape": lines["shape"], "dates": "; ".join(spans)} | lines
     if facts["scaled_modes"]:
         by = " and ".join(names[m] if names else f"mode {m}" for m in facts["scaled_modes"])
         low, high = facts["noise_range"]

@@ -5,6 +5,8 @@ import contextlib
 import re
 from typing import Any
 
+from irtd_jax.files.source import DATE_ORDERS
+
 
 def integers(text: str) -> tuple[int, ...]:
     """Whole numbers, such as a shape."""
@@ -27,6 +29,15 @@ def count(text: str) -> int:
     if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
     return int(text)
+
+
+def dates(text: str) -> str:
+    """The order of a date's parts, or their format."""
+    if text not in DATE_ORDERS and "%" not in text:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not {', '.join(DATE_ORDERS)} or a format such as %b-%y"
+        )
+    return text
 
 
 def bounds(text: str) -> Any:

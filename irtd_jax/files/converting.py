@@ -140,7 +140,8 @@ def _remarks(grid: Grid, added: int, text: Text | None) -> list[Remark]:
         if written and grid.separator == " ":
             cells = [written]
         # A row of totals is written in the new format's columns, and prose as it was.
-        prose = (line < last or len(cells) == 1) and not any("\n" in cell for cell in cells)
+        total = line > last and len(cells) > 1 and len(grid.remarks[line]) >= grid.codes.shape[1]
+        prose = not total and not any("\n" in cell for cell in cells)
         after = bisect.bisect(grid.lines, line) + added * (line > last)
         remarks.append(Remark(after, cells, written if prose else None))
     return remarks

@@ -172,7 +172,7 @@ def _joined(parts: Sequence[tuple[Path, Source]], mode: int) -> tuple[Axis, list
                 "other: spell the labels alike, or complete each file by itself"
             )
         )
-    return Axis(first.name, every[firsts].tolist()).at(distinct if placed else None), indices
+    return first.at(distinct if placed else None, every[firsts].tolist()), indices
 
 
 def _meanings(labels: np.ndarray) -> np.ndarray:

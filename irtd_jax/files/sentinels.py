@@ -1,10 +1,12 @@
 """Noticing a number that stands for "no value", such as -200 or -9999."""
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
+
+from irtd_jax.cautions import warn
+from irtd_jax.files.cautions import ReadingWarning
 
 _ENOUGH_VALUES = 8
 _MOST_SERIES = 200  # more are the slices of one quantity, and are judged together
@@ -19,11 +21,12 @@ def warn_of_sentinels(values: np.ndarray, names: Sequence[str] = ()) -> None:
             found.setdefault(extreme, []).append((name, count))
     for extreme, places in list(found.items())[:3]:
         where = ", ".join(repr(name) for name, _ in places[:4]) + ", ..." * (len(places) > 4)
-        warnings.warn(
-            f"{extreme:.10g} occurs {sum(count for _, count in places):,} times"
-            f"{f' in {where}' * apart}, far from every other value: "
-            f"give --missing={extreme:.10g} if it means that there is no value",
-            stacklevel=2,
+        warn(
+            ReadingWarning(
+                f"{extreme:.10g} occurs {sum(count for _, count in places):,} times"
+                f"{f' in {where}' * apart}, far from every other value: "
+                f"give --missing={extreme:.10g} if it means that there is no value"
+            )
         )
 
 

@@ -17,9 +17,9 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "index_base": (0, 1),
     "layout": ("long", "matrix"),
     "decimal": (".", ","),
-    "dates": ("day-first", "month-first"),
     "order": ("rows", "columns"),
 }
+DATE_ORDERS = ("day-first", "month-first", "year-first")
 
 
 def flag(option: str) -> str:
@@ -70,6 +70,11 @@ class Options:
         for name, choices in CHOICES.items():
             if (given := getattr(self, name)) not in (None, *choices):
                 raise ValueError(f"{name} must be {choices[0]!r} or {choices[1]!r}, not {given!r}")
+        if self.dates not in (None, *DATE_ORDERS) and "%" not in str(self.dates):
+            raise ValueError(
+                f"dates must be {', '.join(DATE_ORDERS)} or a format such as '%b-%y', "
+                f"not {self.dates!r}"
+            )
         if self.shape is not None:
             check_shape(self.shape)
         if self.skip_rows is not None and self.skip_rows < 0:
@@ -121,11 +126,13 @@ class Axis(_Labelled):
     """
 
     positions: np.ndarray | None = None
+    describe: Callable[[np.ndarray], list[str]] | None = None  # times, if not as plain ISO 8601
+    in_days = False  # the positions count the days of a model's calendar
 
-    def at(self, positions: np.ndarray | None) -> "Axis":
-        """This axis with its labels at these positions."""
-        axis = Axis(*self)
-        axis.positions = positions
+    def at(self, positions: np.ndarray | None, labels: Sequence[str] | None = None) -> "Axis":
+        """This axis with its labels, or these others, at these positions."""
+        axis = Axis(self.name, self.labels if labels is None else labels)
+        vars(axis).update(vars(self), positions=positions)
         return axis
 
 

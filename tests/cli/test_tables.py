@@ -40,6 +40,9 @@ def test_a_folder_of_stations_is_completed_and_accounted_for(irtd_command):
     facts = json.loads(out)
     assert (facts["shape"], facts["filled"]) == ([2, 60, 2], 19)
     assert [(v["name"], v["filled"]) for v in facts["variables"]] == [("O3", 13), ("T", 6)]
+    assert facts["times"] == [
+        {"mode": 1, "first": "2024-01-01", "last": "2024-02-29", "step": "1 day"}
+    ]
     worst = facts["worst_outliers"][0]
     assert (worst["labels"], worst["value"]) == (["south", "2024-02-10", "T"], 300)
     assert sum(facts["ways"].values()) == pytest.approx(1)

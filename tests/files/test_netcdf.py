@@ -4,8 +4,10 @@ import pytest
 import xarray as xr
 
 import irtd_jax as irtd
+from irtd_jax.files.cautions import ReadingWarning
 from irtd_jax.files.formats.netcdf import netCDF4
 from irtd_jax.files.source import Filling
+from irtd_jax.files.times.spans import spans_of
 
 # xarray's own use of NumPy, as it writes the files that are read here.
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:xarray")
@@ -105,3 +107,90 @@ def test_like_groups_are_asked_about(tmp_path, sea):
     with pytest.raises(ValueError, match=r"several of its groups.*day/sst.*night/sst"):
         irtd.read(tmp_path / "in.nc")
     np.testing.assert_array_equal(irtd.read(tmp_path / "in.nc", variable="night/sst"), sea.sst - 1)
+
+
+def save_stored(path, stored, times=None, time=(), **attributes):
+    with netCDF4.Dataset(path, "w") as file:
+        for name, length in zip(DIMS, stored.shape, strict=True):
+            file.createDimension(name, length)
+        file.createVariable("time", "f8", "time")[:] = times or np.arange(len(stored))
+        file["time"].setncatts({"units": "days since 2020-01-01", **dict(time)})
+        file.createVariable("v", stored.dtype, DIMS)[:] = stored
+        file["v"].setncatts(attributes)
+    return path
+
+
+KELVIN = {"scale_factor": np.float32(0.01), "add_offset": np.float32(500)}
+
+
+@pytest.mark.parametrize(
+    "valid",
+    [
+        {"valid_range": np.float32([185.16, 331.16])},
+        {"valid_range": np.float32([150, 331.16])},
+        {"valid_range": "185.16, 331.16"},
+        {"valid_min": "185.16 K", "valid_max": 331.16},
+        {"valid_range": np.int16([-31484, -16884])},
+        {"valid_range": np.float64([-31484, -16884])},
+    ],
+    ids=str,
+)
+def test_a_valid_range_in_either_unit_marks_holes_and_bounds_the_fill(tmp_path, complete, valid):
+    stored = (np.arange(24, dtype="i2") * 10 - 22000).reshape(2, 3, 4)
+    stored[0, 0, 0] = 0
+    path = save_stored(tmp_path / "in.nc", stored, **KELVIN, **valid)
+    source, target = complete(path, number=400)
+    assert np.isnan(source.data).sum() == 1 and source.data[0, 0, 1] == pytest.approx(280.1)
+    stored[0, 0, 0] = -16884
+    np.testing.assert_array_equal(xr.load_dataset(target, decode_cf=False).v, stored)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "hole", "attributes"),
+    [
+        ("f4", -999.9, {"missing_value": -999.9}),
+        ("f8", -999.9, {"missing_value": np.float32(-999.9)}),
+        ("f4", 1e20, {"missing_value": "1.e20"}),
+        ("i2", -9999, {"missing_value": [-9998.0, -9999.0]}),
+        ("i2", -9999, {"missing_value": -999.9, "scale_factor": 0.1}),
+        ("i1", -1, {"missing_value": np.int8(-1), "_Unsigned": "true"}),
+    ],
+)
+def test_a_missing_value_of_another_type(tmp_path, dtype, hole, attributes):
+    stored = np.array([[[hole, 5], [6, 7]]], dtype)
+    data = irtd.read(save_stored(tmp_path / "in.nc", stored, **attributes))
+    assert np.isnan(data).ravel().tolist() == [True, False, False, False]
+
+
+def test_a_range_that_leaves_out_most_values_gets_a_warning(tmp_path):
+    path = save_stored(tmp_path / "in.nc", np.arange(8.0).reshape(2, 2, 2), valid_max=1.0)
+    with pytest.warns(ReadingWarning, match="6 of the 8 values of v"):
+        irtd.read(path)
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap", "360_day"])
+@pytest.mark.parametrize(("unit", "step"), [("days", 0), ("months", 1)])
+def test_yearly_files_with_their_own_epochs_are_one_series(
+    tmp_path, complete, calendar, unit, step
+):
+    (folder := tmp_path / "in").mkdir()
+    times = [*range(12)] if step else [15 + 30 * month for month in range(12)]
+    for name, year in zip("abc", (2003, 2001, 2002), strict=True):
+        stored = np.full((12, 2, 2), year, "f4")
+        stored[:, 0, 0] = np.nan  # land
+        stored[:, 1, 1] = np.nan if year == 2002 else year  # a sensor that was out for a year
+        time = {"units": f"{unit} since {year}-01-01", "calendar": calendar}
+        save_stored(folder / f"{name}.nc", stored, times, time)
+    source, target = complete(folder, number=7)
+    np.testing.assert_array_equal(source.data[:, 0, 1], np.repeat([2001, 2002, 2003], 12))
+    np.testing.assert_array_equal(irtd.read(target)[12], [[np.nan, 2002], [2002, 7]])
+    assert spans_of(source.axes)[0]["first"].startswith("2001-01")
+
+
+@pytest.mark.parametrize("dated", [True, False])
+def test_land_stays_empty_in_daily_files(tmp_path, sea, complete, dated):
+    (folder := tmp_path / "in").mkdir()
+    for day in range(3):
+        sea[["sst"]].isel(time=[day] if dated else day).to_netcdf(folder / f"{day}.nc")
+    gaps = np.isnan(irtd.read(complete(folder)[1]))
+    assert gaps[:, 0, 0].all() and gaps.sum() == 3

@@ -2,12 +2,13 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, PngImagePlugin
 
 import irtd_jax as irtd
+from irtd_jax.files.cautions import LossWarning
 from irtd_jax.files.reading import open_source
-from irtd_jax.files.source import Options
-from irtd_jax.files.writing import check_format, write_filled
+from irtd_jax.files.source import Filled, Options
+from irtd_jax.files.writing import check_format, check_losses, write_filled
 
 ENCODERS = {
     ".png": imagecodecs.png_encode,
@@ -160,3 +161,103 @@ def test_a_pgm_keeps_its_own_highest_level(tmp_path, top):
     (tmp_path / "a.pgm").write_bytes(f"P5\n{top + 1} 2\n{top}\n".encode() + stored)
     np.testing.assert_array_equal(irtd.read(tmp_path / "a.pgm"), levels)
     assert filled_copy(tmp_path / "a.pgm").read_bytes() == (tmp_path / "a.pgm").read_bytes()
+
+
+PHOTO = np.dstack([*np.mgrid[60:108, 80:120], np.full((48, 40), 200)]).astype("u1")
+SQUARE = np.pad(np.ones((8, 8), bool), ((8, 32), (16, 16)))
+TAGS = [
+    (33550, "d", 3, (0.5, 0.5, 0.0), True),
+    (50844, "d", 92, tuple(np.arange(92.0)), True),
+    (65000, "s", 0, "a maker's own", True),
+]
+
+
+def hidden_copy(path, level, ending=".tif"):
+    source, target = open_source(path, Options()), path.with_name(f"copy{ending}")
+    hidden = np.broadcast_to(SQUARE.T, source.data.T.shape).T
+    write_filled(target, Filled(np.full(hidden.shape, level), hidden=hidden), source, path)
+    return source, target
+
+
+def tags_of(path):
+    with tifffile.TiffFile(path) as file:
+        return {tag.code: str(tag.value) for tag in file.pages[0].tags}
+
+
+@pytest.mark.parametrize(
+    ("mode", "compression"),
+    [
+        ("RGB", "jpeg"),
+        ("YCbCr", "jpeg"),
+        ("L", "jpeg"),
+        ("RGB", "tiff_lzw"),
+        ("CMYK", "tiff_adobe_deflate"),
+        ("LAB", "raw"),
+        ("1", "group4"),
+        ("1", "packbits"),
+    ],
+)
+def test_any_encoding_keeps_its_tags_and_its_known_pixels(tmp_path, mode, compression):
+    path, tags = tmp_path / "a.tif", {33550: (0.5, 0.5, 0.0), 306: "2024:01:31 10:00:00"}
+    Image.fromarray(PHOTO).convert(mode).save(path, compression=compression, tiffinfo=tags)
+    source, target = hidden_copy(path, 255)
+    copy = irtd.read(target)
+    np.testing.assert_array_equal(copy[~SQUARE], source.data[~SQUARE])
+    assert copy[SQUARE].min() > 250
+    lost = {*tags_of(path).items()} - {*tags_of(target).items()}
+    assert {code for code, _ in lost} <= {259, 262, 273, 279, 347, 530, 532}
+
+
+@pytest.mark.parametrize("compression", [None, "jpeg", "zlib"])
+def test_a_mask_band_marks_holes_and_overviews_follow_the_fill(tmp_path, compression):
+    path, settings = tmp_path / "a.tif", {"metadata": None, "tile": (16, 32)}
+    with tifffile.TiffWriter(path) as file:
+        for step in (1, 2):
+            pixels, kind = np.where(SQUARE[..., None], 0, PHOTO)[::step, ::step], step - 1
+            file.write(
+                pixels, compression=compression, subfiletype=kind, extratags=TAGS, **settings
+            )
+            file.write(
+                ~SQUARE[::step, ::step], photometric="mask", subfiletype=4 + kind, **settings
+            )
+    np.testing.assert_array_equal(np.isnan(irtd.read(path)).all(axis=-1), SQUARE)
+    with tifffile.TiffFile(target := filled_copy(path, 99)) as file:
+        full, mask, small, small_mask = (page.asarray() for page in file.pages)
+    assert mask.all() and small_mask.all() and (full[SQUARE] == 99).all()
+    assert (small[SQUARE[::2, ::2]] == 99).all()
+    assert all(tags_of(path)[code] == tags_of(target)[code] for code, *_ in TAGS)
+
+
+def test_a_colour_table_s_indices_are_the_data(tmp_path):
+    classes = np.where(PHOTO[..., 0] > 80, 40, 10).astype("u1")
+    colours = np.random.default_rng(0).integers(0, 2**16, (3, 256), "u2")
+    tifffile.imwrite(path := tmp_path / "a.tif", classes, colormap=colours, extratags=TAGS)
+    source, target = hidden_copy(path, 31.0)
+    np.testing.assert_array_equal(source.data, classes)
+    np.testing.assert_array_equal(tifffile.imread(target), np.where(SQUARE, 40, classes))
+    source, target = hidden_copy(path, 31.0, ".png")
+    assert irtd.read(target)[0, 0].tolist() == (colours[:, 10] >> 8).tolist()
+    with pytest.warns(LossWarning, match="the georeferencing; the colour table's indices"):
+        check_losses(target, source, path, replaces_input=False)
+
+
+def test_a_stack_under_one_directory(tmp_path):
+    stack = np.where(np.arange(90).reshape(3, 5, 6) == 70, np.nan, 2).astype("f4")
+    tifffile.imwrite(path := tmp_path / "a.tif", stack, imagej=True, truncate=True)
+    np.testing.assert_array_equal(tifffile.imread(filled_copy(path)), np.nan_to_num(stack, nan=1))
+
+
+def test_a_png_keeps_its_text_and_a_jpeg_may_not_replace_its_input(tmp_path):
+    text, exif = PngImagePlugin.PngInfo(), Image.Exif()
+    text.add_text("Author", "Ann")
+    exif[271] = "Maker"
+    Image.fromarray(PHOTO).save(tmp_path / "a.png", pnginfo=text, exif=exif, dpi=(254, 254))
+    with Image.open(hidden_copy(tmp_path / "a.png", 0, ".png")[1]) as copy:
+        assert (copy.text, copy.getexif()[271], copy.info["dpi"]) == (
+            {"Author": "Ann"},
+            "Maker",
+            (254, 254),
+        )
+    path = hidden_copy(tmp_path / "a.png", 0, ".jpg")[1]
+    with pytest.raises(ValueError, match="cannot keep the known pixels exactly"):
+        check_losses(path, open_source(path, Options()), path, replaces_input=True)

@@ -68,7 +68,7 @@ def _write_cells(lines: list[str], edits: Edits) -> None:
         always = row[:1] == '"' and all(cell.lstrip()[:1] == '"' for cell in cells)
         for _, column, new in group:
             new = quoting.quoted(quoting.inert(new), separator, always)
-            cells[column] = _in_place(cells[column], new)
+            cells[column] = _in_place(cells[column], new, aligned="  " in row)
         lines[line - 1] = glue.join(cells)
 
     if edits.flag_names:
@@ -82,7 +82,7 @@ def _write_cells(lines: list[str], edits: Edits) -> None:
             lines[line - 1] = glue.join(cells)
 
 
-def _in_place(old: str, new: str) -> str:
+def _in_place(old: str, new: str, aligned: bool) -> str:
     """``new`` with the padding of ``old``, so that aligned columns stay aligned."""
     core = old.strip(" \t")
     if len(core) == len(old):
@@ -90,7 +90,7 @@ def _in_place(old: str, new: str) -> str:
     if not core:
         return new.rjust(len(old))
     before, after = old[: old.index(core)], old[old.index(core) + len(core) :]
-    aligned = len(before) > 1 and "\t" not in before
+    aligned = aligned and before.endswith(" ") and "\t" not in before
     return (f" {new}".rjust(len(before) + len(core)) if aligned else before + new) + after
 
 

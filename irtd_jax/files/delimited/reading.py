@@ -72,7 +72,9 @@ def split_grid(text: Text, options: Options) -> tuple[Grid, Layout]:
     bare = [n for n in blank.tolist() if separator in texts[n - 1] and n not in remarks]
     for number, line in enumerate(skipped, 1):
         remarks[number] = (
-            [line] if separator == " " else next(splitting.rows_of(line, separator), [])
+            [line]
+            if separator == " " or comments.MARKED.match(line)
+            else next(splitting.rows_of(line, separator), [])
         )
     sheet = Grid(words, codes, lines, options, separator, remarks, bare_lines=bare)
     grid = framed(sheet, {int(lines[n]): cells for n, cells in ragged.items()})

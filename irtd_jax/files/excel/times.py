@@ -7,7 +7,7 @@ from openpyxl.styles.numbers import is_timedelta_format
 from openpyxl.utils.datetime import from_excel, to_excel
 
 from irtd_jax.files.source import Options
-from irtd_jax.files.tables.dates import moments_of
+from irtd_jax.files.times.dates import moments_of
 
 _DAY = 86_400
 _STEPS = (_DAY, 3600, 1800, 900, 600, 300, 60, 1)  # in seconds

@@ -212,7 +212,9 @@ def _axis(array: xr.DataArray, name: str) -> Axis:
     if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         return Axis(name, labels)
     if times := cf.times_of(coordinate):
-        return Axis(name, times[0]).at(times[1])
+        axis = Axis(name, times[0]).at(times[1])
+        axis.in_days = times[1].dtype.kind == "f"
+        return axis
     # Numbers that only name stations, and need not be in order, are no positions.
     steps = np.diff(values.astype(float))
     ordered = (steps > 0).all() or (steps < 0).all()

@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz, never unpickled."""
 
 import shutil
+import types
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -101,7 +102,8 @@ def load_npz(path: Path, name: str) -> np.ndarray:
 def write_npy(path: Path, array: np.ndarray) -> None:
     """Write an .npy file under exactly this name."""
     with path.open("wb") as file:
-        np.save(file, array, allow_pickle=False)
+        # Given a real file, NumPy writes through C, and misses a disk that fills at the very end.
+        np.save(types.SimpleNamespace(write=file.write), array, allow_pickle=False)
 
 
 def write_npz(path: Path, arrays: dict[str, np.ndarray]) -> None:

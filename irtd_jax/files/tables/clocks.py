@@ -1,6 +1,5 @@
 """The columns that together tell the time of each row, and the times that a table skips."""
 
-import contextlib
 import dataclasses
 import re
 from collections.abc import Container, Iterator, Sequence
@@ -8,13 +7,18 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from irtd_jax.cautions import warn
+from irtd_jax.files.cautions import TimeWarning
 from irtd_jax.files.cells.table import Column
-from irtd_jax.files.tables import dates
+from irtd_jax.files.source import Axis
+from irtd_jax.files.times import choosing, dates, steps
+from irtd_jax.files.times.forms import Form
 
 # A part's names, and its range.
 _PARTS = {
-    "year": ("year|yr|yy|yyyy|jahr|año|ano|anno|année|annee", 1, 9999),
+    "year": ("year|yr|yy|yyyy|jahr|año|ano|anno|année|annee", 0, 9999),
     "month": ("month|mon|mo|mm|monat|mes|mês|mese|mois", 1, 12),
     "day": ("day|dy|dd|day.?of.?month|tag|día|dia|giorno|jour", 1, 31),
     "day_of_year": ("doy|yday|jday|day.?of.?year|julian.?day", 1, 366),
@@ -28,7 +32,6 @@ _STAMP_NAME = re.compile(
 )
 _HHMM_NAME = re.compile(r"time|hour|hhmm|hrmn", re.I)
 _UNIX_SECONDS = (3e8, 4e9)  # 1979 to 2096
-_MOST_GROWTH = 2  # a table that skips more steps than it lists is not a regular series
 
 
 @dataclasses.dataclass(eq=False)
@@ -37,6 +40,8 @@ class Clock:
 
     fields: dict[str, Column]
     moments: np.ndarray
+    dated: dates.Dates | None = None  # of the field "date"
+    day_end: bool = False  # midnight is the hour 24 of the day before
 
     @property
     def columns(self) -> list[Column]:
@@ -54,8 +59,43 @@ class Clock:
 
     @cached_property
     def steps(self) -> np.ndarray | None:
-        """Every step of the regular series that its moments belong to, if they do."""
-        return _steps_of(self.ranked[0])
+        """Every step of the regular series that its moments belong to, if they do.
+
+        A moment far from the others stands beside that series, and adds no steps to it.
+        """
+        moments = self.ranked[0]
+        inside = steps.near(moments)
+        if (regular := steps.steps_of(moments[inside])) is None:
+            return None
+        return np.concatenate([moments[: inside.start], regular, moments[inside.stop :]])
+
+    @property
+    def calendar(self) -> pd.DatetimeIndex:
+        """For each row, a moment on the day that its cells name."""
+        return pd.DatetimeIndex(self.moments - np.timedelta64(self.day_end, "us"))
+
+    def axis(self, name: str, labels: Sequence[str], moments: np.ndarray) -> Axis:
+        """The mode that it makes, with a warning if its times may have been misread or mistyped."""
+        if self.dated and self.dated.caution:
+            warn(TimeWarning(self.dated.caution))
+        (listed, places), first = self.ranked, self.columns[0]
+        inside = steps.near(listed)
+        if len(far := np.flatnonzero((places < inside.start) | (places >= inside.stop))):
+            lines = [str(line) for line in first.grid.lines[first.top + far[:5]]]
+            cells = " ".join(c.grid.words[c.codes[far[0]]] for c in self.columns)
+            others = f" (and so on line {', '.join(lines[1:])})" * (len(far) > 1)
+            warn(
+                TimeWarning(
+                    f"line {lines[0]} has the time {cells!r}{others}, far from all the others, and "
+                    "no steps are added up to it: correct it if it is mistyped"
+                )
+            )
+        axis = Axis(name, labels).at(moments)
+        if self.dated:
+            axis.describe = self.dated.described
+        elif not {"year", "unix"} & {*self.fields}:
+            axis.describe = lambda moments: [label[5:] for label in steps.iso_labels(moments)]
+        return axis
 
     @property
     def separable(self) -> bool:
@@ -64,20 +104,26 @@ class Clock:
 
     def spelled(self, moments: np.ndarray) -> Iterator[tuple[Column, Sequence[str]]]:
         """Each column's cells for moments that the table does not list."""
-        own, new = pd.DatetimeIndex(self.moments), pd.DatetimeIndex(moments)
+        days = moments - np.timedelta64(self.day_end, "us")
         for field, column in self.fields.items():
-            cells = column.grid.words[column.codes]
             if field == "unix":
                 per_second = 1000 if column.label_numbers[0] > _UNIX_SECONDS[1] else 1
                 yield column, (moments.astype(np.int64) * per_second // 10**6).astype(str).tolist()
-            elif field == "date":
-                unit = "M8[D]" if len(self.fields) > 1 else "M8[us]"
-                example = int(np.argmax([len(cell) for cell in cells[:50]]))
-                moment = self.moments[example].astype(unit)
-                yield column, dates.spelled_like(cells[example], moment, moments.astype(unit))
+            elif self.dated and field == "date":
+                alone = len(self.fields) == 1
+                yield (
+                    column,
+                    self.dated.spelled(
+                        moments if alone else days.astype("M8[D]").astype(days.dtype)
+                    ),
+                )
             else:
-                known = dict(zip(getattr(own, field), cells, strict=True))
-                yield column, [known.get(part, str(part)) for part in getattr(new, field)]
+                of_day = field == "time" or field in _TICKS
+                own = pd.DatetimeIndex(self.moments) if of_day else self.calendar
+                parts = getattr(pd.DatetimeIndex(moments if of_day else days), field)
+                known = dict(zip(getattr(own, field), column.grid.words[column.codes], strict=True))
+                short = field == "year" and max(map(len, column.labels)) == 2
+                yield column, [known.get(part, str(part)[-2 * short :]) for part in parts]
 
 
 def find_clocks(columns: Sequence[Column]) -> list[Clock]:
@@ -98,48 +144,10 @@ def find_clocks(columns: Sequence[Column]) -> list[Clock]:
                 if field not in parts:
                     break
                 clock.fields[field], amounts = parts[field]
-                clock.moments = clock.moments + amounts.astype(f"m8[{_TICKS.get(field, 'us')}]")
+                elapsed = amounts.astype(f"m8[{_TICKS.get(field, 'us')}]")
+                clock.day_end |= bool((elapsed == np.timedelta64(1, "D")).any())
+                clock.moments = clock.moments + elapsed
     return sorted(clocks, key=lambda clock: -len(clock.ranked[0]))
-
-
-def _steps_of(moments: np.ndarray) -> np.ndarray | None:
-    if len(moments) < 3:
-        return None
-    for ticks, offset in _in_calendar_units(moments):
-        gaps = np.diff(ticks)
-        step = gaps.min()
-        if not step or 2 * np.count_nonzero(gaps == step) < len(gaps) or (gaps % step).any():
-            continue
-        if (gaps == step).all():
-            return moments
-        if (ticks[-1] - ticks[0]) // step >= 4 * _MOST_GROWTH * len(ticks):
-            return None
-        steps = np.arange(ticks[0], ticks[-1] + step, step).astype(moments.dtype) + offset
-        if ticks.dtype == moments.dtype:
-            steps = steps[_in_working_hours(steps, moments)]
-        return steps if len(steps) <= _MOST_GROWTH * len(moments) else None
-    return None
-
-
-def _in_calendar_units(moments: np.ndarray) -> Iterator[tuple[np.ndarray, np.timedelta64]]:
-    """The moments in months, if they keep one distance from a month's start or end; and as is."""
-    for later in (0, 1) if moments[1] - moments[0] >= np.timedelta64(28, "D") else ():
-        months = moments.astype("M8[M]") + np.timedelta64(later, "M")
-        offsets = moments - months
-        if (offsets == offsets[0]).all():
-            yield months, offsets[0]
-    yield moments, np.timedelta64(0, "us")
-
-
-def _in_working_hours(steps: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """False for a time of day or a weekday that the table passes over again and again."""
-    kept = np.ones(len(steps), bool)
-    day = np.timedelta64(1, "D") // np.timedelta64(1, "us")
-    for period, unit in ((day, 1), (7 * day, day)):
-        wanted, listed = (times.astype(np.int64) % period // unit for times in (steps, moments))
-        if moments[-1] - moments[0] >= np.timedelta64(2 * period, "us"):
-            kept &= np.isin(wanted, listed)
-    return kept
 
 
 def _known(column: Column, numbers: np.ndarray) -> np.ndarray:
@@ -198,21 +206,30 @@ def _stamp(column: Column) -> Clock | None:
     """A column that gives a date by itself."""
     if column.gaps > column.blanks or 2 * column.blanks >= column.rows:
         return None
-    moments, field = None, "date"
+    options, dated = column.grid.options, None
     if not column.numeric:
-        # Dates that can be read in two ways are asked about only if they are needed as a key.
-        with contextlib.suppress(ValueError):
-            moments = dates.moments_of(column.written, column.title, column.grid.options)
-    elif column.whole and (_STAMP_NAME.search(column.name) or not column.name):
+        try:
+            dated = dates.dates_of(column.written, column.title, options)
+        except ValueError as error:  # which stops the reading only if the column is needed as a key
+            if options.filling:
+                warn(TimeWarning(str(error)))
+    elif "%" in (options.dates or "") and _STAMP_NAME.search(column.name):
+        dated = dates.in_format(pa.array(column.written), options.dates or "")
+    if (
+        not dated
+        and column.numeric
+        and column.whole
+        and (_STAMP_NAME.search(column.name) or not column.name)
+    ):
         numbers = column.label_numbers[column.words != 0]
-        for per_second in (1, 1000):
+        dated = dates.from_digits(numbers) if column.name else None
+        for per_second in () if dated else (1, 1000):
             if (np.digitize(numbers / per_second, _UNIX_SECONDS) == 1).all():
-                moments, field = (numbers * (10**6 // per_second)).astype(np.int64), "unix"
-        if column.name and (spelled := dates.from_digits(numbers)) is not None:
-            moments, field = spelled, "date"
-    if moments is None:
+                moments = (numbers * (10**6 // per_second)).astype(np.int64).astype("M8[us]")
+                return Clock({"unix": column}, _known(column, moments)[column.levels])
+    if not dated:
         return None
-    return Clock({field: column}, _known(column, moments.astype("M8[us]"))[column.levels])
+    return Clock({"date": column}, _known(column, dated.moments)[column.levels], dated)
 
 
 def _from_parts(parts: dict[str, tuple[Column, np.ndarray]]) -> Clock | None:
@@ -221,13 +238,19 @@ def _from_parts(parts: dict[str, tuple[Column, np.ndarray]]) -> Clock | None:
     if fields is None:
         return None
     given = {field: parts[field][1] for field in fields}
-    leap = "day" in given and ((given["month"] == 2) & (given["day"] == 29)).any()
-    moments, real = days_of(
-        {"year": np.full_like(given[fields[0]], 2000 if leap else 2001)} | given
-    )
+    years = given.get("year", np.full_like(given[fields[0]], 2000))
+    # Small numbers may count the years of a study, and are then left as they are.
+    short = years.max() < 100 and (years.max() > 31 or parts["year"][0].name.lower()[-2:] == "yy")
+    if not short and not years.all():
+        return None
+    days, real = days_of(given | {"year": years + short * np.where(years < 69, 2000, 1900)})
     if "day" in given and not real.all():  # a calendar of 30-day months, say
         return None
-    return Clock({field: parts[field][0] for field in fields}, moments.astype("M8[us]"))
+    moments = days.astype("M8[us]")
+    if short or "year" not in given:
+        index, distinct = pd.factorize(moments)
+        moments = choosing.judged(Form("%y" if short else "%m/%d"), distinct).moments[index]
+    return Clock({field: parts[field][0] for field in fields}, moments)
 
 
 def days_of(parts: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,7 @@ from irtd_jax.files.source import Filled, Filling
 from irtd_jax.files.tables.clocks import Clock, days_of
 from irtd_jax.files.tables.modes import Mode
 from irtd_jax.files.tables.roles import Roles
+from irtd_jax.files.times import steps
 
 _ENOUGH_VALUES = 10  # to show how many decimals a column is kept to
 
@@ -107,6 +108,10 @@ class Editor:
             new = np.array(np.nonzero(self.unlisted()))
             for clock in self.roles.clocks:
                 new = new[:, self._in_calendar(clock, new)]
+            for number, mode in enumerate(self.modes):
+                if mode.key and mode.key.clock:  # a far time, perhaps mistyped, gains no rows
+                    inside = steps.near(np.asarray(mode.axis.positions))
+                    new = new[:, (inside.start <= new[number]) & (new[number] < inside.stop)]
         places = np.hstack([[mode.index for mode in self.modes], new])
         added = self._added_cells(new)
         named = [column for column in table.columns if column.title in filled.categories]
@@ -162,7 +167,7 @@ class Editor:
 
     def _in_calendar(self, clock: Clock, places: np.ndarray) -> np.ndarray:
         """False for a place such as 31 April, where the parts of a date are separate modes."""
-        parts, moments = {}, pd.DatetimeIndex(clock.moments)
+        parts, moments = {}, clock.calendar
         for mode, index in zip(self.modes, places, strict=True):
             for field in clock.fields.keys() & {"year", "month", "day", "day_of_year"}:
                 if mode.key and mode.key.columns == [clock.fields[field]]:

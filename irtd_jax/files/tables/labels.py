@@ -5,14 +5,15 @@ import decimal
 import itertools
 import re
 import unicodedata
-import warnings
 from typing import Any
 
 import numpy as np
 
+from irtd_jax.cautions import warn
+from irtd_jax.files.cautions import ReadingWarning
 from irtd_jax.files.cells.numbers import is_missing, is_number, python_spelling
 from irtd_jax.files.cells.table import Column
-from irtd_jax.files.tables.dates import calendar_positions, moments_of
+from irtd_jax.files.times.dates import calendar_positions, moments_of
 
 _EXACT_DIGITS = 15  # floats keep numbers of this many digits apart
 _MOST_TYPED = 20_000  # more labels than this come from a machine
@@ -32,7 +33,7 @@ def ordered_labels(column: Column) -> tuple[list[str], np.ndarray]:
     _, first, positions = np.unique(meanings, return_index=True, return_inverse=True)
     for twin in np.flatnonzero(first[positions] != np.arange(len(spellings)))[:1]:
         pair = f"{spellings[first[positions[twin]]]!r} and {spellings[twin]!r}"
-        warnings.warn(f"column {name!r} has {pair}, taken as one label", stacklevel=2)
+        warn(ReadingWarning(f"column {name!r} has {pair}, taken as one label"))
     return [spellings[n] for n in first], positions[column.levels]
 
 
@@ -46,10 +47,11 @@ def warn_of_near_twins(labels: list[str], name: str) -> None:
         groups.setdefault(core, []).append(label)
     if twins := [group for group in groups.values() if len(group) > 1]:
         shown = "; ".join(" and ".join(map(repr, group[:5])) for group in twins[:3])
-        warnings.warn(
-            f"column {name!r} has {shown}, taken as different labels: "
-            "spell them alike if they mean the same",
-            stacklevel=2,
+        warn(
+            ReadingWarning(
+                f"column {name!r} has {shown}, taken as different labels: "
+                "spell them alike if they mean the same"
+            )
         )
 
 
@@ -82,9 +84,10 @@ def _as_text(labels: list[str], name: str) -> list[Any]:
     dated = [bool(re.match(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}\b", label)) for label in labels]
     odd = [s for s, date in zip(labels, dated, strict=True) if not date and not is_number(s)]
     if 2 * sum(dated) > len(labels) or (odd and all(map(is_missing, odd)) and odd != labels):
-        warnings.warn(
-            f"column {name!r} is ordered as text, since not every label is a valid date or number"
-            + "".join(f", such as {label!r}" for label in itertools.islice(odd, 1)),
-            stacklevel=2,
+        warn(
+            ReadingWarning(
+                f"column {name!r} is ordered as text, since not every label is a valid date "
+                "or number" + "".join(f", such as {label!r}" for label in itertools.islice(odd, 1))
+            )
         )
     return keys

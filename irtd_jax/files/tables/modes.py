@@ -7,9 +7,9 @@ import numpy as np
 from irtd_jax.files.cells.margins import is_monotone
 from irtd_jax.files.cells.table import TIME_NAME, Column, Table
 from irtd_jax.files.source import Axis
-from irtd_jax.files.tables import dates
 from irtd_jax.files.tables.keys import Key
 from irtd_jax.files.tables.labels import ordered_labels, warn_of_near_twins
+from irtd_jax.files.times.steps import iso_labels
 
 
 @dataclasses.dataclass
@@ -50,14 +50,14 @@ def key_mode(key: Key, spaced: bool) -> Mode:
     mode = Mode(Axis(key.name), index, len(moments), key)
     if len(key.columns) > 1:
         yearless = {"month", "day"} <= set(key.clock.fields) and "year" not in key.clock.fields
-        labels = [label[5 * yearless :] for label in dates.iso_labels(moments)]
+        labels = [label[5 * yearless :] for label in iso_labels(moments)]
     else:
         rows = mode.first_rows()
         cells = key.first.grid.words[key.first.codes[rows]]
         if (rows < 0).any():
             cells[rows < 0] = next(key.clock.spelled(moments[rows < 0]))[1]
         labels = cells.tolist()
-    mode.axis = Axis(key.name, labels).at(moments)
+    mode.axis = key.clock.axis(key.name, labels, moments)
     return mode
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from irtd_jax.files.cells.margins import is_monotone, rough_numbers
 from irtd_jax.files.cells.table import FEW_ROWS, Column, Table
 from irtd_jax.files.source import Axis
-from irtd_jax.files.tables import dates, layout
+from irtd_jax.files.tables import layout
 from irtd_jax.files.tables.clocks import Clock, find_clocks
 from irtd_jax.files.tables.keys import Key, beyond_chance, density, find_keys
+from irtd_jax.files.times import dates
 
 _EVENT_NAME = re.compile(r"ratings?|stars", re.I)
 _YEAR = re.compile(r"[XYF]?([12]\d{3})( \[YR\d{4}\])?")  # as R, the FAO and the World Bank write

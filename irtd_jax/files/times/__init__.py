@@ -1,0 +1,1 @@
+"""Times as files write them: their forms, zones and steps, and the choice among readings."""
