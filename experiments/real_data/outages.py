@@ -8,7 +8,7 @@ import irtd_jax as irtd
 from experiments.harness.report import Report, markdown_table
 from experiments.harness.run import Run
 from experiments.problems import data
-from irtd_jax.filling.ways.simple import straight_line
+from irtd_jax.filling.candidates.line import straight_line
 from irtd_jax.plotting.views import FILLED, OBSERVED
 
 DAYS, DAYS_SHOWN, HIDDEN, LEVEL = 56, 14, 0.2, 0.9

@@ -1,16 +1,17 @@
 """`impute` and `complete`."""
 
 import dataclasses
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from irtd_jax import filling
-from irtd_jax.adapters.containers import Container, Labelled
+from irtd_jax.adapters.containers import Container, array_container
 from irtd_jax.driver.fitting import Callback
-from irtd_jax.entries import real_array
 from irtd_jax.filling.api import VALIDATED
+from irtd_jax.filling.request import Names
+from irtd_jax.filling.result import ready_fit
 from irtd_jax.fit import Fit
 from irtd_jax.methods.state import Method
 
@@ -29,17 +30,32 @@ def impute(
     callback: Callback = None,
     weights: Any = None,
     bounds: Any = "auto",
+    fill_categories: bool = False,
+    columns: Names | None = None,
+    max_gap: int | None = None,
+    ways: Sequence[str] | None = None,
+    treat: Mapping[Hashable, str] | None = None,
 ) -> filling.Imputation:
     """Fill the holes in data (I_1, ..., I_N), and say how far the filled values can be trusted.
 
     With validation, the default, a hole gets Σ_k w_k x_k: an average of several ways of filling,
-    whose shares w ≥ 0 are fitted on held-out entries. Without it, a hole gets the low-rank model.
+    whose weights w ≥ 0, Σ w = 1, are fitted on held-out entries (cross-validated stacking).
+    Without it, a hole gets the low-rank model.
 
     Args:
-        data: What `decompose` takes, one series, or a pandas DataFrame or Series. An index or an
-            xarray coordinate gives the times.
+        data: What `decompose` takes, one series, a pandas DataFrame or Series, or an xarray
+            Dataset. An index, a column or a coordinate gives the times. A long frame is laid out
+            by its keys, and its text, boolean and categorical columns inform the fill.
         bounds: (low, high), each None, a number or an array that broadcasts to the data.
             ``"auto"`` keeps to the limits that the observed values show, and None to none.
+        fill_categories: Whether a frame's text and categorical columns are filled too, each hole
+            with its likeliest label.
+        columns: The columns to fill, by name, or an array's slices of the last mode by number.
+            The others still inform them. By default, all.
+        max_gap: Gaps of more steps than this along the time are left empty.
+        ways: The names, as in ``result.ways``, of the ways that may have a weight. By default, all.
+        treat: Maps a column to "number", "angle", "meter", "code" or "category", where its values
+            do not show that or mislead.
 
     The other arguments are those of `decompose`.
 
@@ -51,37 +67,7 @@ def impute(
     >>> result.ordered_modes, bool(0.85 < result.error / actual < 1.15)
     ((0,), True)
     """
-    container = container_of(data)
-    values, axes = container.values, container.axes
-    mask, weights = container.aligned(mask, "mask"), container.aligned(weights, "weights")
-    if isinstance(bounds, tuple | list):
-        bounds = [container.aligned(limit, "bounds") for limit in bounds]
-    series = _is_series(values) and getattr(method, "validated", False)
-    if series:
-        values, mask, weights = (_as_column(array) for array in (values, mask, weights))
-        bounds = [_as_column(limit) for limit in bounds] if isinstance(bounds, list) else bounds
-        axes = axes and [*axes, filling.Axis()]
-    result = filling.impute(
-        values,
-        mask,
-        method,
-        max_rank,
-        max_iter=max_iter,
-        tol=tol,
-        init=init,
-        key=key,
-        progress=progress,
-        callback=callback,
-        weights=weights,
-        bounds=bounds,
-        axes=axes,
-        series=series,
-    )
-    if series:
-        result = dataclasses.replace(
-            result, _values=result._values[:, 0], outliers=result.outliers[:, :1]
-        )
-    return dataclasses.replace(result, _wrap=container.wrapped)
+    return _impute(**locals())[0]
 
 
 def complete(
@@ -98,6 +84,11 @@ def complete(
     callback: Callback = None,
     weights: Any = None,
     bounds: Any = "auto",
+    fill_categories: bool = False,
+    columns: Names | None = None,
+    max_gap: int | None = None,
+    ways: Sequence[str] | None = None,
+    treat: Mapping[Hashable, str] | None = None,
 ) -> Any:
     """The data (I_1, ..., I_N) with its holes filled and every observed value kept exactly.
 
@@ -109,38 +100,84 @@ def complete(
     >>> bool(np.abs(filled - truth).max() < 1e-2)
     True
     """
-    result = impute(
-        data,
-        mask,
-        method,
-        max_rank,
-        max_iter=max_iter,
-        tol=tol,
-        init=init,
-        key=key,
-        progress=progress,
-        callback=callback,
-        weights=weights,
-        bounds=bounds,
+    result, container = _impute(**locals())
+    return container.completed(result.filled)
+
+
+def _impute(
+    data: Any,
+    mask: Any,
+    weights: Any,
+    bounds: Any,
+    treat: Mapping[Hashable, str] | None,
+    **settings: Any,
+) -> tuple[filling.Imputation, Container]:
+    """The result in the user's terms, and the adapter that gives them."""
+    if not isinstance(settings["fill_categories"], bool | np.bool_):
+        raise TypeError(
+            f"fill_categories must be True or False, not {settings['fill_categories']!r}"
+        )
+    # Settings by mode speak of a frame's rows and columns, so then it is not laid out by keys.
+    method = settings["method"]
+    by_mode: list[Any] = [
+        settings["max_rank"],
+        *(getattr(method, name, None) for name in ("smooth", "scale")),
+    ]
+    validated = getattr(method, "validated", False)
+    keyed = (
+        validated
+        and settings["init"] is None
+        and not any(np.ndim(each) and len(each) for each in by_mode)
     )
-    return container_of(data).completed(result.filled)
+    container = _container_of(data, keyed, bool(settings["fill_categories"]))
+    if container.series and not validated:
+        raise ValueError("a low-rank model needs two modes: for one series, use the default method")
+    if isinstance(bounds, tuple | list):
+        bounds = [container.aligned(limit, "bounds") for limit in bounds]
+    result = filling.impute(
+        container.values,
+        container.aligned(mask, "mask"),
+        **settings,
+        weights=container.aligned(weights, "weights"),
+        bounds=bounds,
+        axes=container.axes,
+        series=container.series,
+        categories=container.categories,
+        is_table=container.is_table,
+        skipped=container.skipped,
+        treat={**container.treat, **treat}
+        if isinstance(treat, Mapping)
+        else treat or container.treat,
+    )
+    if settings["callback"] is not None:  # which is there to watch a fit
+        result.fit  # noqa: B018
+    variable_mode = (
+        None if result.variable_mode is None else container.modes((result.variable_mode,))[0]
+    )
+    outliers = result.outliers
+    if outliers.size or container.series or container.is_table:
+        outliers = container.indices(outliers, result._values.shape)[0]
+    result = dataclasses.replace(
+        result,
+        _fit=ready_fit(result) or result._fit,
+        outliers=outliers,
+        variable_mode=variable_mode,
+        ordered_modes=container.modes(result.ordered_modes),
+        _view=container,
+    )
+    return result, container
 
 
-def container_of(data: Any) -> Container:
+def _container_of(data: Any, keyed: bool, fill_categories: bool) -> Container:
     """The adapter for ``data``, found without importing any library that it is not from."""
     ancestors = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(data).__mro__}
     if ancestors & {("pandas", "DataFrame"), ("pandas", "Series")}:
-        from irtd_jax.adapters.frames import Table
+        from irtd_jax.adapters.frames import frame_container
 
-        return Table(data)
-    return Labelled(data) if ("xarray", "DataArray") in ancestors else Container(data)
+        return frame_container(data, keyed, fill_categories)
+    if ancestors & {("xarray", "DataArray"), ("xarray", "Dataset")}:
+        from irtd_jax.adapters import labelled
 
-
-def _is_series(values: Any) -> bool:
-    if isinstance(values, list | tuple):
-        return bool(values) and not np.iterable(values[0])
-    return isinstance(values, np.ndarray | jax.Array) and values.ndim == 1
-
-
-def _as_column(array: Any) -> Any:
-    return real_array(array, "data")[:, None] if np.ndim(array) == 1 else array
+        is_set = ("xarray", "Dataset") in ancestors
+        return (labelled.dataset_container if is_set else labelled.array_container)(data)
+    return array_container(data)

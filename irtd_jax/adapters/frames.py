@@ -1,5 +1,6 @@
-"""pandas' DataFrame and Series, as `impute` sees them. Only their numeric columns are filled."""
+"""pandas' DataFrame and Series, as `impute` sees them."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -7,83 +8,154 @@ import pandas as pd
 from pandas.api import types
 
 from irtd_jax import neighbours
+from irtd_jax.adapters.columns import Columns, is_boolean, is_numeric, understand
 from irtd_jax.adapters.containers import Container
 from irtd_jax.filling import Axis
 
-NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Frame(Container):
+    """A DataFrame, or a Series as a table of one column. Its tensor has a mode for each key."""
 
-class Table(Container):
-    """A DataFrame, or a Series as a table of one column."""
-
-    def __init__(self, data: Any) -> None:
-        super().__init__(data)
-        self.frame = frame = data.to_frame() if data.ndim == 1 else data
-        columns = [column for _, column in frame.items()]
-        self.numeric = [place for place, column in enumerate(columns) if _is_numeric(column)]
-        if columns and not self.numeric:
-            raise TypeError(
-                "data holds text or dates and no numeric column: "
-                "convert the columns to fill with pandas.to_numeric"
-            )
-        self.table = np.empty((len(frame), len(self.numeric)))
-        for place, source in enumerate(self.numeric):
-            self.table[:, place] = columns[source].to_numpy(float, na_value=np.nan)
-        if all(columns[source].dtype == np.float32 for source in self.numeric):
-            self.table = self.table.astype(np.float32)
-        self.values = self.table.reshape(data.shape) if data.ndim == 1 else self.table
-        dates = [column for column in columns if types.is_datetime64_any_dtype(column)]
-        rows, names = _positions(frame.index), frame.columns[self.numeric]
-        if len(dates) == 1 and (rows is None or rows.dtype.kind not in "mM"):
-            rows = _positions(pd.Index(dates[0]))
-        self.axes = [Axis("row", frame.index, rows), Axis("column", names, _positions(names))]
-        self.axes = self.axes[: data.ndim]
+    frame: pd.DataFrame
+    columns: Columns
+    rows: tuple[np.ndarray, ...]  # where each row lies in the tensor
+    shown: list[int]  # the columns that errors and draws count
 
     def aligned(self, array: Any, name: str) -> Any:
-        numbers = self.data if self.data.ndim == 1 else self.frame.iloc[:, self.numeric]
+        numeric = [
+            place for place, (_, column) in enumerate(self.frame.items()) if is_numeric(column)
+        ]
+        like = self.data if self.data.ndim == 1 else self.frame.iloc[:, self.columns.numbers]
         if isinstance(array, pd.Series) and self.data.ndim == 2:
             if array.index.isin(self.frame.columns).all():
                 if name == "bounds":  # a column that it leaves out has none
-                    array = array.reindex(numbers.columns)
+                    array = array.reindex(like.columns)
             elif array.index.equals(self.frame.index):
-                return array.to_numpy(float, na_value=np.nan)[:, None]
+                array = array.to_numpy(float, na_value=np.nan)[:, None]
         if isinstance(array, pd.Series | pd.DataFrame):
-            array = neighbours.aligned(array, numbers, name).to_numpy(float, na_value=np.nan)
-        if self.data.ndim == 2 and np.shape(array)[-1:] == self.frame.shape[1:]:
-            return np.asanyarray(array)[..., self.numeric]
-        return array
+            array = neighbours.aligned(array, like, name).to_numpy(float, na_value=np.nan)
+        if self.data.ndim == 1 and np.ndim(array) == 1:
+            array = np.asanyarray(array)[:, None]
+        for places in (range(self.frame.shape[1]), numeric):
+            if np.shape(array)[-1:] == (len(places),):
+                array = np.asanyarray(array)[..., np.searchsorted(places, self.columns.numbers)]
+                break
+        if len(self.rows) == 1 or np.ndim(array) != 2 or len(array) != len(self.frame):
+            return array
+        tensor = np.full(
+            (*self.values.shape[:-1], np.shape(array)[1]), 0.0 if name != "bounds" else np.nan
+        )
+        tensor[self.rows] = array
+        return tensor
 
-    def wrapped(self, array: Any) -> Any:
-        frame, table = self.frame.copy(), array.reshape(self.table.shape)
-        for place, target in enumerate(self.numeric):
-            if not np.array_equal(table[:, place], self.table[:, place]):
-                frame.isetitem(target, _like(frame.iloc[:, target].dtype, table[:, place]))
+    def gathered(self, tensor: np.ndarray, blank: float) -> np.ndarray:
+        table = np.full((len(self.frame), self.frame.shape[1]), blank, tensor.dtype)
+        table[:, self.columns.places[: tensor.shape[-1]]] = tensor[self.rows]
+        return table[:, self.shown[0] if self.data.ndim == 1 else self.shown]
+
+    def wrapped(self, tensor: np.ndarray) -> pd.DataFrame | pd.Series:
+        table, width = tensor[self.rows], tensor.shape[-1]
+        before = (
+            self.values
+            if self.categories is None
+            else np.concatenate([self.values, self.categories], -1)
+        )
+        # Rows that repeat their keys share a cell, and each keeps its own value.
+        changed = np.isnan(self.columns.table(self.frame))[:, :width] | (
+            table != before[self.rows][:, :width]
+        )
+        changed[:, [place not in self.shown for place in self.columns.places[:width]]] = False
+        return self._like_data(self.columns.written(self.frame, table, changed & ~np.isnan(table)))
+
+    def wrapped_errors(self, tensor: np.ndarray) -> pd.DataFrame | pd.Series:
+        frame = self.frame.copy()
+        for place, errors in zip(
+            self.shown, self.gathered(tensor, 0).reshape(len(frame), -1).T, strict=True
+        ):
+            dtype = frame.dtypes.iloc[place]
+            frame.isetitem(place, pd.array(errors, dtype) if dtype.kind == "f" else errors)
+        return self._like_data(frame)
+
+    def plain(self, tensor: np.ndarray) -> np.ndarray:
+        if self.data.ndim == 1 and not self.columns.categories:
+            return self.gathered(tensor, np.nan)
+        return self._as_array(pd.DataFrame(self.wrapped(tensor)).iloc[:, self.shown], tensor.dtype)
+
+    def modes(self, modes: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(sorted({int(mode == len(self.rows)) for mode in modes}))
+
+    def completed(self, filled: pd.DataFrame | pd.Series) -> np.ndarray:
+        array = self._as_array(pd.DataFrame(filled), self.values.dtype)
+        return array.reshape(self.data.shape)
+
+    def _as_array(self, frame: pd.DataFrame, dtype: np.dtype) -> np.ndarray:
+        numeric = all(is_numeric(column) for _, column in frame.items())
+        return frame.to_numpy(dtype, True, np.nan) if numeric else frame.to_numpy(object, True)
+
+    def _like_data(self, frame: pd.DataFrame) -> pd.DataFrame | pd.Series:
         return frame.iloc[:, 0].rename(self.data.name) if self.data.ndim == 1 else frame
 
-    def completed(self, filled: Any) -> Any:
-        all_numeric = len(self.numeric) == self.frame.shape[1]
-        return filled.to_numpy(self.table.dtype if all_numeric else object, copy=True)
+
+def frame_container(data: pd.DataFrame | pd.Series, keyed: bool, fill_categories: bool) -> Frame:
+    """``data`` as a tensor. Unless it is ``keyed``, that is the matrix of its rows and columns."""
+    frame = data.to_frame() if data.ndim == 1 else data
+    columns, keys, times = understand(frame, keyed, fill_categories)
+    count = len(columns.numbers) or int(fill_categories and bool(columns.categories))
+    if frame.shape[1] and not count:
+        raise TypeError(
+            "data holds text or dates and no numeric column: convert the columns to fill with "
+            "pandas.to_numeric, or give fill_categories=True to fill labels"
+        )
+    tensor, names = columns.table(frame), frame.columns[columns.places]
+    positions = _positions(frame.index)
+    if times is not None and (positions is None or positions.dtype.kind not in "mM"):
+        positions = times
+    rows = tuple(key.index for key in keys) or (np.arange(len(frame)),)
+    axes, skipped = [Axis("row", frame.index, positions)], None
+    if keys:
+        from irtd_jax.files.tables.tensor import by_keys
+
+        tensor = by_keys(keys, tensor)
+        axes = [Axis(*key.axis, key.axis.positions) for key in keys]
+        skipped = np.ones((*tensor.shape[:-1], 1), bool)
+        skipped[rows] = False
+    numeric = {place for place, (_, column) in enumerate(frame.items()) if is_numeric(column)}
+    treat = {
+        names[n]: "code" for n, p in enumerate(columns.numbers) if is_boolean(frame.iloc[:, p])
+    }
+    return Frame(
+        data=data,
+        values=tensor[..., :count],
+        axes=[
+            *axes,
+            Axis("column", names, _positions(frame.columns[columns.numbers].infer_objects())),
+        ],
+        series=data.ndim == 1 and not keys,
+        categories=tensor[..., count:] if tensor.shape[-1] > count else None,
+        is_table=True,
+        skipped=skipped,
+        treat=treat if columns.numbers else dict.fromkeys(names[:1], "category"),
+        frame=frame,
+        columns=columns,
+        rows=rows,
+        shown=sorted(numeric | (set(columns.categories) if fill_categories else set())),
+    )
 
 
-def _is_numeric(column: Any) -> bool:
-    if column.dtype == object:
-        return types.infer_dtype(column, skipna=True) in NUMERIC
-    return types.is_numeric_dtype(column) and not types.is_complex_dtype(column)
-
-
-def _like(dtype: Any, values: np.ndarray) -> Any:
-    """``values`` in a column's own type if that is a float; integers must hold fractions now."""
-    if types.is_float_dtype(dtype):
-        return pd.array(values, dtype)
-    return values if isinstance(dtype, np.dtype) else pd.array(values, "Float64")
-
-
-def _positions(index: Any) -> np.ndarray | None:
+def _positions(index: pd.Index) -> np.ndarray | None:
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
-    if isinstance(index, pd.DatetimeIndex):
-        return (index if index.tz is None else index.tz_convert(None)).to_numpy()
-    if isinstance(index, pd.TimedeltaIndex):
+    if index.dtype.kind == "M" or index.inferred_type in ("date", "datetime"):
+        return (
+            pd.to_datetime(
+                pd.Index(index, object) if isinstance(index.dtype, pd.ArrowDtype) else index,
+                utc=True,
+            )
+            .tz_convert(None)
+            .to_numpy()
+        )
+    if index.dtype.kind == "m":
         return index.to_numpy()
     if isinstance(index, pd.RangeIndex) or not types.is_any_real_numeric_dtype(index):
         return None

@@ -3,8 +3,12 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from irtd_jax.filling.learned import learn
+from irtd_jax.adapters.containers import Container
+from irtd_jax.adapters.frames import frame_container
+from irtd_jax.filling import Axis
+from irtd_jax.filling.api import fit_samples
 
 try:
     from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
@@ -23,6 +27,11 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         bounds: As for `impute`; an array must broadcast to one sample.
         smooth: The ordered modes, as for `Auto`. Mode 0 lists the samples, and never is.
         random_state: A seed, for the held-out entries.
+        fill_categories: Whether a DataFrame's text, boolean and categorical columns are filled.
+            They inform the numbers either way. A label that `fit` did not see is kept, and says
+            nothing. A frame with such columns comes back as a frame.
+
+    A pickle follows scikit-learn's rule: it is for the version that wrote it.
 
     >>> rng = np.random.default_rng(0)
     >>> height = rng.normal(170, 10, 300)
@@ -31,27 +40,62 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     [[180.0, 90.0]]
     """
 
-    def __init__(self, bounds: Any = "auto", smooth: Any = "auto", random_state: Any = 0) -> None:
+    def __init__(
+        self,
+        bounds: Any = "auto",
+        smooth: Any = "auto",
+        random_state: Any = 0,
+        fill_categories: bool = True,
+    ) -> None:
         self.bounds, self.smooth, self.random_state = bounds, smooth, random_state
+        self.fill_categories = fill_categories
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the samples ``X``. ``y`` is ignored."""
-        samples, seed = self._checked(X, reset=True), self.random_state
+        seed = self.random_state
         seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
-        self.learned_ = learn(samples, self.bounds, self.smooth, seed)
-        self.sample_shape_ = samples.shape[1:]
+        self.columns_, bounds = None, self.bounds
+        table: Container
+        if isinstance(X, pd.DataFrame) and X.size:
+            table = frame = frame_container(
+                validate_data(self, X, skip_check_array=True), False, True
+            )
+            self.columns_ = frame.columns
+            if isinstance(bounds, tuple | list):
+                bounds = [table.aligned(limit, "bounds") for limit in bounds]
+        else:
+            samples = self._checked(X, reset=True)
+            table = Container(samples, samples)
+        self.sample_shape_ = table.data.shape[1:]
+        axis = table.axes[-1] if table.axes else Axis()
+        self.stack_ = fit_samples(
+            table.values,
+            table.categories,
+            axis,
+            table.is_table,
+            table.treat,
+            bounds,
+            self.smooth,
+            seed,
+        )
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: Any) -> np.ndarray | pd.DataFrame:
         """``X`` with its NaN filled, and every other value kept."""
         check_is_fitted(self)
+        columns = self.columns_
+        if columns is not None and len(columns.numbers) < self.n_features_in_:
+            frame = pd.DataFrame(validate_data(self, X, reset=False, skip_check_array=True))
+            holes = frame.iloc[:, columns.places].isna().to_numpy(copy=True)
+            holes[:, len(columns.numbers) :] &= bool(self.fill_categories)
+            return columns.written(frame, self.stack_.fill(columns.table(frame)), holes)
         samples = self._checked(X, reset=False)
         if samples.shape[1:] != self.sample_shape_:
             raise ValueError(
                 f"each sample has shape {samples.shape[1:]}, but those that were fitted had "
                 f"{self.sample_shape_}: give the same measurements, with NaN for any that is absent"
             )
-        return self.learned_.fill(samples)
+        return self.stack_.fill(samples)
 
     def _checked(self, X: Any, reset: bool) -> np.ndarray:
         floats = [np.float64, np.float32]

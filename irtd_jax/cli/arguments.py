@@ -199,6 +199,31 @@ def _add_filling(group: Any) -> None:
     )
     add("--flag-filled", action="store_true", help="also mark which values were filled")
     add("--fill-empty", action="store_true", help="also fill places and columns with no value")
+    add(
+        "--fill-categories", action="store_true", help="also fill columns of labels, such as yes/no"
+    )
+    add(
+        "--fill",
+        action="append",
+        metavar="A,B",
+        help="fill only these columns, from all the others",
+    )
+    add(
+        "--max-gap", type=values.count, metavar="N", help="leave gaps of more steps than this empty"
+    )
+    add(
+        "--ways",
+        action="append",
+        metavar="WAY,WAY",
+        help='fill only by these ways, such as "field,straight line"',
+    )
+    add(
+        "--treat",
+        action="append",
+        type=lambda text: text.rpartition("=")[::2],
+        metavar="COLUMN=KIND",
+        help="take a column as a number, angle, meter, code or category; repeatable",
+    )
 
 
 def _add_fitting(parser: argparse.ArgumentParser, output: str) -> None:

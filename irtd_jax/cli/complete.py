@@ -2,8 +2,8 @@
 
 import argparse
 import dataclasses
+import functools
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,14 @@ import irtd_jax as irtd
 from irtd_jax import filling
 from irtd_jax.cli import companions, output, summary
 from irtd_jax.cli.job import Job
+from irtd_jax.cli.labels import NumbersOnly, numbered
 from irtd_jax.files import kinds, writing
 from irtd_jax.files.atomic import check_folder_writable
 from irtd_jax.files.reading import naming
 from irtd_jax.files.source import Filled, Filling
-from irtd_jax.filling.study.bounds import bounds_shown_by, checked_bounds
+from irtd_jax.filling.request import checked_wanted
+from irtd_jax.filling.result import ready_fit
+from irtd_jax.filling.structure.bounds import bounds_shown_by, checked_bounds
 
 # A list that is thinner and larger than this is not made dense to fill only the rows that it has.
 _THIN_SHARE, _LARGE_CELLS = 0.05, 10**6
@@ -35,52 +38,89 @@ def run(arguments: argparse.Namespace) -> None:
         writing.check_format(target, source, job.input, all_rows=arguments.rows == "all")
     copies = writing.keeps_layout(target, source, job.input)
     others, flags = _checked_names(job, copies)
-    if (
-        isinstance(source.data, irtd.Entries)
-        and copies
-        and not others
-        and _is_thin(job, source.data)
-    ):
+    asked = _requests(job)
+    plain = not others and not any(asked.values())
+    if isinstance(source.data, irtd.Entries) and copies and plain and _is_thin(job, source.data):
         return _fill_listed_rows(job, source.data)
 
     hides = job.hidden() is not None
-    if not hides and isinstance(source.data, np.ndarray) and np.isfinite(source.data).all():
+    labels, count = numbered(source.categories), source.data.shape[-1]
+    whole = isinstance(source.data, np.ndarray) and np.isfinite(source.data).all()
+    if whole and not hides and not arguments.fill_categories:
         source.notes.append(
             "no value is missing, so the values will only be checked: "
             "if a number or a colour marks the gaps, give --missing or --mask"
         )
-    if source.left_empty is not None and source.left_empty.any():  # so nothing is extrapolated
-        warnings.filterwarnings("ignore", category=filling.UnobservedRegionWarning)
+    skipped = [
+        a for a in (source.left_empty, source.unwritten if copies else None) if a is not None
+    ]
     axes = [filling.Axis(*axis, axis.positions) for axis in job.axes] if job.names else None
+    if axes and labels.levels:
+        axes[-1] = axes[-1]._replace(labels=[*axes[-1].names(count), *labels.levels])
     with job.checkpointed() as settings:
         result = filling.impute(
-            source.data, job.mask, **settings, bounds=arguments.bounds, axes=axes
+            source.data,
+            job.mask,
+            **settings,
+            **asked,
+            bounds=arguments.bounds,
+            axes=axes,
+            categories=labels.numbers,
+            is_table=source.is_table and isinstance(source.data, np.ndarray),
+            skipped=functools.reduce(np.logical_or, skipped) if skipped else None,
         )
+        # Programs expect the low-rank model's facts, even where it had no part in the fill.
+        fit = result.fit if arguments.json else ready_fit(result)
         observed = _as_array(job.observed())
         hidden = np.isnan(observed) if hides else None
-        errors = [result.errors(mode) for mode in range(observed.ndim)] if result.simple else ()
+        errors = [result.errors(mode) for mode in range(observed.ndim)] if result.simple else []
+        errors = [each[:length] for each, length in zip(errors, observed.shape, strict=False)]
         # The output comes last, since it may replace the input that the others are copies of.
         tensors = [
             *zip(others, _alternatives(arguments, result), strict=False),
             (target, result.filled),
         ]
         for path, tensor in tensors:
-            writing.write_filled(path, Filled(tensor, errors, hidden), source, job.input)
-    gaps = np.isnan(observed)
-    for skipped in (source.left_empty, source.unwritten if copies else None):
-        gaps &= True if skipped is None else ~skipped
+            texts = labels.spelled(tensor[..., count:]) if arguments.fill_categories else {}
+            filled = Filled(tensor[..., :count], errors, hidden, texts)
+            writing.write_filled(path, filled, source, job.input)
+    given = observed if labels.numbers is None else np.concatenate([observed, labels.numbers], -1)
+    gaps = np.isnan(given[..., : result.filled.shape[-1]]) & ~np.isnan(result.filled)
     for path in flags:
-        output.save_array(gaps, path)
+        output.save_array(gaps[..., :count], path)
     if arguments.report:
-        _report(job, result, observed, gaps)
+        numbers = dataclasses.replace(result, _fit=fit, _view=NumbersOnly(count))
+        _report(job, numbers, observed, gaps[..., :count])
     if others and not result.simple:
         raise ValueError(
             f"{target} is written, but there are too few observations to say how sure its values "
             "are: leave out --interval and --draws"
         )
-    assert result.fit is not None
-    facts = job.facts(result.fit, result.outliers) | summary.filling_facts(result, gaps, job.axes)
+    facts = job.facts(fit, result.outliers)
+    facts |= summary.filling_facts(result, gaps, job.axes, list(labels.levels))
     job.finish(facts, [target, *others, *flags])
+
+
+def _requests(job: Job) -> dict[str, Any]:
+    """The keywords of `impute` that say what to fill, and how."""
+    arguments, source = job.arguments, job.source
+    known = {*(source.axes[-1].labels or ()), *source.categories}
+    columns = arguments.fill and [
+        name.strip()
+        for item in arguments.fill
+        for name in ([item] if item in known else item.split(","))
+    ]
+    if columns and isinstance(source.data, irtd.Entries) and source.value_names:
+        checked_wanted(columns, None, source.value_names, 1)  # its one column of values is no mode
+        columns = None
+    return {
+        "fill_categories": arguments.fill_categories,
+        "columns": columns,
+        "max_gap": arguments.max_gap,
+        "ways": arguments.ways
+        and [way.strip() for item in arguments.ways for way in item.split(",")],
+        "treat": dict(arguments.treat or ()),
+    }
 
 
 def _checked_names(job: Job, copies: bool) -> tuple[list[Path], list[Path]]:

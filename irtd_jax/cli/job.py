@@ -89,8 +89,9 @@ class Job:
         """The solver's keywords, for a block that fits and writes, and may be taken up again."""
         for note in self.source.notes:
             output.say(note)
-        # Filling also depends on the modes' names and spacing, and on the bounds.
-        asked = self._settings | {"bounds": vars(self.arguments).get("bounds")}
+        # Filling also depends on the modes' names and spacing, and on its own flags.
+        flags = ("bounds", "ways", "treat", "fill", "fill_categories", "max_gap")
+        asked = self._settings | {name: vars(self.arguments).get(name) for name in flags}
         asked["modes"] = [axis.name for axis in self.axes]
         arrays = [self.mask, self.weights, *(axis.positions for axis in self.axes)]
         checkpoint = Checkpoint(self.arguments.output, self.source.data, arrays, asked)
@@ -120,9 +121,10 @@ class Job:
             return irtd.Entries(data.indices[~hidden], data.values[~hidden], data.shape)
         return np.where(hidden, np.nan, data)
 
-    def facts(self, fit: irtd.Fit, outliers: np.ndarray | None = None) -> dict[str, Any]:
+    def facts(self, fit: irtd.Fit | None, outliers: np.ndarray | None = None) -> dict[str, Any]:
         """What the summary says about a fit to this data."""
         if outliers is None:
+            assert fit is not None
             outliers = fit.outliers(self.source.data, self.mask, weights=self.weights)
         data = self.observed()
         if isinstance(data, irtd.Entries):
@@ -130,9 +132,8 @@ class Job:
         else:
             count = int(np.count_nonzero(~np.isnan(data)))
         suspects = summary.suspect_facts(outliers, fit, data, self.axes, self.source.index_base)
-        return (
-            summary.fit_facts(fit, count) | suspects | {"times": spans.spans_of(self.source.axes)}
-        )
+        facts = summary.fit_facts(fit, count) if fit else summary.data_facts(data.shape, count)
+        return facts | suspects | {"times": spans.spans_of(self.source.axes)}
 
     def scales(self) -> list["Scale"]:
         """The modes, as a figure shows them."""

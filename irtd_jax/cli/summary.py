@@ -13,16 +13,23 @@ from irtd_jax.filling import Imputation
 from irtd_jax.fit import Fit
 
 _MOST_SUSPECTS, _NAMED_SUSPECTS, _MOST_VARIABLES = 20, 3, 20
+_TREATED = {"angle": "angles", "meter": "meters", "code": "codes", "category": "categories"}
+
+
+def data_facts(shape: Sequence[int], observed: int) -> dict[str, Any]:
+    """What a summary says about the data."""
+    return {
+        "shape": list(shape),
+        "observed": observed,
+        "observed_share": observed / math.prod(shape),
+    }
 
 
 def fit_facts(fit: Fit, observed: int) -> dict[str, Any]:
     """What a summary says about a fit."""
     scales = [np.asarray(mode, float) for mode in fit.noise_scales or ()]
     ends = [float(fit.noise_std) * math.prod(map(end, scales)) for end in (np.min, np.max)]
-    return {
-        "shape": list(fit.shape),
-        "observed": observed,
-        "observed_share": observed / math.prod(fit.shape),
+    return data_facts(fit.shape, observed) | {
         "rank": [int(rank) for rank in fit.rank],
         "ordered_modes": list(fit.ordered_modes),
         "noise_std": float(fit.noise_std),
@@ -36,20 +43,24 @@ def fit_facts(fit: Fit, observed: int) -> dict[str, Any]:
     }
 
 
-def filling_facts(result: Imputation, gaps: np.ndarray, axes: Sequence[Axis]) -> dict[str, Any]:
-    """What it adds about the filled values."""
+def filling_facts(
+    result: Imputation, gaps: np.ndarray, axes: Sequence[Axis], categories: Sequence[str]
+) -> dict[str, Any]:
+    """What it adds about the filled values. The ``categories`` follow the last axis's own."""
     simple, mode, variables = result.simple, result.variable_mode, []
     if simple and mode is not None and axes[mode].labels:
         counts = np.moveaxis(gaps, mode, 0).reshape(gaps.shape[mode], -1).sum(axis=1)
         columns = zip(counts, result.errors(mode), result.simple_errors(mode), strict=True)
+        names = [_label(axes[mode], n) for n in range(len(axes[mode].labels or ()))]
         variables = [
             {
-                "name": _label(axes[mode], n),
+                "name": name,
                 "filled": int(count),
                 "error": float(ours),
                 "simple_error": float(rival),
             }
-            for n, (count, ours, rival) in enumerate(columns)
+            for name, (count, ours, rival) in zip([*names, *categories], columns, strict=False)
+            if count or name not in categories
         ]
     return {
         "ordered_modes": list(result.ordered_modes),
@@ -59,17 +70,21 @@ def filling_facts(result: Imputation, gaps: np.ndarray, axes: Sequence[Axis]) ->
         "simple_way": simple and simple.name,
         "simple_error": simple and simple.error,
         "variables": variables,
+        "treated": {str(name): kind for name, kind in result.treated.items()},
     }
 
 
 def suspect_facts(
-    outliers: np.ndarray, fit: Fit, data: np.ndarray | Entries, axes: Sequence[Axis], base: int
+    outliers: np.ndarray,
+    fit: Fit | None,
+    data: np.ndarray | Entries,
+    axes: Sequence[Axis],
+    base: int,
 ) -> dict[str, Any]:
     """What it adds about the observed values that look wrong."""
     indices, worst = np.asarray(outliers[:_MOST_SUSPECTS]), []
-    for index, expected in zip(
-        indices, np.asarray(fit.predict(indices)) if len(indices) else (), strict=True
-    ):
+    model = np.asarray(fit.predict(indices)) if fit and len(indices) else np.zeros(len(indices))
+    for index, expected in zip(indices, model, strict=True):
         if isinstance(data, Entries):  # which may have observed the entry several times
             values = data.values[(data.indices == index).all(axis=1)]
             value = values[np.argmax(np.abs(values - expected))]
@@ -95,9 +110,10 @@ def fit_lines(facts: dict[str, Any], names: list[str] | None = None) -> dict[str
     lines = {
         "shape": shape_text(facts["shape"]) + (f" ({', '.join(names)})" if names else ""),
         "observed": f"{100 * facts['observed_share']:.3g}% ({gaps:,} missing)",
-        "rank": str(tuple(facts["rank"])),
+        "rank": str(tuple(facts["rank"]))
+        if "rank" in facts
+        else "none: low rank had nothing to add",
         "ordered modes": ", ".join(modes) or "none",
-        "noise": f"{facts['noise_std']:.3g} (standard deviation)",
     }
     if spans := [
         f"{span['first']} to {span['last']}, "
@@ -105,7 +121,9 @@ def fit_lines(facts: dict[str, Any], names: list[str] | None = None) -> dict[str
         for span in facts.get("times", ())
     ]:
         lines = {"shape": lines["shape"], "dates": "; ".join(spans)} | lines
-    if facts["scaled_modes"]:
+    if "noise_std" in facts:
+        lines["noise"] = f"{facts['noise_std']:.3g} (standard deviation)"
+    if facts.get("scaled_modes"):
         by = " and ".join(names[m] if names else f"mode {m}" for m in facts["scaled_modes"])
         low, high = facts["noise_range"]
         lines["noise"] = f"{low:.3g} to {high:.3g} (standard deviation, by {by})"
@@ -114,6 +132,13 @@ def fit_lines(facts: dict[str, Any], names: list[str] | None = None) -> dict[str
     if "ways" in facts:
         ways = ", ".join(f"{name} {share:.0%}" for name, share in facts["ways"].items())
         lines["filled"] = f"{facts['filled']:,} values" + f", by {ways}" * bool(facts["filled"])
+    treated = facts.get("treated", {})
+    for kind, title in _TREATED.items():
+        if columns := [name for name in treated if treated[name] == kind]:
+            more = f" and {len(columns) - _MOST_VARIABLES:,} more" * (
+                len(columns) > _MOST_VARIABLES
+            )
+            lines[title] = ", ".join(columns[:_MOST_VARIABLES]) + more + " (--treat)"
     measured = "not measured" if error is None else f"{error:.3g} (RMSE on held-out entries)"
     if facts.get("simple_way"):
         measured += f"; the {facts['simple_way']} would have {facts['simple_error']:.3g}"
@@ -123,15 +148,22 @@ def fit_lines(facts: dict[str, Any], names: list[str] | None = None) -> dict[str
         lines["outliers"] = (
             f"{facts['outliers']:,}; the worst: {'; '.join(worst[:_NAMED_SUSPECTS])}"
         )
-    return lines | {"status": f"{facts['status']} after {facts['iterations']} iterations"}
+    if "status" in facts:
+        lines["status"] = f"{facts['status']} after {facts['iterations']} iterations"
+    return lines
 
 
 def variable_rows(facts: dict[str, Any]) -> list[list[str]]:
     """A table of the variables that had the most gaps, since one error cannot speak for all."""
     variables = [variable for variable in facts.get("variables", ()) if variable["filled"]]
     most = sorted(variables, key=lambda variable: -variable["filled"])[:_MOST_VARIABLES]
+
+    def error(variable: dict[str, Any], key: str) -> str:
+        is_label = facts["treated"].get(variable["name"]) == "category"
+        return f"{variable[key]:.0%} wrong" if is_label else f"{variable[key]:.3g}"
+
     rows = [
-        [v["name"], f"{v['filled']:,}", f"{v['error']:.3g}", f"{v['simple_error']:.3g}"]
+        [v["name"], f"{v['filled']:,}", error(v, "error"), error(v, "simple_error")]
         for v in variables
         if v in most
     ]

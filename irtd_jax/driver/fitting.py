@@ -26,6 +26,11 @@ class Fitting:
         self._runner = runner
         self.watched = runner.callback is not None
 
+    def show(self, stage: str) -> None:
+        """Name on the progress bar what is being done."""
+        if self._runner.bar is not None:
+            self._runner.bar.set_description_str(stage)
+
     def trial(self, held: Any, goal: Goal | None = None) -> Trial:
         """The fit that best predicts the ``held`` values, laid out like the job's, unseen."""
         return validation.search(self._runner, held, goal)

@@ -1,13 +1,11 @@
 """What is known of a mode besides the values: its name, its labels, and where its slices lie."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from irtd_jax.filling.study.layout import Coordinate
-
-MOST_NAMED = 5
+from irtd_jax.filling.structure.layout import Coordinate
 
 
 class Axis(NamedTuple):
@@ -25,17 +23,25 @@ class Axis(NamedTuple):
             return None
         if not np.isfinite(positions).all():
             return None
-        offsets = (positions - positions.min()).astype(float)
+        offsets = positions - positions.min()
+        if dated:  # months and years have no length in seconds, and their dates have
+            moments = positions.astype("M8[us]") if positions.dtype.kind == "M" else positions
+            offsets = (moments - moments.min()).astype("m8[us]") / np.timedelta64(1, "s")
+        offsets = offsets.astype(float)
         return Coordinate(offsets, dated) if len(np.unique(offsets)) == len(offsets) else None
 
-    def describe(self, mode: int, slices: Sequence[int] | np.ndarray) -> str:
+    def names(self, length: int) -> list[Hashable]:
+        """What a user calls each slice: its label, or else its number from 0."""
+        return list(range(length) if self.labels is None else self.labels)
+
+    def describe(self, mode: int, slices: Sequence[int] | np.ndarray, most: int = 5) -> str:
         """Some of the slices, in the user's terms.
 
         >>> Axis("station", ["Paris", "London"]).describe(1, [1])
         "station 'London'"
         """
-        shown = [int(index) for index in slices[:MOST_NAMED]]
-        more = f" and {len(slices) - MOST_NAMED:,} more" if len(slices) > MOST_NAMED else ""
+        shown = [int(index) for index in slices[:most]]
+        more = f" and {len(slices) - most:,} more" if len(slices) > most else ""
         title = self.name or f"mode {mode}"
         if self.labels is None:
             return f"slice {', '.join(map(str, shown))}{more} of {title} (from 0)"

@@ -5,12 +5,11 @@ import math
 import numpy as np
 
 from irtd_jax.driver.job import Job
-from irtd_jax.filling.constants import BEST_WEIGHTS, MOST_EXCESS
-from irtd_jax.filling.study.slices import as_rows, by_slice
+from irtd_jax.filling.structure.slices import as_rows, by_slice
 from irtd_jax.fit import Fit
 from irtd_jax.limits import require_memory
 
-BYTES_PER_CELL, BYTES_PER_AVERAGED_CELL = 48, 160
+BYTES_PER_CELL = 160  # at the peak of stacking; the low-rank model alone takes a third
 
 
 def require_room(job: Job) -> None:
@@ -19,15 +18,24 @@ def require_room(job: Job) -> None:
     if job.sharded and job.given.listed:
         raise ValueError(f"complete would gather the sharded entries on one device: {remedy}")
     if not job.sharded:
-        size = math.prod(job.shape) * (BYTES_PER_AVERAGED_CELL if job.validated else BYTES_PER_CELL)
+        size = math.prod(job.shape) * BYTES_PER_CELL // (1 if job.validated else 3)
         require_memory(size, f"filling a tensor of shape {job.shape}", remedy)
 
 
-def observations(job: Job) -> tuple[np.ndarray, np.ndarray | None]:
+def observations(job: Job, categories: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
     """The values in a type that holds them exactly, with NaN in the holes; and their weights.
 
-    Repeated observations of a cell are averaged.
+    Repeated observations of a cell are averaged. Any ``categories`` follow along the last mode.
     """
+    values, weights = _numbers(job)
+    if categories is None:
+        return values, weights
+    if weights is not None:
+        weights = np.concatenate([weights, ~np.isnan(categories)], axis=-1)
+    return np.concatenate([values, categories.astype(values.dtype)], axis=-1), weights
+
+
+def _numbers(job: Job) -> tuple[np.ndarray, np.ndarray | None]:
     values = np.asarray(job.values)
     exact = np.promote_types(values.dtype, np.float32) if values.dtype.kind == "f" else float
     weights = None
@@ -36,16 +44,16 @@ def observations(job: Job) -> tuple[np.ndarray, np.ndarray | None]:
     if not job.given.listed:
         return np.where(job.observed, values.astype(exact, copy=False), np.nan), weights
     cells = np.ravel_multi_index(tuple(np.asarray(job.indices).T), job.shape)
-    say = job.observed if weights is None else weights
-    totals = np.bincount(cells, say, math.prod(job.shape))
-    terms = np.where(job.observed, values, 0) * (say / np.where(totals > 0, totals, 1)[cells])
+    shares = job.observed if weights is None else weights
+    totals = np.bincount(cells, shares, math.prod(job.shape))
+    terms = np.where(job.observed, values, 0) * (shares / np.where(totals > 0, totals, 1)[cells])
     means = np.where(totals > 0, np.bincount(cells, terms, len(totals)), np.nan).astype(exact)
     return means.reshape(job.shape), None if weights is None else totals.reshape(job.shape)
 
 
-def merged(values: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    """``values`` with ``guess`` in the holes."""
-    return np.where(np.isnan(values), guess.astype(values.dtype), values)
+def merged(values: np.ndarray, guess: np.ndarray, holes: np.ndarray) -> np.ndarray:
+    """``values`` with ``guess`` in the ``holes``."""
+    return np.where(holes, guess.astype(values.dtype), values)
 
 
 def outliers_of(fit: Fit, job: Job) -> np.ndarray:
@@ -58,15 +66,19 @@ def in_job_layout(job: Job, cells: np.ndarray) -> np.ndarray:
     return job.observed & (cells[tuple(np.asarray(job.indices).T)] if job.given.listed else cells)
 
 
-def excess_variance(weights: np.ndarray | None, mode: int | None) -> np.ndarray | None:
+def excess_variance(
+    weights: np.ndarray | None, mode: int | None, exact: float = 0.9, most: float = 1e8
+) -> np.ndarray | None:
     """Each value's noise variance over that of its variable's best values, less 1.
 
-    A field learns each variable's own noise, so only the differences within one are news to it.
+    A process learns each variable's own noise, so only the differences within one are news to it.
+    Values count as ``exact`` from that quantile of the weights, and more than ``most`` would
+    overflow the solves.
     """
     if weights is None:
         return None
     rows = np.sort(as_rows(weights, mode), axis=1)
-    worse = ((1 - BEST_WEIGHTS) * np.count_nonzero(rows, axis=1)).astype(int)
+    worse = ((1 - exact) * np.count_nonzero(rows, axis=1)).astype(int)
     best = by_slice(rows[np.arange(len(rows)), -1 - worse], weights.ndim, mode)
-    excess = np.clip(best / np.where(weights > 0, weights, np.inf) - 1, 0, MOST_EXCESS)
+    excess = np.clip(best / np.where(weights > 0, weights, np.inf) - 1, 0, most)
     return excess if excess.any() else None

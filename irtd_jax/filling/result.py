@@ -4,25 +4,24 @@ import dataclasses
 import functools
 import numbers
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from irtd_jax.filling.errors import Errors
-from irtd_jax.filling.study.bounds import UNBOUNDED, Bounds
-from irtd_jax.filling.ways.attempt import simple_ways
+from irtd_jax.filling.calibration import Calibration
+from irtd_jax.filling.structure.slices import rest_of
 from irtd_jax.fit import Fit
 from irtd_jax.inputs import checked_key
 from irtd_jax.limits import require_memory
 from irtd_jax.methods.settings import check_count
 
 if TYPE_CHECKING:
-    from irtd_jax.filling.intervals import Spread
+    from irtd_jax.filling.intervals import Predictive
 
 
 class Simple(NamedTuple):
-    """The better of the straight line and the mean, and its expected RMSE in the same holes."""
+    """The best of the simple ways, and its expected RMSE in the same holes."""
 
     name: str
     error: float
@@ -36,12 +35,41 @@ class HeldOut(NamedTuple):
     predictions: np.ndarray
 
 
+class View:
+    """How the user sees the tensor that was filled. This one shows it as it is."""
+
+    def gathered(self, tensor: np.ndarray, blank: float) -> np.ndarray:
+        """The tensor's cells in the user's layout, with ``blank`` where that has others."""
+        return tensor
+
+    def wrapped(self, tensor: Any) -> Any:
+        """The tensor with the type and the labels of the user's data."""
+        return tensor
+
+    def wrapped_errors(self, tensor: np.ndarray) -> Any:
+        """Likewise, for a tensor that holds a number about each value, and not the value."""
+        return self.wrapped(tensor)
+
+    def plain(self, tensor: np.ndarray) -> np.ndarray:
+        """The tensor as an array in the user's layout."""
+        return self.gathered(tensor, np.nan)
+
+    def indices(self, indices: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the tensor's (m, N) ``indices`` that the user's layout has, there; and which."""
+        places = self.gathered(np.arange(np.prod(shape)).reshape(shape), -1)
+        inverse = np.full(np.prod(shape) + 1, -1)
+        inverse[places.ravel()] = np.arange(places.size)
+        found = inverse[np.ravel_multi_index(tuple(indices.T), shape)]
+        return np.column_stack(np.unravel_index(found[found >= 0], places.shape)), found >= 0
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Imputation:
     """Data with its holes filled, how that was done, and how far to trust it.
 
-    Errors, intervals and draws are worked out when they are first asked for. The shapes of
-    `errors` and `draws` count only the numeric columns of a DataFrame.
+    Errors, intervals and draws are worked out when they are first asked for. Of a DataFrame's
+    columns, `errors`, `draws` and indices count the numeric ones, and the categories if they are
+    filled.
 
     Attributes:
         outliers: (m, N) indices of the observed values that look wrong, worst first. They are
@@ -49,6 +77,7 @@ class Imputation:
         ways: Each way's share of the filled values.
         variable_mode: The mode whose slices were taken to have units of their own, or None.
         ordered_modes: The modes along which neighbours were taken to be alike.
+        treated: The columns that were taken as an "angle", a "meter", a "code" or a "category".
     """
 
     _values: Any
@@ -57,51 +86,65 @@ class Imputation:
     ways: dict[str, float]
     variable_mode: int | None = None
     ordered_modes: tuple[int, ...] = ()
-    _errors: Errors | None = None
-    _bounds: Bounds = UNBOUNDED
-    _wrap: Callable[[Any], Any] = np.asarray  # gives an array the type and labels of the data
+    treated: dict[Hashable, str] = dataclasses.field(default_factory=dict)
+    _calibration: Calibration | None = None
+    _view: View = dataclasses.field(default_factory=View)
 
     @functools.cached_property
     def filled(self) -> Any:
         """The data, of its own type, with every observed value kept exactly."""
-        return self._wrap(self._values)
+        return self._view.wrapped(self._values)
 
     @functools.cached_property
     def fit(self) -> Fit | None:
-        """The low-rank model, or None for a single series.
+        """The low-rank model of the numbers, or None for a single series.
 
-        Where other ways fill far better, its growth is stopped early, and on a small table it is
-        not fitted until it is asked for. `decompose` gives the whole fit.
+        Where other ways fill far better, its growth is stopped early, or it is not fitted until it
+        is asked for. `decompose` gives the whole fit.
         """
         return self._fit() if callable(self._fit) else self._fit
 
     @functools.cached_property
     def error(self) -> float | None:
-        """The expected RMSE of the filled values, or None if nothing was held out."""
-        if self._errors is None:
+        """The expected RMSE of the filled numbers, or None if nothing was held out."""
+        if self._calibration is None:
             return None if self.fit is None else self.fit.validation_error
-        return self._errors.rms(self._squares).item()
+        return self._rms(self._errors, None).item()
 
     def errors(self, mode: int) -> np.ndarray:
-        """The expected RMSE (I_mode,) of the values filled in each slice, such as each column."""
-        return self._measured("errors").rms(self._squares, self._checked(mode))
+        """The expected RMSE (I_mode,) of the values filled in each slice, such as each column.
+
+        For a category it is the share of the filled labels that is expected to be wrong.
+        """
+        self._measured("errors")
+        return self._rms(self._errors, mode)
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
         """(low, high), each like `filled`, that hold a true value with the probability ``level``.
 
-        They lie inside the bounds, and have no width at an observed value.
+        They lie inside the bounds, and have no width at an observed value or at a label. An
+        angle's may pass the end of its circle.
         """
         if isinstance(level, bool) or not isinstance(level, numbers.Real):
             raise TypeError(f"level must be a number between 0 and 1, such as 0.9, not {level!r}")
         if not 0 < float(level) < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}")
-        low, high = self._spread.interval(float(level))
-        return self._wrap(self._with(low, self._values)), self._wrap(self._with(high, self._values))
+        ends, calibration = self._predictive.interval(float(level)), self._predictive.calibration
+        low, high = (self._with(calibration.possible(self._spread(end))) for end in ends)
+        return self._view.wrapped(low), self._view.wrapped(high)
 
     @functools.cached_property
     def std(self) -> Any:
         """Like `filled`: the expected RMSE of each value, which is 0 where it was observed."""
-        return self._wrap(self._with(self._spread.deviation(), np.zeros_like(self._values)))
+        deviation, calibration = (
+            self._spread(self._predictive.deviation()),
+            self._predictive.calibration,
+        )
+        deviation = np.hypot(deviation, calibration.filled - calibration.expected)
+        if (labels := calibration.encoding.labels).any():
+            deviation = np.where(labels, self._errors, deviation)
+        zeros = np.where(np.isnan(self._values), np.nan, 0).astype(self._values.dtype)
+        return self._view.wrapped_errors(self._with(deviation, zeros))
 
     def draws(self, n: int, key: Any = 0) -> np.ndarray:
         """An array (n, I_1, ..., I_N) of plausible completions, for multiple imputation."""
@@ -109,72 +152,102 @@ class Imputation:
         rng = np.random.default_rng([*np.asarray(checked_key(key)).tolist(), 1])
         size = 16 * n * self._values.size
         require_memory(size, f"{n:,} draws", "ask for fewer at a time, each time with a new key")
-        return np.stack([self._with(draw, self._values) for draw in self._spread.draws(n, rng)])
+        calibration = self._predictive.calibration
+        draws = (
+            calibration.encoding.sample(self._spread(draw), calibration.prediction, rng)
+            for draw in self._predictive.draws(n, rng)
+        )
+        return np.stack([self._view.plain(self._with(calibration.bounds.clip(d))) for d in draws])
 
     @functools.cached_property
     def simple(self) -> Simple | None:
-        """What the straight line or the mean would have done, or None if that was not measured."""
-        if self._errors is None:
+        """What a straight line or a mean would have done, or None if that was not measured."""
+        if self._calibration is None:
             return None
-        name, squares = self._simple_squares
-        return Simple(name, self._errors.rms(squares).item())
+        name, errors = self._simple_errors
+        return Simple(name, self._rms(errors, None).item())
 
     def simple_errors(self, mode: int) -> np.ndarray:
         """`errors`, for the way that `simple` names."""
-        return self._measured("simple_errors").rms(self._simple_squares[1], self._checked(mode))
+        return self._rms(self._simple_errors[1], mode)
 
     @property
     def held_out(self) -> HeldOut | None:
-        """What the shares and the errors rest on, or None if the ways were not compared."""
-        if self._errors is None:
+        """What the weights and the errors rest on, or None if the ways were not compared."""
+        if (calibration := self._calibration) is None:
             return None
-        contest = self._errors.contest
-        indices = np.concatenate([np.argwhere(fold.held) for fold in contest.folds])
-        values = contest.at_held(contest.data)
-        return HeldOut(indices[:, : self._values.ndim], values, contest.predictions)
+        cells = np.concatenate([np.argwhere(test.cells) for test in calibration.validation.tests])
+        indices, shown = self._view.indices(cells, self._values.shape)
+        values = calibration.at_held(calibration.whole.values)
+        return HeldOut(indices, values[shown], calibration.held_out(None, coded=True)[0][shown])
 
     @functools.cached_property
-    def _squares(self) -> np.ndarray:
-        errors = self._measured("error")
-        return errors.of(errors.contest.predictions)
+    def _errors(self) -> np.ndarray:
+        return self._measured("error").errors()
 
     @functools.cached_property
-    def _simple_squares(self) -> tuple[str, np.ndarray]:
-        errors = self._measured("simple")
-        ways = simple_ways(errors.contest.setting.layout)
-        found = ((way.name, errors.of(errors.contest.guesses(way))) for way in ways)
-        return min(found, key=lambda pair: errors.rms(pair[1]).item())
+    def _simple_errors(self) -> tuple[str, np.ndarray]:
+        calibration = self._measured("simple_errors")
+        simple = [each for each in calibration.validation.tests[-1].predictions if each.simple]
+        found = ((each.name, calibration.errors(each)) for each in simple)
+        return min(found, key=lambda pair: self._rms(pair[1], None).item())
 
     @functools.cached_property
-    def _spread(self) -> "Spread":
-        from irtd_jax.filling.intervals import Spread  # it needs SciPy, which is slow to load
+    def _predictive(self) -> "Predictive":
+        from irtd_jax.filling.intervals import predictive  # it needs SciPy, which is slow to load
 
-        errors = self._measured("an interval, a deviation or a draw")
-        return Spread(errors, self._values.reshape(errors.holes.shape).astype(float), self._bounds)
+        return predictive(self._measured("an interval, a deviation or a draw"))
 
-    def _with(self, in_holes: np.ndarray, elsewhere: np.ndarray) -> np.ndarray:
-        array = elsewhere.copy()
-        array[self._spread.errors.holes.reshape(array.shape)] = in_holes
-        return array
+    def _rms(self, errors: np.ndarray, mode: int | None) -> np.ndarray:
+        """Over each slice's filled values, or over all its cells if it has none."""
+        calibration, gathered = self._measured("errors"), self._view.gathered
+        errors = gathered(errors, 0)
+        labels = gathered(np.broadcast_to(calibration.encoding.labels, self._values.shape), False)
+        axes = rest_of(errors.ndim, None if mode is None else _checked(mode, errors.ndim))
+        only_labels = labels.all(axes, keepdims=True)
+        counted = ~labels | only_labels
+        for cells in (calibration.wanted, calibration.reachable):
+            narrowed = counted & gathered(np.broadcast_to(cells, self._values.shape), False)
+            counted = np.where(narrowed.any(axes, keepdims=True), narrowed, counted)
+        peak = errors.max() or 1
+        rms = peak * np.sqrt(np.mean((errors / peak) ** 2, axes, where=counted, keepdims=True))
+        return np.ravel(rms ** (1 + only_labels))
 
-    def _measured(self, name: str) -> Errors:
-        if self._errors is None:
+    def _spread(self, in_holes: np.ndarray) -> np.ndarray:
+        """Values for the filled holes as a tensor."""
+        calibration = self._predictive.calibration
+        tensor = calibration.expected.copy()
+        tensor[calibration.wanted] = in_holes
+        return tensor
+
+    def _with(self, tensor: np.ndarray, elsewhere: np.ndarray | None = None) -> np.ndarray:
+        """``tensor`` in the filled holes, and the data or ``elsewhere`` in the other cells."""
+        rest = self._values if elsewhere is None else elsewhere
+        return np.where(self._predictive.calibration.wanted, tensor.astype(rest.dtype), rest)
+
+    def _measured(self, name: str) -> Calibration:
+        if self._calibration is None:
             raise ValueError(
-                f"{name} needs the misses on held-out entries, and there are none: "
+                f"{name} needs the residuals on held-out entries, and there are none: "
                 "use the default method, on data that is not sharded and has enough observations"
             )
-        return self._errors
-
-    def _checked(self, mode: int) -> int:
-        order = self._values.ndim
-        try:
-            mode = operator.index(mode)
-        except TypeError:
-            raise TypeError(f"mode must be an integer, not {mode!r}") from None
-        if not -order <= mode < order:
-            raise ValueError(f"the data has no mode {mode}: use 0 to {order - 1}")
-        return mode % order
+        return self._calibration
 
     def __repr__(self) -> str:
         ways = ", ".join(f"{name} {share:.0%}" for name, share in self.ways.items())
-        return f"Imputation(shape={self._values.shape}, filled by {ways})"
+        return f"Imputation(shape={np.shape(self.filled)}, filled by {ways})"
+
+
+def ready_fit(result: Imputation) -> Fit | None:
+    """The result's low-rank fit, unless that is still to be made."""
+    return vars(result).get("fit") if callable(result._fit) else result._fit
+
+
+def _checked(mode: int, order: int) -> int:
+    try:
+        mode = operator.index(mode)
+    except TypeError:
+        raise TypeError(f"mode must be an integer, not {mode!r}") from None
+    if not -order <= mode < order:
+        raise ValueError(f"the data has no mode {mode}: use 0 to {order - 1}")
+    return mode % order

@@ -5,54 +5,93 @@ its own blocks, so that no block's values reach another.
 """
 
 import collections
+import contextlib
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from irtd_jax.cautions import warn
 from irtd_jax.driver.doubts import raise_warning
-from irtd_jax.driver.fitting import Fitting
+from irtd_jax.driver.fitting import Callback, Fitting, fitting
 from irtd_jax.driver.job import Job
-from irtd_jax.filling import dense
-from irtd_jax.filling.constants import DECISIVE, LARGEST_BLOCK
-from irtd_jax.filling.contest import Contest
-from irtd_jax.filling.doubts import uselessness
+from irtd_jax.filling import cautions, pipeline
+from irtd_jax.filling.axes import Axis
+from irtd_jax.filling.calibration import Calibration
+from irtd_jax.filling.candidates.low_rank import LowRank
+from irtd_jax.filling.candidates.mean import Mean
+from irtd_jax.filling.fold import Fold
 from irtd_jax.filling.result import Imputation
-from irtd_jax.filling.study.bounds import UNBOUNDED, Bounds, bounds_shown_by
-from irtd_jax.filling.study.layout import layout_of
-from irtd_jax.filling.study.screening import mistakes
-from irtd_jax.filling.ways.attempt import LOW_RANK, MEAN, Setting
+from irtd_jax.filling.stacking import Stacker
+from irtd_jax.filling.structure.bounds import UNBOUNDED, Bounds
+from irtd_jax.filling.structure.inference import Known
 from irtd_jax.observations import split_of
 from irtd_jax.observations.mesh import expand_on_parts
-from irtd_jax.tucker import Tucker, expanded
+from irtd_jax.tucker import Tucker
+
+LARGEST_BLOCK = 10**7  # cells. A larger one stays on its device, and gets the low-rank model alone
 
 
-def impute_on_devices(job: Job, run: Fitting, bounds: Bounds | None) -> Imputation:
+class _Solved(NamedTuple):
+    """The models of the whole, cut to one ``block``: the ``trial``, and the ``final`` one."""
+
+    run: Fitting
+    trial: Tucker
+    final: Tucker
+    block: Sequence[slice] = ()
+
+    def running(self, screened: np.ndarray) -> contextlib.nullcontext[None]:
+        return contextlib.nullcontext()
+
+    def show(self, stage: str) -> None:
+        self.run.show(stage)
+
+    def is_costly(self) -> bool:
+        return False
+
+    def fit(self, fold: Fold) -> Tucker:
+        core, factors = self.trial if fold.test else self.final
+        return Tucker(core, [a[rows] for a, rows in zip(factors, self.block, strict=True)])
+
+
+def impute_on_devices(
+    job: Job,
+    bounds: Bounds | None,
+    ways: frozenset[str] | None,
+    progress: bool | None,
+    callback: Callback,
+) -> Imputation:
     """The job's result, sharded like its data."""
-    held = job.held_out()
-    trial = None if held is None else run.trial(held)
-    blocks = (
-        trial is not None and math.prod(job.values.sharding.shard_shape(job.shape)) <= LARGEST_BLOCK
-    )
-    fit = run.final(trial, warn=not blocks)
-    model, by_mean = jax.device_get(fit.tucker), trial is not None and not trial.beats_mean
-    filled = _by_model(job, model, by_mean, bounds if job.validated else bounds or UNBOUNDED)
-    ways = {(MEAN if by_mean else LOW_RANK).name: 1.0}
-    if blocks and trial is not None:
-        filled, contests = _by_blocks(job, filled, held, trial.model, model, bounds)
-        if contests:
-            ways = _mean_shares([contest.summary() for contest in contests])
-            error = math.sqrt(np.mean([contest.rmse**2 for contest in contests]))
-            fit = dataclasses.replace(fit, validation_error=error)
-        doubts = [*run.doubts.empty_slices, *run.doubts.cut_short]
-        for doubt in doubts + (run.doubts.too_few if not contests else [*uselessness(contests[0])]):
-            raise_warning(doubt)
+    small = math.prod(job.values.sharding.shard_shape(job.shape)) <= LARGEST_BLOCK
+    with fitting(job, progress, callback) as run:
+        held = job.held_out()
+        trial = None if held is None else run.trial(held)
+        fit = run.final(trial, warn=trial is None or not small)
+        model, by_mean = jax.device_get(fit.tucker), trial is not None and not trial.beats_mean
+        filled = _by_model(job, model, by_mean, bounds if job.validated else bounds or UNBOUNDED)
+        shares, blocks = {(Mean if by_mean else LowRank).name: 1.0}, list[Calibration]()
+        if small and trial is not None:
+            solved = _Solved(run, trial.model, model)
+            filled, blocks = _by_blocks(job, filled, held, solved, bounds, ways)
+            for doubt in [
+                *run.doubts.empty_slices,
+                *run.doubts.cut_short,
+                *run.doubts.too_few * (not blocks),
+            ]:
+                raise_warning(doubt)
+    if blocks:
+        total = sum((collections.Counter(block.ways) for block in blocks), collections.Counter())
+        shares = {name: share / len(blocks) for name, share in total.most_common()}
+        error = math.sqrt(np.mean([block.rmse**2 for block in blocks]))
+        fit = dataclasses.replace(fit, validation_error=error)
+        for warning in cautions.about_the_fill(blocks[0]):
+            warn(warning)
     none = np.zeros((0, len(job.shape)), int)
-    return Imputation(filled, fit, none, ways, None, fit.ordered_modes, _wrap=lambda array: array)
+    return Imputation(filled, fit, none, shares, None, fit.ordered_modes)
 
 
 def _by_model(job: Job, model: Tucker, by_mean: bool, bounds: Bounds | None) -> jax.Array:
@@ -78,61 +117,43 @@ def _by_blocks(
     job: Job,
     filled: jax.Array,
     held: jax.Array,
-    trial: Tucker,
-    model: Tucker,
+    solved: _Solved,
     bounds: Bounds | None,
-) -> tuple[jax.Array, list[Contest]]:
-    """``filled`` with each of this process's blocks filled again by the average of the ways."""
-    weights = 1 if job.weights is None else job.weights
+    ways: frozenset[str] | None,
+) -> tuple[jax.Array, list[Calibration]]:
+    """``filled`` with each of this process's blocks filled again, through the pipeline."""
     spread = jax.jit(
         lambda *arrays: [jnp.broadcast_to(array, job.shape) for array in arrays],
         out_shardings=filled.sharding,
     )
-    parts = (array.addressable_shards for array in (filled, *spread(job.observed, held, weights)))
-    blocks, contests, done = [], [], {}
-    for shard, *others in zip(*parts, strict=True):
+    arrays = filled, *spread(job.observed, held, 1 if job.weights is None else job.weights)
+    known = Known([Axis()] * len(job.shape), job.method, job.dtype, tuple(job.key.tolist()))
+    blocks, calibrations, done = [], [], {}
+    for shard, *others in zip(*(array.addressable_shards for array in arrays), strict=True):
         place = str(shard.index)  # a block may be held by several devices
         if place not in done:
-            block, seen, hidden, say = (np.asarray(part.data) for part in (shard, *others))
+            block, seen, hidden, weights = (np.asarray(part.data) for part in (shard, *others))
             done[place] = block
-            if np.count_nonzero(hidden) >= DECISIVE and not seen.all():
-                models = _cut(trial, shard.index), _cut(model, shard.index)
-                values = np.where(seen, block.astype(float), np.nan)
-                contest, guess = _averaged(job, values, say * seen, hidden, *models, bounds is None)
-                limits = [
-                    np.broadcast_to(end, job.shape)[shard.index] for end in bounds or UNBOUNDED
-                ]
-                done[place] = np.where(seen, block, np.clip(guess, *limits).astype(block.dtype))
-                contests.append(contest)
+            if np.count_nonzero(hidden) >= Stacker.decisive and not seen.all():
+                values, solver = (
+                    np.where(seen, block.astype(float), np.nan),
+                    solved._replace(block=shard.index),
+                )
+                own = known._replace(
+                    bounds=bounds and Bounds(*(_cut(end, shard.index) for end in bounds))
+                )
+                fitted = pipeline.fit(
+                    values, 1.0 * weights * seen, own, solver, ways, held=[hidden]
+                )
+                done[place] = np.where(seen, block, fitted.calibration.filled.astype(block.dtype))
+                calibrations.append(fitted.calibration)
         blocks.append(jax.device_put(done[place], shard.device))
-    return jax.make_array_from_single_device_arrays(job.shape, filled.sharding, blocks), contests
+    return jax.make_array_from_single_device_arrays(
+        job.shape, filled.sharding, blocks
+    ), calibrations
 
 
-def _averaged(
-    job: Job,
-    values: np.ndarray,
-    weights: np.ndarray,
-    held: np.ndarray,
-    trial: Tucker,
-    model: Tucker,
-    bounded: bool,
-) -> tuple[Contest, np.ndarray]:
-    layout = layout_of(values, job.method.smooth, [None] * values.ndim)
-    data = np.where(mistakes(values, layout) > 0, np.nan, values)
-    excess = dense.excess_variance(weights, layout.variable_mode)
-    setting = Setting(layout, excess, job.dtype, tuple(job.key.tolist()))
-    bounds = bounds_shown_by(data, layout.variable_mode) if bounded else UNBOUNDED
-    contest = Contest(data, setting, bounds, expanded(trial), held & ~np.isnan(data))
-    contest.final.low_rank = expanded(model)
-    return contest, bounds.clip(contest.final.averaged(contest.shares, bounds))
-
-
-def _cut(model: Tucker, index: Sequence[slice]) -> Tucker:
-    return Tucker(
-        model.core, [factor[rows] for factor, rows in zip(model.factors, index, strict=True)]
-    )
-
-
-def _mean_shares(summaries: list[dict[str, float]]) -> dict[str, float]:
-    total = sum(map(collections.Counter, summaries), collections.Counter())
-    return {name: share / len(summaries) for name, share in total.most_common()}
+def _cut(array: np.ndarray, block: Sequence[slice]) -> np.ndarray:
+    """The ``block`` of an array that broadcasts to the data."""
+    pairs = zip(block[len(block) - array.ndim :], array.shape, strict=True)
+    return array[tuple(rows if length > 1 else slice(None) for rows, length in pairs)]

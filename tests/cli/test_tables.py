@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from irtd_jax.cli import complete
+from tests.filling.samples import mixed
 
 DAYS = pd.date_range("2024-01-01", periods=60)
 
@@ -71,3 +72,27 @@ def test_the_solver_s_warnings_name_labels(irtd_command):
     pd.DataFrame(values, pd.Index([*"abcdefgh"], name="site"), [*"wxyz"]).to_csv("in.csv")
     status, _, err = irtd_command("decompose in.csv -o fit.npz --max-rank 1")
     assert status == 0 and "no observation in site 'c'" in err and "max_rank in site" in err
+
+
+def test_labels_are_filled_on_request_and_the_summary_names_the_kinds(irtd_command):
+    truth, frame = mixed(np.random.default_rng(0))
+    frame.to_csv("in.csv", index=False)
+    status, out, _ = irtd_command(
+        "complete in.csv -o out.csv --fill-categories --draws 1 --report a.svg"
+    )
+    filled, drawn, gone = pd.read_csv("out.csv"), pd.read_csv("out_draw_1.csv"), frame.kind.isna()
+    assert status == 0 and "district, smoker (--treat)" in out and "% wrong" in out
+    assert filled.drop(columns="name").notna().all(axis=None) and filled.name.isna().any()
+    assert (filled.kind == truth.kind)[gone].mean() > 0.7 and drawn.kind.isin(truth.kind).all()
+    assert filled.district.isin(truth.district).all() and filled.owner.dtype == bool
+
+
+def test_flags_choose_the_columns_the_gaps_and_the_ways(irtd_command):
+    frame = station(0)
+    frame.loc[[5, 6, 20, 21, 22], ["O3", "T"]] = np.nan
+    frame.to_csv("in.csv", index=False)
+    flags = "--fill T --max-gap 2 --ways field,mean --treat O3=number"
+    status, out, _ = irtd_command(f"complete in.csv -o out.csv {flags}")
+    assert status == 0 and "2 values, by field" in out
+    assert pd.read_csv("out.csv")[["O3", "T"]].isna().sum().tolist() == [5, 3]
+    assert "choose from 'O3', 'T'" in irtd_command("complete in.csv -o out.csv --fill NO2")[2]

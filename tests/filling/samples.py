@@ -1,6 +1,7 @@
 """Synthetic data for the tests. Most has one shape, since each new one costs a compile."""
 
 import numpy as np
+import pandas as pd
 from scipy.signal import lfilter
 
 ROWS, COLUMNS = 300, 6
@@ -40,3 +41,20 @@ def regression(data, truth):
         slopes = np.linalg.solve(covariance[np.ix_(~lost, ~lost)], covariance[np.ix_(~lost, lost)])
         row[lost] = mean[lost] + (row[~lost] - mean[~lost]) @ slopes
     return filled
+
+
+def mixed(rng):
+    """A table of three groups, and the same with holes: numbers, labels, codes and names."""
+    group = rng.integers(0, 3, ROWS)
+    truth = pd.DataFrame(
+        {
+            "x": 3 * group + rng.normal(size=ROWS),
+            "y": 2 * (group == 1) + rng.normal(size=ROWS),
+            "kind": np.array(["oak", "ash", "elm"])[(group + (rng.random(ROWS) < 0.1)) % 3],
+            "district": np.array([70.0, 10, 30])[group],
+            "smoker": 1.0 * (rng.random(ROWS) < 0.2 + 0.3 * group),
+            "owner": pd.array(group > 0, "boolean"),
+            "name": [f"tree {number}" for number in range(ROWS)],
+        }
+    )
+    return truth, truth.mask(rng.random(truth.shape) < 0.15)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import load_breast_cancer
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import cross_val_score
@@ -37,6 +38,7 @@ def test_a_data_frame_keeps_its_labels_and_its_other_columns(impute):
     frame["note"] = ["text", None] * (ROWS // 2)
     before, result = frame.copy(), impute(frame)
     pd.testing.assert_frame_equal(frame, before)
+    assert result.errors(1).shape == (COLUMNS,) and result.draws(2).shape == (2, ROWS, COLUMNS)
     for table in (result.filled, result.interval(0.9)[0]):
         pd.testing.assert_frame_equal(table[["site", "f", "note"]], frame[["site", "f", "note"]])
         assert table.columns.equals(frame.columns) and not table[NAMES].isna().any(axis=None)
@@ -46,7 +48,9 @@ def test_a_data_frame_keeps_its_labels_and_its_other_columns(impute):
             "float64",
         ]
     numbers = frame[NAMES].to_numpy(float, na_value=np.nan)
-    assert_allclose(result.filled[NAMES].to_numpy(float), impute(numbers).filled, rtol=1e-6)
+    assert_allclose(
+        result.filled[NAMES].to_numpy(float)[~np.isnan(numbers)], numbers[~np.isnan(numbers)]
+    )
     assert not result.std["f"].any()
 
 
@@ -107,6 +111,33 @@ def test_packing_that_cannot_hold_the_filled_values_is_dropped(impute):
     data.encoding = {"dtype": "int16", "scale_factor": 0.001, "zlib": True}
     assert impute(data).filled.encoding == data.encoding
     assert impute(data, bounds=(40, None)).filled.encoding == {"zlib": True}
+
+
+def test_a_dataset_is_filled_as_one_tensor_and_keeps_what_is_not_measured(impute):
+    rng = np.random.default_rng(0)
+    truth = drifting(rng, (ROWS, 1)) + 0.1 * drifting(rng, (ROWS, 2))
+    data, days = with_holes(truth, rng), xarray.date_range("2000", periods=ROWS, calendar="360_day")
+    order, flags = rng.permutation(ROWS), np.where(np.arange(ROWS) % 7, 1, np.nan)
+    variables = {"a": ("time", data[:, 0]), "b": ("time", data[:, 1]), "a_qc": ("time", flags)}
+    dataset = xarray.Dataset(variables, {"time": days}, {"title": "two sensors"}).isel(time=order)
+    filled = impute(dataset).filled
+    xarray.testing.assert_identical(filled.drop_vars(["a", "b"]), dataset.drop_vars(["a", "b"]))
+    both = filled.sortby("time")[["a", "b"]].to_dataarray().to_numpy().T
+    assert error(both, data, truth) < 0.7 * error(line(data), data, truth)
+
+
+def test_the_imputer_is_as_good_as_impute_on_a_table_in_many_units(impute):
+    truth = load_breast_cancer().data
+    data = with_holes(truth, np.random.default_rng(0), 0.3)
+    ours, best = (
+        error(f, data, truth) for f in (irtd.Imputer().fit_transform(data), impute(data).filled)
+    )
+    assert ours < 1.05 * best < 0.45 * error(np.nanmean(data, axis=0), data, truth)
+
+
+def test_the_imputer_names_an_empty_column():
+    with pytest.warns(irtd.filling.UnobservedSliceWarning, match="column 'd'"):
+        irtd.Imputer().fit(pd.DataFrame(DATA, columns=NAMES).assign(d=np.nan))
 
 
 def test_the_imputer_fills_new_samples_each_on_its_own():

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import irtd_jax as irtd
+from irtd_jax.filling.result import ready_fit
 from tests.filling.samples import (
     COLUMNS,
     ROWS,
@@ -24,13 +25,22 @@ def rng():
     return np.random.default_rng(1)
 
 
-def test_with_every_way_a_table_in_mixed_units_is_filled_as_by_the_true_regression(rng):
+def test_a_table_in_mixed_units_is_filled_as_by_the_true_regression(rng):
     truth = (related(rng) + 5) * UNITS
     data = with_holes(truth, rng)
     result = irtd.impute(data)
     assert error(result.filled, data, truth) < 1.06 * error(regression(data, truth), data, truth)
     assert_array_equal(result.filled, irtd.complete(data))
-    assert result.fit.shape == data.shape and sum(result.ways.values()) == pytest.approx(1)
+    assert sum(result.ways.values()) == pytest.approx(1)
+
+
+def test_low_rank_is_fitted_where_it_can_win_and_otherwise_when_it_is_asked_for(impute, rng):
+    exact = related(rng, noise=0)
+    data = with_holes(exact, rng, 0.05)
+    result = impute(data)
+    assert ready_fit(result) and error(result.filled, data, exact) < 0.01
+    result = impute(data + 0.3 * rng.normal(size=data.shape))
+    assert not ready_fit(result) and result.fit.shape == data.shape
 
 
 def test_shuffling_a_table_does_not_change_the_quality(impute, rng):
@@ -175,3 +185,43 @@ def test_a_curved_relation_is_filled_from_similar_rows(impute, rng):
     assert error(impute(data).filled, data, truth) < 0.5 * error(
         regression(data, truth), data, truth
     )
+
+
+def test_an_effect_within_one_group_is_filled_by_kernel_regression(impute, rng):
+    truth = rng.normal(size=(ROWS, 4))
+    truth[:, 0] = np.maximum(truth[:, 1], 0) * (truth[:, 2] > 0) + 0.05 * rng.normal(size=ROWS)
+    data = np.where((rng.random(truth.shape) < 0.3) & (np.arange(4) == 0), np.nan, truth)
+    found = error(impute(data, ways=["kernel regression"]).filled, data, truth)
+    assert found < 0.6 * error(regression(data, truth), data, truth)
+
+
+def test_a_nearly_empty_row_keeps_its_own_level_and_sign(impute, rng):
+    years = np.linspace(0, 1, 40)
+    truth = rng.uniform(2, 8, (100, 1)) * (1 - rng.uniform(0.3, 0.7, (100, 1)) * years)
+    truth += 0.1 * drifting(rng, (40, 100)).T
+    truth[0], truth[1], truth[2] = 1.2, np.abs(1 - 2 * years) ** 3, years - 0.5
+    data = with_holes(truth, rng, 0.03)
+    data[0, :-4] = data[1, 14:26] = np.nan
+    filled = impute(data).filled
+    assert np.abs(filled[0] - 1.2).max() < 0.3 and filled[1].min() >= 0
+
+
+@pytest.mark.parametrize("shared", [0, 1])
+def test_a_slowly_logged_variable_is_no_worse_than_its_line(impute, rng, shared):
+    truth = drifting(rng, (1200, 1), 0.8) + 0.3 * drifting(rng, (1200, 4), 0.8)
+    truth[:, 0] = drifting(rng, (1200,), 0.998) + shared * truth[:, 1]
+    data = np.where((np.arange(1200)[:, None] % 12 > 0) & (np.arange(4) == 0), np.nan, truth)
+    most = 0.7 if shared else 1.05
+    assert error(impute(data).filled, data, truth) < most * error(line(data), data, truth)
+
+
+def test_ways_can_be_chosen(impute, rng):
+    data = with_holes(drifting(rng), rng)
+    result = impute(data, ways=["straight line"], bounds=None)
+    assert result.ways == {"straight line": 1}
+    assert_allclose(result.filled, line(data))
+    assert {*impute(data, ways=["mean", "smoothed field"]).ways} <= {"mean", "smoothed field"}
+    with pytest.raises(ValueError, match=r"no way 'spline'.*'straight line'.*'low rank'"):
+        impute(data, ways=["spline"])
+    with pytest.raises(ValueError, match=r"'steered field' does not apply.*'field'"):
+        impute(data, ways=["steered field"])

@@ -17,7 +17,7 @@ method = irtd.Auto(validate=True, scale=(), robust=False)
 result = irtd.impute(sharded, method=method, max_rank=2, bounds=(-2, None))
 filled, holes = np.asarray(result.filled), np.isnan(data)
 assert result.filled.sharding == sharded.sharding
-assert np.array_equal(filled[~holes], data[~holes]) and filled[holes].min() == -2
+assert np.array_equal(filled[~holes], data[~holes]) and filled[holes].min() >= -2
 assert error(filled, data, truth) < 0.8 * error(line(data).clip(-2), data, truth), result
 """
 

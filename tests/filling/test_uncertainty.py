@@ -94,3 +94,17 @@ def test_without_validation_the_holes_get_the_model_and_no_error_is_claimed():
     assert result.error is None and result.ways == {"low rank": 1}
     with pytest.raises(ValueError, match="held-out"):
         result.interval(0.9)
+
+
+@pytest.mark.filterwarnings("ignore::irtd_jax.filling.PoorFillWarning")
+@pytest.mark.parametrize("kind", [related, drifting])
+def test_the_simple_way_s_error_is_its_own_where_variables_go_missing_together(impute, kind):
+    rng = np.random.default_rng(0)
+    truth = kind(rng, **({"rows": 1500} if kind is related else {"shape": (1500, COLUMNS)}))
+    truth[:, 1:4] = truth[:, :1] * [1, 2, 3] + 0.1 * truth[:, 1:4]
+    data = truth.copy()
+    data[rng.random(1500) < 0.15, :4] = data[rng.random(1500) < 0.5, 4] = np.nan
+    result = impute(data)
+    rival = impute(data, ways=[result.simple.name]).filled
+    actual = np.sqrt(np.mean((rival - truth)[:, :5] ** 2, axis=0, where=np.isnan(data[:, :5])))
+    assert result.simple_errors(1)[:5] == pytest.approx(actual, rel=0.25)

@@ -45,7 +45,7 @@ def read_netcdf(path: Path, options: Options) -> Source:
                 require_room(group[name].shape)
         with reported_as_damage(kinds.NETCDF):
             arrays = _data_variables(groups)
-        names, notes = _choose_variables(arrays, options.variable)
+        names, notes = choose_variables(arrays, options.variable)
         first = arrays[names[0]]
         require_room((*first.shape, len(names)))
         with reported_as_damage(kinds.NETCDF):
@@ -86,7 +86,7 @@ def read_netcdf(path: Path, options: Options) -> Source:
                 yield Pair(name, numbers, _stored(copy[name]), ~at)
 
     source = Source(data, write_back, [*axes, *[Axis("variable", names)] * stacked], notes=notes)
-    source.time_modes = _time_modes(first, unlimited)
+    source.time_modes = time_modes(first, unlimited)
     source.rounded = any(map(exceeds_doubles, stored))
     return source
 
@@ -168,9 +168,10 @@ def _data_variables(groups: Sequence[Any]) -> dict[str, xr.DataArray]:
     return arrays
 
 
-def _choose_variables(
+def choose_variables(
     arrays: dict[str, xr.DataArray], wanted: str | None
 ) -> tuple[list[str], list[str]]:
+    """The names of the variables to fill, and a note of the choice."""
     if not arrays:
         raise ValueError("it holds no numeric variable: save the data as one")
     grids = {name: (name.rpartition("/")[0], array.dims) for name, array in arrays.items()}
@@ -222,10 +223,11 @@ def _axis(array: xr.DataArray, name: str) -> Axis:
     return Axis(name, labels).at(values.astype(float) if ordered and physical else None)
 
 
-def _time_modes(array: xr.DataArray, unlimited: set[str]) -> tuple[int, ...]:
+def time_modes(array: xr.DataArray, unlimited: set[str]) -> tuple[int, ...]:
     """The mode along which a place is observed again, if there is one."""
     for mode, name in enumerate(map(str, array.dims)):
         dated = name in array.coords and " since " in str(array[name].attrs.get("units"))
+        dated = dated or array[name].dtype.kind == "M"  # once xarray has decoded it
         if dated or name.lower() in _TIME_NAMES or name in unlimited:
             return (mode,)
     return (0,) if array.ndim > 2 else ()

@@ -8,6 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from irtd_jax.files.casting import cast
+from irtd_jax.files.cells.grid import Grid
+from irtd_jax.files.cells.words import encode
+from irtd_jax.files.source import Options
 
 
 def holds_numbers(kind: pa.DataType) -> bool:
@@ -27,6 +30,17 @@ def as_text(column: pa.Array) -> pa.Array:
         return column.cast(pa.string()).fill_null("")
     except pa.ArrowException:  # lists, structs and bytes
         return pa.array(["" if cell is None else str(cell) for cell in column.to_pylist()])
+
+
+def typed_grid(titles: Sequence[str], columns: Sequence[pa.Array], options: Options) -> Grid:
+    """The grid of these columns under their titles, which knows from their types which are text."""
+    names = pa.array(titles, pa.string())
+    words, flat = encode([names, *map(as_text, columns)], options.missing_words)
+    codes = np.vstack([flat[: len(names)], flat[len(names) :].reshape(len(names), -1).T])
+    textual = frozenset(n for n, column in enumerate(columns) if not holds_numbers(column.type))
+    grid = Grid(words, np.asfortranarray(codes), np.arange(len(codes)), options, textual=textual)
+    grid.typed, grid.strings = True, textual
+    return grid
 
 
 def from_text(texts: Sequence[str], kind: pa.DataType) -> pa.Array:

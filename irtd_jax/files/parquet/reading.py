@@ -3,15 +3,10 @@
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-import numpy as np
-import pyarrow as pa
-
 from irtd_jax.files import kinds
-from irtd_jax.files.cells.grid import Grid
-from irtd_jax.files.cells.words import encode
 from irtd_jax.files.converting import table_source
 from irtd_jax.files.parquet import patching
-from irtd_jax.files.parquet.cells import as_text, holds_numbers
+from irtd_jax.files.parquet.cells import typed_grid
 from irtd_jax.files.parquet.parts import joined, load_parts
 from irtd_jax.files.read_back import Pair
 from irtd_jax.files.source import Options, Source
@@ -39,12 +34,7 @@ def _read(paths: Sequence[Path], folder: Path | None, options: Options) -> Sourc
     if not table.num_rows:
         raise ValueError("it has no rows of data: check the export")
     columns = [column.combine_chunks() for column in table.columns]
-    names = pa.array(table.column_names, pa.string())
-    words, flat = encode([names, *map(as_text, columns)], options.missing_words)
-    codes = np.vstack([flat[: len(names)], flat[len(names) :].reshape(len(names), -1).T])
-    textual = frozenset(n for n, column in enumerate(columns) if not holds_numbers(column.type))
-    grid = Grid(words, np.asfortranarray(codes), np.arange(len(codes)), options, textual=textual)
-    grid.typed, grid.strings = True, textual
+    grid = typed_grid(table.column_names, columns, options)
 
     def patch(target: Path, edits: Edits) -> Iterable[Pair]:
         completed = patching.completed(table.schema, columns, edits)

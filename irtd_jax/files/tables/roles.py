@@ -11,7 +11,7 @@ from irtd_jax.files.cells.table import FEW_ROWS, Column, Table
 from irtd_jax.files.source import Axis
 from irtd_jax.files.tables import layout
 from irtd_jax.files.tables.clocks import Clock, find_clocks
-from irtd_jax.files.tables.keys import Key, beyond_chance, density, find_keys
+from irtd_jax.files.tables.keys import Key, beyond_chance, density, find_keys, identify
 from irtd_jax.files.times import dates
 
 _EVENT_NAME = re.compile(r"ratings?|stars", re.I)
@@ -19,6 +19,7 @@ _YEAR = re.compile(r"[XYF]?([12]\d{3})( \[YR\d{4}\])?")  # as R, the FAO and the
 # Several values make a dense tensor, which keys that seldom meet would leave all but empty.
 _LEAST_DENSITY, _LEAST_DENSITY_OF_NUMBERS = 0.02, 0.25
 _MOST_CANDIDATES = 30
+_MOST_LEVELS = 64  # of a category: each is one more column to the models
 
 
 class Roles(NamedTuple):
@@ -70,6 +71,33 @@ def find_roles(table: Table) -> Roles | None:
         return Roles([], _values(others, [], clocks), clocks)
     rest_keys = _remaining_keys(table, [c for c in others if c is not value], clocks, value)
     return Roles(rest_keys, [value], clocks)
+
+
+def crossed_keys(table: Table, declared: Sequence[Column]) -> list[Key]:
+    """The keys of a long table that is nearly a dense tensor, or none if its rows are just rows.
+
+    Several ``declared`` columns, such as the levels of an index, are tried first.
+    """
+    keys = _as_keys(declared, find_clocks(declared))
+    if len(keys) < 2 or not identify(keys):
+        roles = find_roles(table)
+        keys = roles.keys if roles else []
+    keys = [key for key in keys if key.count > 1]
+    whole = not any(column.gaps for key in keys for column in key.columns)
+    return (
+        keys
+        if len(keys) > 1 and whole and identify(keys) and density(keys) > _LEAST_DENSITY
+        else []
+    )
+
+
+def is_category(column: Column, declared: bool = False) -> bool:
+    """Whether a column of text has a few labels that recur, and so holds no names or free text.
+
+    If it is ``declared`` to be categorical, they need not recur.
+    """
+    levels = int(np.count_nonzero(~column.grid.words.missing[column.words]))
+    return 1 < levels <= _MOST_LEVELS and (declared or 2 * levels <= column.rows - column.gaps)
 
 
 def axis_across(values: Sequence[Column], name: str) -> Axis:

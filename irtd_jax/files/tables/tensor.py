@@ -1,14 +1,16 @@
 """A table as a tensor, with an account of how each column was understood."""
 
+import collections
 import dataclasses
 import re
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from irtd_jax.cautions import warn
 from irtd_jax.entries import Entries
+from irtd_jax.files.cautions import ReadingWarning
 from irtd_jax.files.cells.grid import Grid
 from irtd_jax.files.cells.margins import margins
 from irtd_jax.files.cells.table import Column, Table, listing
@@ -21,7 +23,7 @@ from irtd_jax.files.tables.clocks import find_clocks
 from irtd_jax.files.tables.edits import Editor, Edits
 from irtd_jax.files.tables.keys import Key, distinct_rows, identify
 from irtd_jax.files.tables.modes import Mode, key_mode, refuse_blanks, row_mode
-from irtd_jax.files.tables.roles import Roles, axis_across, find_roles
+from irtd_jax.files.tables.roles import Roles, axis_across, find_roles, is_category
 
 
 def read_table(grid: Grid, write: Callable[[Path, Edits], Iterable[Pair]]) -> Source:
@@ -40,12 +42,13 @@ def read_table(grid: Grid, write: Callable[[Path, Edits], Iterable[Pair]]) -> So
     else:
         modes, across, notes = _by_roles(table, roles)
     values, decimal = grid.numbers(table.top, [column.number for column in roles.values])
-    warn_of_sentinels(values, [column.title for column in roles.values])
+    if not table.options.filling or across is None:  # filling finds and names them itself
+        warn_of_sentinels(values, [column.title for column in roles.values])
 
     base = 0
     data: np.ndarray | Entries
     if across is not None:
-        data = _dense(modes, values)
+        data = by_keys(modes, values)
     elif _has_indices(table, modes):
         numbers = [key.first.label_numbers[key.levels] for m in modes if (key := m.key)]
         options = table.options
@@ -68,8 +71,10 @@ def read_table(grid: Grid, write: Callable[[Path, Edits], Iterable[Pair]]) -> So
         return write(target, editor.edits(filled))
 
     axes = [mode.axis for mode in modes] + [across] * (across is not None)
-    notes += _carried_notes(table, roles, modes) + _frame_notes(table)
+    categories = _categories(table, roles, modes) if across and table.options.filling else []
+    notes += _carried_notes(table, roles, modes, categories) + _frame_notes(table)
     source = Source(data, write_back, axes, base, notes, is_table=True)  # type: ignore[arg-type]
+    source.categories = {column.title: _labels_by_keys(column, modes) for column in categories}
     source.added_rows = editor.count_added() if table.options.filling else 0
     if table.options.filling and across is not None:
         source.unwritten = editor.unwritten()
@@ -97,10 +102,11 @@ def _matrix(table: Table) -> tuple[Table, Roles, list[Mode], Axis, list[str]]:
         line = grid.lines[table.top + np.argmin(first.codes)]
         raise ValueError(f"line {line} has no row label: fill it in, or remove the line")
     if grid.bare_lines and not labelled:
-        warnings.warn(
-            f"line {grid.bare_lines[0]} has only separators and is passed over: "
-            "write NA in it if it is a row of the matrix",
-            stacklevel=2,
+        warn(
+            ReadingWarning(
+                f"line {grid.bare_lines[0]} has only separators and is passed over: "
+                "write NA in it if it is a row of the matrix"
+            )
         )
     values = table.columns[int(labelled) :]
     if options.rearranges and options.layout is None:
@@ -173,7 +179,7 @@ def _has_indices(table: Table, modes: Sequence[Mode]) -> bool:
     return False
 
 
-def _dense(modes: Sequence[Mode], values: np.ndarray) -> np.ndarray:
+def by_keys(modes: Sequence[Mode], values: np.ndarray) -> np.ndarray:
     """The rows' values in place, with the mean where rows repeat their keys."""
     shape = [mode.length for mode in modes]
     require_room([*shape, values.shape[1]])
@@ -190,7 +196,26 @@ def _dense(modes: Sequence[Mode], values: np.ndarray) -> np.ndarray:
     return data.reshape(*shape, -1)
 
 
-def _carried_notes(table: Table, roles: Roles, modes: Sequence[Mode]) -> list[str]:
+def _categories(table: Table, roles: Roles, modes: Sequence[Mode]) -> list[Column]:
+    """The columns of labels that are neither keys nor times. They are known by their titles."""
+    taken = {column for clock in roles.clocks for column in clock.columns}
+    taken |= {column for mode in modes if mode.key for column in mode.key.columns}
+    titles = collections.Counter(column.title for column in table.columns)
+    texts = [c for c in table.columns if not c.numeric and c not in taken and titles[c.title] == 1]
+    return [column for column in texts if is_category(column)]
+
+
+def _labels_by_keys(column: Column, modes: Sequence[Mode]) -> np.ndarray:
+    """A column's text in its rows' places, with None where there is none."""
+    words, cells = column.grid.words, np.full([mode.length for mode in modes], None)
+    rows = ~words.missing[column.codes]
+    cells[tuple(mode.index[rows] for mode in modes)] = words[column.codes[rows]]
+    return cells
+
+
+def _carried_notes(
+    table: Table, roles: Roles, modes: Sequence[Mode], categories: list[Column]
+) -> list[str]:
     keys = [mode.key for mode in modes if mode.key]
     used = {*roles.values, *(column for key in keys for column in key.columns)}
     timed = {column for clock in roles.clocks for column in clock.columns}
@@ -214,16 +239,19 @@ def _carried_notes(table: Table, roles: Roles, modes: Sequence[Mode]) -> list[st
         if column not in used:
             reasons.setdefault(reason(column), []).append(column)
     carried = "; ".join(f"{listing(columns)} ({why})" for why, columns in reasons.items())
-    return [f"carried along unchanged: {carried}"] if carried else []
+    used_too = f"the labels in {listing(categories)} inform the fill; --fill-categories fills them"
+    return [f"carried along unchanged: {carried}"] * bool(carried) + [used_too] * bool(categories)
 
 
 def _frame_notes(table: Table) -> list[str]:
     grid = table.grid
     last = grid.words[grid.codes[-1, 0]]
     if re.fullmatch(r"(grand )?totals?:?|sum|mean|average", last, re.I):
-        warnings.warn(
-            f"line {grid.lines[-1]}, {last!r}, is read as data: remove it if it sums up the others",
-            stacklevel=2,
+        warn(
+            ReadingWarning(
+                f"line {grid.lines[-1]}, {last!r}, is read as data: "
+                "remove it if it sums up the others"
+            )
         )
     notes = [f"line {line} gives units" for line in grid.lines[1 : table.top]]
     if grid.title:

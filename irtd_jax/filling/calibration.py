@@ -1,0 +1,222 @@
+"""How far the filled values can be expected to lie from the truth.
+
+Held-out residuals give the size. A model of the variance says how much harder or easier the real
+holes are: they may be deeper, lie in other variables, and have more neighbours than the held-out
+ones had. Everything here is in the user's variables, and not in the encoded columns.
+"""
+
+import collections
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from irtd_jax.filling.candidates.mean import Mean
+from irtd_jax.filling.fold import Candidate, Fold
+from irtd_jax.filling.stacking import Weights
+from irtd_jax.filling.structure.bounds import Bounds, mean_within
+from irtd_jax.filling.structure.encoding import Encoding
+from irtd_jax.filling.structure.layout import Kind
+from irtd_jax.filling.structure.scaling import by_variable
+from irtd_jax.filling.structure.slices import by_slice, rest_of
+from irtd_jax.filling.validation import Validation, count_holes
+from irtd_jax.selection.splitting import out_of_reach
+
+LEAST_VARIANCE = 1e-8  # in a variable's unit, so that a constant's ratios stay finite
+
+
+@dataclasses.dataclass(eq=False)
+class Calibration:
+    """For the encoded ``prediction`` that ``weights`` gave, in the ``wanted`` holes."""
+
+    validation: Validation
+    weights: Weights
+    prediction: np.ndarray
+    wanted: np.ndarray
+    drawn_cells: int = 400_000  # for the expected error, which needs only sums
+    draws: tuple[int, int] = (2, 16)  # the fewest and the most
+    borrowed: float = 10  # the entries' worth of evidence that a slice takes from all the others
+
+    @property
+    def whole(self) -> Fold:
+        return self.validation.whole
+
+    @property
+    def encoding(self) -> Encoding:
+        return self.whole.structure.encoding
+
+    @functools.cached_property
+    def units(self) -> np.ndarray:
+        """Each variable's deviation, or 1 for a category."""
+        structure = self.whole.structure
+        if not self.encoding.expands:
+            return structure.units
+        spread = by_variable(self.whole.values, structure.layout.variable_mode).spread
+        return np.where(self.encoding.labels | (spread == 0), 1, spread)
+
+    @functools.cached_property
+    def shares(self) -> dict[Candidate, float]:
+        """Each candidate's share of the filled values, the largest first."""
+        holes = count_holes(self.whole, self.wanted)
+        holes = holes if holes.any() else count_holes(self.whole, ~self.wanted)
+        shares = {c: float(np.average(w, weights=holes)) for c, w in self.weights.of.items()}
+        return dict(sorted(((c, s) for c, s in shares.items() if s), key=lambda item: -item[1]))
+
+    @property
+    def ways(self) -> dict[str, float]:
+        """The same by name, under which the lines along several modes are one."""
+        ways: collections.Counter[str] = collections.Counter()
+        for candidate, share in self.shares.items():
+            ways[candidate.name] += share  # type: ignore[assignment]
+        return dict(ways.most_common())
+
+    def share_of(self, *candidates: Candidate) -> float:
+        return sum(self.shares.get(candidate, 0) for candidate in candidates)
+
+    @property
+    def rmse(self) -> float:
+        """The stack's RMSE on the held-out numbers, in the data's units."""
+        peak, numbers = self.units.max(), ~self.at_held(self.encoding.labels)
+        squares = (self.held_out(None, coded=True)[1] / peak) ** 2
+        return float(
+            peak * np.sqrt(np.average(squares, weights=self.precisions * numbers + 1e-300))
+        )
+
+    @functools.cached_property
+    def bounds(self) -> Bounds:
+        """The limits on each value. Those on an indicator or a cosine are none."""
+        plain, limits = self.encoding.narrow(self.encoding.plain), self.whole.limits
+        if self.encoding.expands:
+            limits = Bounds(*map(self.encoding.narrow, limits)).only(plain)
+        return self.whole.structure.given_bounds.within(*limits)
+
+    @functools.cached_property
+    def expected(self) -> np.ndarray:
+        """Each cell's expected value, or its likeliest label."""
+        values = self.encoding.decode(self.prediction)
+        if self.whole.structure.censored:
+            values = mean_within(self.whole.structure.given_bounds, values, self.errors())
+        return self.bounds.clip(values)
+
+    @property
+    def filled(self) -> np.ndarray:
+        return self.possible(self.expected)
+
+    def possible(self, values: np.ndarray) -> np.ndarray:
+        """The nearest values that the variables can take."""
+        return self.whole.structure.given_bounds.clip(self.encoding.nearest(values))
+
+    @functools.cached_property
+    def reachable(self) -> np.ndarray:
+        """False where nothing can be known of the error, which the user is warned of."""
+        seen, mode = ~np.isnan(self.whole.values), self.whole.structure.layout.variable_mode
+        return seen.any(rest_of(seen.ndim, mode), keepdims=True) & ~out_of_reach(seen)[0]
+
+    @functools.cached_property
+    def process(self) -> Candidate:
+        """The Gaussian process that stands for the most weight, or the mean if none was tried."""
+        tried = self.validation.tests[-1].predictions
+        shares = {candidate: 0.0 for candidate in tried if candidate.process == candidate}
+        for candidate, share in self.shares.items():
+            if candidate.process in shares:
+                shares[candidate.process] += share
+        return max(shares, key=shares.__getitem__, default=Mean())
+
+    def at_held(self, array: np.ndarray) -> np.ndarray:
+        """What an array that broadcasts to the values holds at the held cells of every fold."""
+        everywhere = np.broadcast_to(array, self.wanted.shape)
+        return np.concatenate([everywhere[test.cells] for test in self.validation.tests])
+
+    def held_out(self, candidate: Candidate | None, coded: bool) -> tuple[np.ndarray, np.ndarray]:
+        """One candidate's or the stack's predictions for the held cells, and their residuals.
+
+        With ``coded``, a code is first moved to one that occurs.
+        """
+        validation, encoding = self.validation, self.encoding
+        encoded = (
+            validation.predictions(candidate) if candidate else validation.stacked(self.weights)
+        )
+        if not encoding.special:
+            return encoded, self.at_held(self.whole.values) - encoded
+        found, ends = [], np.cumsum([test.truth.size for test in validation.tests])
+        for test, part in zip(validation.tests, np.split(encoded, ends[:-1]), strict=True):
+            data = np.zeros(test.held.shape)
+            data[test.held] = part
+            values = encoding.nearest(encoding.decode(data)) if coded else encoding.decode(data)
+            residuals = encoding.difference(self.whole.values, values)
+            found.append([values[test.cells], residuals[test.cells]])
+        predictions, residuals = np.hstack(found)
+        return predictions, residuals
+
+    @functools.cached_property
+    def precisions(self) -> np.ndarray:
+        """The sample weight of each held value beside the best of its variable."""
+        excess = self.whole.excess
+        return self.at_held(
+            np.ones(()) if excess is None else 1 / (1 + self.encoding.narrow(excess))
+        )
+
+    @functools.cached_property
+    def piece_size(self) -> float:
+        """The size of a typical held cell's piece, whose cells err together, as one."""
+        from scipy.ndimage import generate_binary_structure, label
+
+        kinds = self.whole.structure.layout.kinds
+        touching = generate_binary_structure(len(kinds), 1)
+        for mode in np.flatnonzero(np.not_equal(kinds, Kind.ORDERED)):
+            np.moveaxis(touching, mode, 0)[::2] = False
+        pieces = (label(test.cells, touching)[0][test.cells] for test in self.validation.tests)
+        sizes = np.concatenate([np.bincount(piece) for piece in pieces])
+        return float(np.average(sizes, weights=sizes))
+
+    def deviations(self, fold: Fold, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Draws of a fold's errors, in each variable's unit, as the process sees them."""
+        draws = self.process.deviations(fold, rng)
+        return (self.encoding.narrow(draw / fold.structure.units) for draw in draws)
+
+    def variances(
+        self, count: int, simple: Candidate | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """At the held cells, and in the final fill: a ``simple`` way's own variance, or the mean
+        square of ``count`` `deviations`."""
+        rng = np.random.default_rng(self.whole.structure.known.key)
+
+        def variance(fold: Fold) -> np.ndarray:
+            if (source := simple or self.process).simple:
+                return self.encoding.narrow(fold.variance(source)) + LEAST_VARIANCE
+            draws = itertools.islice(self.deviations(fold, rng), count)
+            return sum(draw**2 for draw in draws) / count + np.array(LEAST_VARIANCE)
+
+        pairs = zip(self.validation.folds, self.validation.tests, strict=True)
+        held = [variance(fold)[test.cells] for fold, test in pairs]
+        return np.concatenate(held), variance(self.whole)
+
+    def errors(self, simple: Candidate | None = None) -> np.ndarray:
+        """Each cell's expected RMSE, if it were filled by the stack or by a ``simple`` way."""
+        count = int(np.clip(self.drawn_cells // self.wanted.size, *self.draws))
+        leading = next((c for c, share in self.shares.items() if c.simple and share > 0.75), None)
+        held, final = self.variances(count, simple or leading)
+        squares = (self.held_out(simple, coded=True)[1] / self.at_held(self.units)) ** 2
+        weights, order = self.precisions, self.wanted.ndim
+        own = self.whole.structure.layout.variable_mode
+        # A cell that was observed is as hard as the held-out ones around it.
+        found = np.where(np.isnan(self.whole.values), final, np.average(held, weights=weights))
+        # Labels and numbers err on scales of their own.
+        labels = self.encoding.labels.astype(int)
+        seen, expected = (
+            np.bincount(self.at_held(labels), weights * w, 2) for w in (squares, held)
+        )
+        factor = np.where(expected > 0, seen, 1) / np.where(expected > 0, expected, 1)
+        held, found = held * factor[self.at_held(labels)] + 1e-300, found * factor[labels]
+        for mode in sorted(range(order), key=lambda mode: mode != own):
+            length = self.wanted.shape[mode]
+            slices = self.at_held(by_slice(np.arange(length), order, mode))
+            seen, expected, tested = (
+                np.bincount(slices, weights * w, length) for w in (squares, held, 1)
+            )
+            trust = tested / (tested + self.borrowed * self.piece_size * (1 if mode == own else 5))
+            ratio = 1 + trust * (seen / np.where(expected > 0, expected, 1) - 1)
+            held, found = held * ratio[slices], found * by_slice(ratio, order, mode)
+        return self.units * np.sqrt(np.where(labels, np.minimum(found, 1), found))
