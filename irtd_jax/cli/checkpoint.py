@@ -2,8 +2,8 @@
 
 import contextlib
 import hashlib
+import os
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,10 @@ import jax
 import numpy as np
 
 import irtd_jax
+from irtd_jax.cautions import warn
 from irtd_jax.cli.output import say
 from irtd_jax.driver.trail import Trail
+from irtd_jax.files.cautions import LossWarning
 from irtd_jax.files.saved import Saved, read_saved, write_saved
 from irtd_jax.fit import Fit
 
@@ -35,6 +37,7 @@ class Checkpoint(Trail):
             digest.update(np.ascontiguousarray(array).view(np.uint8).data)
         self._fingerprint = digest.hexdigest()
         self.latest: Fit | None = None
+        self._warned = False
         self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
 
     def resume(self) -> None:
@@ -70,18 +73,21 @@ class Checkpoint(Trail):
                 raise KeyboardInterrupt("run the same command again to resume") from None
             raise
         except OSError:
-            self._save()
+            self._save(warns=False)  # the error says what is wrong with the disk
             raise
         self.path.unlink(missing_ok=True)
 
-    def _save(self) -> None:
+    def _save(self, warns: bool = True) -> None:
         if self.latest is None:
             return
         started = time.monotonic()
         try:
             write_saved(self.path, Saved(self.latest, (), 0, self._fingerprint, self.legs))
         except OSError as error:
-            warnings.warn(f"no checkpoint was saved: {error.strerror or error}", stacklevel=1)
+            if warns and not self._warned:
+                cause = os.strerror(error.errno) if error.errno else error
+                warn(LossWarning(f"no checkpoint was saved: {cause}"))
+            self._warned = True
         # A large fit on a slow disk is saved less often.
         now = time.monotonic()
         self._due = now + max(SECONDS_BETWEEN_SAVES, 20 * (now - started))

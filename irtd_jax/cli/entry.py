@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from types import FrameType
 
 import jax
 import platformdirs
@@ -25,20 +26,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     1
     """
     arguments = parse(sys.argv[1:] if argv is None else argv)
-    stopped_by = signal.SIGINT.value
-
-    def stop(number: int, _: object) -> None:
-        """Unwind as after Ctrl-C, so that scratch files go and a checkpoint stays."""
-        nonlocal stopped_by
-        stopped_by = number
-        raise KeyboardInterrupt
-
+    stops = _Stops()
     if argv is None:  # the process is ours: spare it the collector's walks over JAX's modules
         gc.freeze()
         atexit.register(gc.freeze)
-        for name in {"SIGTERM", "SIGHUP"} & {*dir(signal)}:
-            if signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:  # not under nohup
-                signal.signal(getattr(signal, name), stop)
+        stops.install()
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
@@ -49,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
         except KeyboardInterrupt as interruption:
             say(f"interrupted{''.join(f': {detail}' for detail in interruption.args)}")
-            return 128 + stopped_by
+            return 128 + stops.signal
         except BrokenPipeError:
             # The reader left, as `head` does. Python would complain again when it flushes at exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -57,7 +49,39 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (ValueError, TypeError, OSError, MemoryError) as error:
             say(f"error: {_describe(error)}")
             return 1
+        finally:
+            stops.over = True
     return 0
+
+
+class _Stops:
+    """Makes SIGTERM unwind as Ctrl-C does, so that scratch files go and a checkpoint stays."""
+
+    def __init__(self) -> None:
+        self.signal, self.over = int(signal.SIGINT), False
+
+    def install(self) -> None:
+        for name in {"SIGTERM", "SIGHUP"} & {*dir(signal)}:
+            if signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:  # not under nohup
+                signal.signal(getattr(signal, name), self._stop)
+        sys.unraisablehook = self._swallowed
+
+    def _stop(self, number: int, _: object) -> None:
+        self.signal = number
+        if not self.over:
+            raise KeyboardInterrupt
+
+    def _swallowed(self, event: "sys.UnraisableHookArgs") -> None:
+        """Python drops an exception in JAX's callback of the collector, so it is raised again."""
+        if event.exc_type is not KeyboardInterrupt:
+            return sys.__unraisablehook__(event)
+
+        def again(frame: FrameType, kind: str, _: object) -> None:
+            if kind == "call":
+                sys.setprofile(None)
+                self._stop(self.signal, frame)
+
+        sys.setprofile(again)
 
 
 def _describe(error: Exception) -> str:

@@ -65,6 +65,12 @@ class Job:
         """Refuse, before the fit, to replace an input or to write two things under one name."""
         arguments = self.arguments
         replaces_input = False
+        if (
+            self.input.is_dir()
+            and arguments.output.is_dir()
+            and arguments.output.samefile(self.input)
+        ):
+            targets = self._files  # which may lie in folders of their own
         for target in targets:
             if not (target.exists() and any(map(target.samefile, self._files))):
                 output.check_output(target, self._companions)

@@ -71,8 +71,10 @@ def _changed_cells(before: Values, after: Values, known: np.ndarray) -> np.ndarr
     if columns[0].equals(columns[1]):
         return np.zeros(0, int)
     try:
-        same = pc.equal(*columns).fill_null(False).to_numpy()
-        same = same | (columns[0].is_null().to_numpy() & columns[1].is_null().to_numpy())
+        same = pc.equal(*columns)
+        if same.null_count:
+            same = pc.coalesce(same, pc.and_(*(column.is_null() for column in columns)))
+        same = same.to_numpy()
     except pa.ArrowException:  # lists and structs, in which NaN would not equal itself either
         same = np.equal(*(np.array([*map(repr, c.to_pylist())], object) for c in columns))
     return np.flatnonzero(~same & known)

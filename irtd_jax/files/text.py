@@ -72,7 +72,9 @@ def load_text(path: Path, encoding: str | None) -> Text:
         raise ValueError("it is not text: give it its format's ending, such as .npy or .mat")
     line_end = "\r\n" if "\r\n" in start else "\r" if "\r" in start and "\n" not in start else "\n"
     has_mark = content.startswith("\ufeff")
-    content = stored = content[has_mark:].replace("\x00", "").rstrip("\x1a")
+    content = stored = content[has_mark:].rstrip("\x1a")
+    if "\x00" in content:
+        content = stored = content.replace("\x00", "").rstrip("\x1a")
     if "\r" in content:
         content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not content or content.isspace():
@@ -80,6 +82,17 @@ def load_text(path: Path, encoding: str | None) -> Text:
     guessed = not encoding and not chosen.startswith("utf")
     notes = (f"read as {chosen}; if labels look wrong, give --encoding",) * guessed
     return Text(content, chosen, line_end, notes, has_mark, stored)
+
+
+def load_utf8(path: Path, encoding: str) -> bytes:
+    """A text of known encoding as UTF-8 with ``\\n`` for line ends, as most are already."""
+    raw = _unpacked(path)
+    if encoding != "utf-8":
+        raw = raw.decode(encoding).encode()
+    raw = raw.removeprefix(codecs.BOM_UTF8)
+    if b"\r" in raw:
+        raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return raw
 
 
 def require_room_for_text(size: int, bytes_per_character: int) -> None:

@@ -162,6 +162,12 @@ def test_a_missing_value_of_another_type(tmp_path, dtype, hole, attributes):
     assert np.isnan(data).ravel().tolist() == [True, False, False, False]
 
 
+@pytest.mark.parametrize("dtype", ["i1", "u1"])
+def test_bytes_have_no_default_fill_value(tmp_path, dtype):
+    stored = np.arange(256).astype(dtype).reshape(4, 8, 8)
+    np.testing.assert_array_equal(irtd.read(save_stored(tmp_path / "in.nc", stored)), stored)
+
+
 def test_a_range_that_leaves_out_most_values_gets_a_warning(tmp_path):
     path = save_stored(tmp_path / "in.nc", np.arange(8.0).reshape(2, 2, 2), valid_max=1.0)
     with pytest.warns(ReadingWarning, match="6 of the 8 values of v"):

@@ -241,6 +241,11 @@ def test_a_colour_table_s_indices_are_the_data(tmp_path):
         check_losses(target, source, path, replaces_input=False)
 
 
+def test_a_note_of_the_shape_that_another_program_has_outdated(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", PHOTO, description='{"shape": [7, 9]}', metadata=None)
+    np.testing.assert_array_equal(irtd.read(tmp_path / "a.tif"), PHOTO)
+
+
 def test_a_stack_under_one_directory(tmp_path):
     stack = np.where(np.arange(90).reshape(3, 5, 6) == 70, np.nan, 2).astype("f4")
     tifffile.imwrite(path := tmp_path / "a.tif", stack, imagej=True, truncate=True)

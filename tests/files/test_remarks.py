@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import irtd_jax as irtd
-from irtd_jax.files.cautions import LossWarning
+from irtd_jax.files.cautions import LossWarning, ReadingWarning
 from irtd_jax.files.source import Filling
 from irtd_jax.files.writing import check_losses
 
@@ -89,6 +89,13 @@ def test_labels_that_look_like_numbers_stay_text(saved, complete, read, labels):
 def test_a_column_of_lists_is_carried(saved, cell):
     rows = [f"{row},{cell if n == 5 else n * n % 7}" for n, row in enumerate(ROWS)]
     assert irtd.read(saved(["date,a,b,sites", *rows])).shape == (14, 2)
+
+
+@pytest.mark.parametrize("form", ["({})", "{}-"])
+def test_an_accountant_s_negative_numbers_are_not_passed_over_in_silence(saved, form):
+    rows = [f"{row},{form.format(n + 0.5) if n % 4 else n}" for n, row in enumerate(ROWS)]
+    with pytest.warns(ReadingWarning, match="column 'net' has .* among numbers"):
+        irtd.read(saved(["date,a,b,net", *rows]))
 
 
 def test_maxquant_s_table_is_read_and_copied(data_dir, tmp_path, complete):

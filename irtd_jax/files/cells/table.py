@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from irtd_jax.cautions import warn
+from irtd_jax.files.cautions import ReadingWarning
 from irtd_jax.files.cells.grid import Grid
 from irtd_jax.files.cells.margins import is_monotone, rough_numbers, stands_out
 
@@ -17,7 +19,8 @@ TIME_NAME = re.compile(
 )
 _UNIT_ROWS = 2  # loggers write a row of units and a row of how each value was sampled
 _BELOW_DETECTION = re.compile(r"[<>]|(n\.?d\.?|bdl|lo[dq]|trace|err\w*)$", re.I)
-_LIST = re.compile(r"[\[({].*[\])}]|-?[\d.]+(([;|]|, ?)\s?-?[\d.]+)+;?")
+_LIST = re.compile(r"[\[{].*[\]}]|\(.*[,;].*\)|-?[\d.]+(([;|]|, ?)\s?-?[\d.]+)+;?")
+_DRESSED = re.compile(r"\([\d.,]*\d\)|[\d.,]*[.,]\d+-")  # negative numbers, as in accounts
 _IDENTIFIER = re.compile(
     r"(?i:(row|obs|record|sample)?[ _.]?(no|nr|num|number|index|row|#)\.?|unnamed.*|__index.*"
     r"|(.*[ _.])?(id|code|key)|(user|item|movie|station|site|sensor)id)|.*[a-z]I[dD]"
@@ -115,6 +118,8 @@ class Table:
         self.top, self.rows = top, len(grid.codes) - top
         if top != 1:
             self._describe(top)
+        for column in self.columns:
+            _warn_of_dressed_numbers(column)
 
     def named(self, wanted: str | int | Sequence[str] | None) -> list[Column]:
         """The columns that a flag names: by name or by number from 1, with commas between."""
@@ -183,6 +188,21 @@ class Table:
             and not any(_BELOW_DETECTION.match(cells[n]) for n in words)
             and not any(
                 (grid.codes[row + 1 + _UNIT_ROWS :, n] == grid.codes[row, n]).any() for n in words
+            )
+        )
+
+
+def _warn_of_dressed_numbers(column: Column) -> None:
+    """Warn of a column that is text only because its negative numbers are not plain ones."""
+    grid = column.grid
+    if column.numeric or column.number in grid.textual or not grid.words.number[column.words].any():
+        return
+    texts = grid.words[column.words[grid.is_text(column.words)][:100]]
+    if len(texts) and all(map(_DRESSED.fullmatch, texts)):
+        warn(
+            ReadingWarning(
+                f"column {column.title!r} has {texts[0]!r} among numbers, so it is taken as text: "
+                "write negative numbers with a leading minus to have it filled"
             )
         )
 

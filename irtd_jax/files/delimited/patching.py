@@ -122,4 +122,6 @@ def _read_back(target: Path, edits: Edits, layout: Layout) -> Iterator[Pair]:
         before = grid.words.array.take(grid.codes[top:, number])
         after = columns[grid.margin + number][: len(before)]
         known = edits.known(number)[: len(before)]
-        yield Pair(edits.title(number), before, tidied(after), known)
+        # Few columns have padding or apostrophes to take off, which is slow.
+        bare = len(after) == len(before) and (pc.equal(before, after).to_numpy() | ~known).all()
+        yield Pair(edits.title(number), before, after if bare else tidied(after), known)

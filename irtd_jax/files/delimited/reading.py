@@ -54,14 +54,14 @@ def split_grid(text: Text, options: Options) -> tuple[Grid, Layout]:
     width = splitting.usual_width([len(cells) for cells in sample])
     sample = [cells for cells in sample if len(cells) == width] or [[""]]
     body, commented = comments.without_comments(content, separator, sample)
-    columns, ragged, spans = splitting.split(body, separator, width)
+    columns, ragged, spans = splitting.split(body.encode(), separator, width)
     if 3 * len(ragged) > len(spans):  # the start was all title
         later = splitting.usual_width([len(cells) for cells in ragged.values() if any(cells)])
         rows = [cells for cells in ragged.values() if len(cells) == later]
         if len(rows) > len(spans) - len(ragged):
             width = later
             body, commented = comments.without_comments(content, separator, rows[:_SAMPLE_LINES])
-            columns, ragged, spans = splitting.split(body, separator, width)
+            columns, ragged, spans = splitting.split(body.encode(), separator, width)
 
     words, flat = encode(columns, options.missing_words)
     codes = flat.reshape(width, -1).T

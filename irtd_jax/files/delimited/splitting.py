@@ -14,10 +14,10 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from irtd_jax.files.cells.numbers import is_missing, is_number, trimmed
-from irtd_jax.files.text import load_text
+from irtd_jax.files.text import load_utf8
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # the least likely to occur inside a cell first
-_QUOTED = r'"[^"]*"'
+_QUOTED = rb'"[^"]*"'
 _MOST_BYTES = 2**31 - 2  # of one array of text in Arrow
 
 
@@ -29,12 +29,10 @@ class Split(NamedTuple):
     spans: np.ndarray  # how many lines each row takes
 
 
-def split(content: str, separator: str, width: int) -> Split:
-    """The cells of every row, blank ones too."""
-    if len(separator.encode()) > 1:  # Arrow splits at one byte
-        content, separator = content.replace(separator, "\x1f"), "\x1f"
-    content = _unpadded(content, separator)
-    raw = (content if content.endswith("\n") else content + "\n").encode()
+def split(raw: bytes, separator: str, width: int) -> Split:
+    """The cells of every row of a text in UTF-8, blank ones too."""
+    raw, separator = _prepared(raw, separator)
+    raw = raw if raw.endswith(b"\n") else raw + b"\n"
     if len(raw) > _MOST_BYTES:
         raise ValueError("it is over 2 GB of text: store the table as Parquet, or the data as .npy")
     others: dict[int, str] = {}
@@ -45,7 +43,7 @@ def split(content: str, separator: str, width: int) -> Split:
 
     # Small blocks are quicker, but each must hold a whole row.
     block = min(len(raw) + 1, max(2**21, 1000 * width, 2 * raw.find(b"\n")))
-    names, has_quotes = [str(number) for number in range(width)], '"' in content
+    names, has_quotes = [str(number) for number in range(width)], b'"' in raw
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(raw),
@@ -83,21 +81,17 @@ def read_rows(
     path: Path, encoding: str, separator: str, width: int, passed: list[int], first: int
 ) -> list[pa.ChunkedArray]:
     """The columns of a file that we wrote, from line ``first`` on, without the lines ``passed``."""
-    content = load_text(path, encoding).content
-    *_, content = content.split("\n", first - 1)
-    if passed := [line for line in passed if line >= first]:
-        lines = content.removesuffix("\n").split("\n")
-        for line in passed:
-            lines[line - first : line - first + 1] = ["\0"]
-        content = "\n".join(line for line in lines if line != "\0")
-    return split(content, separator, width).columns
+    *_, raw = load_utf8(path, encoding).split(b"\n", first - 1)
+    if skipped := {line for line in passed if line >= first}:
+        lines = enumerate(raw.removesuffix(b"\n").split(b"\n"), first)
+        raw = b"\n".join(line for number, line in lines if number not in skipped)
+    return split(raw, separator, width).columns
 
 
 def rows_of(content: str, separator: str) -> Iterator[list[str]]:
     """A few rows, of any width."""
-    if len(separator) > 1:
-        content, separator = content.replace(separator, "\x1f"), "\x1f"
-    reader = csv.reader(io.StringIO(_unpadded(content, separator)), delimiter=separator)
+    raw, separator = _prepared(content.encode(), separator)
+    reader = csv.reader(io.StringIO(raw.decode()), delimiter=separator)
     try:
         yield from ([trimmed(cell) for cell in cells] for cells in reader)
     except csv.Error as error:
@@ -129,13 +123,15 @@ def find_separator(start: str) -> str:
     return min(numeric)[2] if numeric else fitting[0] if fitting else ","
 
 
-def _unpadded(content: str, separator: str) -> str:
-    """The text without the spaces that would make empty cells, or hide an opening quote."""
-    if separator == " ":
-        content = content.replace("\t", " ")
-        if "  " in content:
-            content = re.sub(f"({_QUOTED})|( ) +", r"\1\2", content)
-        return content.replace(" \n", "\n").replace("\n ", "\n").strip(" ")
-    if '"' not in content or ' "' not in content:
-        return content
-    return re.sub(f"(?m)(^|{re.escape(separator)}) *((?:{_QUOTED})+)", r"\1\2", content)
+def _prepared(raw: bytes, separator: str) -> tuple[bytes, str]:
+    """The text with a separator of one byte, and no spaces that make cells or hide a quote."""
+    if len(mark := separator.encode()) > 1:
+        raw, mark = raw.replace(mark, b"\x1f"), b"\x1f"
+    if mark == b" ":
+        raw = raw.replace(b"\t", b" ")
+        if b"  " in raw:
+            raw = re.sub(b"(%b)|( ) +" % _QUOTED, rb"\1\2", raw)
+        raw = raw.replace(b" \n", b"\n").replace(b"\n ", b"\n").strip(b" ")
+    elif b'"' in raw and b' "' in raw:
+        raw = re.sub(b"(?m)(^|%b) *((?:%b)+)" % (re.escape(mark), _QUOTED), rb"\1\2", raw)
+    return raw, mark.decode()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Callable
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
@@ -13,6 +14,12 @@ from irtd_jax.files.excel import package
 NUMBER, TEXT, TRUTH = "n", "inlineStr", "b"  # the format's names for the types of a cell
 # Formatting can reach to the last of a million rows, which the parser is spared.
 _BLANK_ROW = re.compile(r'<(\w+:|)row r="[^>]*+(?:(?<=/)>|>(?:<\1c [^>]*+(?<=/)>)*+</\1row>)')
+# Most cells are a plain number or string, which a pattern reads many times faster than a parser.
+_PLAIN_CELL = re.compile(
+    r'<c r="([A-Z]+)(\d+)"(?: s="(\d+)")?(?: t="(n|s|inlineStr)")?>'
+    r'(?:<v>|<is><t(?: xml:space="preserve")?>)([^<&_\r]+)(?:</v>|</t></is>)</c>'
+)
+_UNPLACED = re.compile(r'<(?:c|row)(?:[>/]| (?!r="))')
 _NOT_XML = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
@@ -40,11 +47,16 @@ def load_cells(book: package.Package, part: str) -> Cells:
     """Parse a sheet."""
     parser: ElementTree.XMLPullParser = ElementTree.XMLPullParser(["end"])
     found: list[tuple] = []
+    plain: list[list[np.ndarray]] = []
     merged, line, size = [], 0, 0
     for block in book.blocks(part):
         block = _BLANK_ROW.sub("", block)
         size += len(block)
         package.require_room_for_xml(size)
+        if not _UNPLACED.search(block):
+            pieces = _PLAIN_CELL.split(block)
+            plain.append(_plain_cells(pieces, book))
+            block = _BLANK_ROW.sub("", "".join(pieces[::6]))
         parser.feed(block)
         for _, element in parser.read_events():  # type: ignore[misc]
             assert isinstance(element, ElementTree.Element)
@@ -55,10 +67,32 @@ def load_cells(book: package.Package, part: str) -> Cells:
             elif element.tag.endswith("}mergeCell"):
                 merged.append(range_boundaries(element.get("ref")))
     parser.close()
-    table = np.array(found, object).reshape(-1, 6)
-    rows, columns, styles = table[:, :3].T.astype(np.int64)
-    types, values, formulas = table[:, 3:].T
+    parsed = np.array(found, object).reshape(-1, 6).T
+    groups = [*plain, [*parsed[:3].astype(int), *parsed[3:]]]
+    lists = [np.concatenate(each) for each in zip(*groups, strict=True)]
+    order = np.lexsort((lists[1], lists[0]))
+    rows, columns, styles, types, values, formulas = (each[order] for each in lists)
     return Cells(rows, columns, styles, types, values, formulas, merged)
+
+
+def _plain_cells(pieces: list[str], book: package.Package) -> list[np.ndarray]:
+    """The fields of `Cells`, from a block that `_PLAIN_CELL` has split."""
+
+    def each(field: int, meaning: Callable[[str], object], dtype: type) -> np.ndarray:
+        meanings = {text: meaning(text) for text in {*pieces[field::6]}}
+        return np.array([*map(meanings.get, pieces[field::6])], dtype)
+
+    values, shared = np.array(pieces[5::6], object), each(4, lambda kind: kind == "s", bool)
+    values[shared] = [book.strings[int(number)] for number in values[shared]]
+    fields = [
+        each(2, int, int),
+        each(1, column_index_from_string, int),
+        each(3, lambda style: int(style or 0), int),
+        each(4, lambda kind: TEXT if kind in ("s", TEXT) else NUMBER, object),
+        values,
+        np.full(len(values), None),
+    ]
+    return [field[values != ""] for field in fields]
 
 
 def _add_row(

@@ -54,7 +54,7 @@ def read_excel(path: Path, options: Options) -> Source:
     source.notes[:0] = notes
     if options.filling and grid.locked is not None and grid.locked.any():
         source.notes.append(
-            "formulas are never filled, and keep their results until a spreadsheet opens the copy"
+            "formulas are never filled, and keep their results until a spreadsheet recalculates"
         )
     return source
 

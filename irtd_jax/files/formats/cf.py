@@ -62,8 +62,10 @@ def packing_of(
         return given.astype(dtype) if unsigned and given.dtype.kind == "i" else given
 
     scale, offset = (next(iter(numbers(n)), None) for n in ("scale_factor", "add_offset"))
-    # Whole numbers as the scale or the offset would overflow the stored type.
-    scale, offset = (np.float64(n) if isinstance(n, np.integer) else n for n in (scale, offset))
+    if dtype.kind == "f":  # which stays in its own precision unless it is really packed
+        scale, offset = None if scale == 1 else scale, None if offset == 0 else offset
+    else:  # whole numbers as the scale or the offset would overflow the stored type
+        scale, offset = (np.float64(n) if isinstance(n, np.integer) else n for n in (scale, offset))
     packing = Packing(dtype, scale, offset, np.zeros(0, dtype))
     default = np.array([default_fill] * (default_fill is not None), stored.dtype).view(dtype)
     fill = numbers("_FillValue") if "_FillValue" in attributes else default

@@ -97,8 +97,8 @@ def _stored(variable: netCDF4.Variable) -> np.ndarray:
 
 
 def _default_fill(variable: netCDF4.Variable) -> float | None:
-    """What the library leaves where nothing was written. Bytes have none unless they are filled."""
-    if variable.dtype.itemsize == 1 and variable.get_fill_value() is None:
+    """What the library leaves where nothing was written. Bytes need all their values."""
+    if variable.dtype.itemsize == 1:
         return None
     return netCDF4.default_fillvals[variable.dtype.str[1:]]  # type: ignore[return-value]
 

@@ -5,6 +5,7 @@ import dataclasses
 import logging
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import tifffile
@@ -47,7 +48,7 @@ class Tiff:
         written[..., :colours] = holes
         samples[..., :colours][holes] = levels[holes]
         with self.path.open("rb") as stream, _quietly():
-            changes = [*self._changes(TiffFile(stream), samples, filled)]
+            changes = [*self._changes(_opened(stream), samples, filled)]
             tiff_patching.patch(self.path, target, changes)
         copy = decode(target)
         assert copy is not None
@@ -83,7 +84,7 @@ def decode(path: Path) -> Tiff | None:
             return None
         stream.seek(0)
         with reported_as_damage(_KIND), _strictly():
-            file = TiffFile(stream)
+            file = _opened(stream)
             series = _frames(file)
             page, count = series[0].keyframe, len(series)
         if len({(s.shape, s.dtype) for s in series}) > 1:
@@ -102,6 +103,10 @@ def decode(path: Path) -> Tiff | None:
             valid = _valid(path, file, samples.shape[:-1], page)
             if _NO_DATA in page.tags:
                 picture.no_data = _no_data(page.tags.valueof(_NO_DATA), picture.pixels.dtype)
+                if translated and page.samplesperpixel == 1:  # as the grey that it shows
+                    grey = picture.no_data * 255 / (2**page.bitspersample - 1)
+                    inverted = page.photometric == PHOTOMETRIC.MINISWHITE
+                    picture.no_data = 255 - grey if inverted else grey
     codes = {tag.code for tag in page.tags}
     picture.extras = ["the georeferencing"] * bool(codes & _GEOREFERENCE)
     picture.extras += ["the descriptive tags"] * bool(codes & _DESCRIPTIVE)
@@ -132,7 +137,7 @@ def _quietly() -> Iterator[list[str]]:
             faults.append(record.getMessage())
         return False
 
-    tifffile.logger().addFilter(note)
+    tifffile.logger().filters.insert(0, note)  # before that of an outer block
     try:
         yield faults
     finally:
@@ -146,6 +151,15 @@ def _strictly() -> Iterator[None]:
         yield
     if faults:
         raise ValueError(faults[0].rpartition("> ")[2])
+
+
+def _opened(stream: IO[bytes]) -> TiffFile:
+    """The file, without tifffile's note of its shape if another program has made that untrue."""
+    file = TiffFile(stream)
+    with _quietly() as faults:
+        stale = file.is_shaped and file.series and any("shaped series" in f for f in faults)
+    stream.seek(0)
+    return TiffFile(stream, is_shaped=False) if stale else TiffFile(stream)
 
 
 def _frames(file: TiffFile) -> list[tifffile.TiffPageSeries]:

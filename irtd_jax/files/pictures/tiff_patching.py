@@ -41,14 +41,16 @@ def patch(path: Path, target: Path, changes: Sequence[Change]) -> None:
     """Copy the file, with these pixels in these pages."""
     shutil.copyfile(path, target)
     with target.open("r+b") as stream:
+        spacing = 1  # between segments, as padding
         if changes and (at := stream.read(1024).find(_UNEDITED)) > 0:
             stream.seek(at)
             stream.write(_EDITED)
+            spacing = 8  # a leader and a trailer, which hold no longer
         for page, pixels in changes:
-            _patch_page(stream, page, pixels)
+            _patch_page(stream, page, pixels, spacing)
 
 
-def _patch_page(stream: IO[bytes], page: TiffPage, pixels: np.ndarray) -> None:
+def _patch_page(stream: IO[bytes], page: TiffPage, pixels: np.ndarray, spacing: int) -> None:
     # A lossy encoding would alter the known pixels, so it gives way to Deflate.
     recoded = page.compression not in _LOSSLESS or page.photometric == PHOTOMETRIC.YCBCR
     recoded = recoded or page.fillorder != 1
@@ -57,7 +59,7 @@ def _patch_page(stream: IO[bytes], page: TiffPage, pixels: np.ndarray) -> None:
         stream.write(pixels.astype(pixels.dtype.newbyteorder(page.parent.byteorder)).tobytes())
         return
     segments = _encoded(page, pixels, recoded)
-    offsets = _stored(stream, page, segments)
+    offsets = _stored(stream, page, segments, spacing)
     kind = _TILE_TAGS if page.is_tiled else _STRIP_TAGS
     values = dict(zip(kind, (offsets, [*map(len, segments)]), strict=True))
     if recoded:
@@ -116,12 +118,12 @@ def _packed_tiles(bits: np.ndarray, height: int, width: int, compression: int) -
     ]
 
 
-def _stored(stream: IO[bytes], page: TiffPage, segments: list[bytes]) -> list[int]:
+def _stored(stream: IO[bytes], page: TiffPage, segments: list[bytes], spacing: int) -> list[int]:
     """Write the segments where the page's old ones were while they fit, and then at the end."""
     free: list[list[int]] = []
     extents = zip(page.dataoffsets, page.databytecounts, strict=True)
     for start, count in sorted({(start, count) for start, count in extents if start and count}):
-        if free and start - free[-1][1] in (0, start % 2 == 0):  # or after a byte of padding
+        if free and start - free[-1][1] in (0, spacing):
             free[-1][1] = start + count
         else:
             free.append([start, start + count])
