@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import importlib
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -130,7 +131,15 @@ def _open_parts(paths: Sequence[Path], folder: Path | None, options: Options) ->
 
 def _open_alike(paths: Sequence[Path], options: Options) -> list[tuple[Path, Source]]:
     """Each file. A column that holds values in one table does so in all, though empty or dry."""
-    parts = [(path, _open_file(path, options)) for path in paths]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        parts = [(path, _open_file(path, options)) for path in paths]
+    # One day's file cannot show whether the day or the month comes first, but another's may.
+    orders = [{axis.date_order for axis in source.axes} - {""} for _, source in parts]
+    if len(settled := set().union(*orders)) == 1 and not all(orders) and not options.dates:
+        return _open_alike(paths, dataclasses.replace(options, dates=settled.pop()))
+    for record in caught:
+        warnings.warn(record.message, stacklevel=2)
     names = dict.fromkeys(name for _, source in parts for name in source.value_names if name)
     for number, (path, source) in enumerate(parts):
         if idle := [name for name in source.idle_names if name in names]:

@@ -127,6 +127,7 @@ class Axis(_Labelled):
 
     positions: np.ndarray | None = None
     describe: Callable[[np.ndarray], list[str]] | None = None  # times, if not as plain ISO 8601
+    date_order = ""  # such as "day-first", if the labels settle it
     in_days = False  # the positions count the days of a model's calendar
 
     def at(self, positions: np.ndarray | None, labels: Sequence[str] | None = None) -> "Axis":

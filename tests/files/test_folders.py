@@ -42,6 +42,17 @@ def test_tables_are_matched_by_their_times_and_names(folder, stations, complete)
         assert (target / f"{name}.csv").read_text() == frame.fillna(12.3).to_csv(index=False)
 
 
+@pytest.mark.parametrize("form", ["%m/%d/%Y %H:%M", "%d/%m/%Y %H:%M"])
+def test_one_file_s_dates_settle_those_of_the_others(folder, complete, form):
+    hours = pd.date_range("2024-03-11", periods=72, freq="h")
+    frame = pd.DataFrame(
+        {"time": hours.strftime(form), "a": np.arange(72) + 0.5, "b": 0.1 * hours.hour}
+    )
+    for day, rows in frame.groupby(hours.day):
+        rows.to_csv(folder / f"{day}.csv", index=False)
+    np.testing.assert_array_equal(complete(folder)[0].axes[0].positions, hours)
+
+
 def test_a_column_that_is_empty_or_constant_in_one_file_still_holds_values(
     folder, stations, complete
 ):

@@ -68,9 +68,15 @@ def test_aligned_columns_stay_aligned_and_gain_flags(saved, complete):
     assert target.read_text().splitlines()[1:3] == ["x   1.50   7.00 0 1", "y   7.00   2.25 1 0"]
 
 
-def test_a_total_below_a_long_table_is_kept_out_of_the_data(saved, complete):
-    source, target = complete(saved(["date,a,b", *ROWS, "Total,94.5,29.5"]))
-    assert source.data.shape == (14, 2) and target.read_text().endswith("Total,94.5,29.5\n")
+@pytest.mark.parametrize("last", ["Total,94.5,29.5", "Mean of 2024,7.3,2.1", "Provisional,,"])
+def test_a_total_or_a_word_below_dates_is_kept_out_of_the_data(saved, complete, last):
+    source, target = complete(saved(["date,a,b", *ROWS, last]))
+    assert source.data.shape == (14, 2) and target.read_text().endswith(f"{last}\n")
+
+
+def test_a_name_that_begins_like_a_total_is_data(saved):
+    rows = [f"n{row[8:]}" for row in ROWS]
+    assert irtd.read(saved(["analyte,a,b", *rows, "Total protein,1.5,2.5"])).shape == (15, 2)
 
 
 @pytest.mark.parametrize("read", [pd.read_excel, pd.read_parquet])

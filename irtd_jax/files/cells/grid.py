@@ -12,7 +12,7 @@ from irtd_jax.files.cells.words import Words
 from irtd_jax.files.source import Options
 
 _FOOTNOTE = re.compile(r"#|\*|(source|notes?|data from|last updated)\b", re.I)
-TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.I)
+TOTAL = re.compile(r"((grand )?totals?|sum|mean|average)\b:?", re.I)
 _ROWS_OF_A_TOTAL = 12  # in a smaller table, "Total" may well be one of a few categories
 
 
@@ -135,15 +135,19 @@ def _closes(cells: list[str], ragged: bool, sheet: Grid, above: np.ndarray) -> b
     column = next(number for number, cell in enumerate(cells) if cell)
     label, alone = cells[column], not any(cells[column + 1 :])
     alone = alone or (ragged and bool(_FOOTNOTE.match(label)))  # a note, split at its own commas
-    sentence = len(re.findall(r"[^\W\d]{2,}", label)) > 3
-    if not (TOTAL.fullmatch(label) or (alone and (sentence or _FOOTNOTE.match(label)))):
+    if is_number(label) or is_missing(label):
+        return False
+    alone = alone or (ragged and bool(_FOOTNOTE.match(label)))  # a note, split at its own commas
+    if not (alone or TOTAL.match(label)):
         return False
     others = sheet.words[np.unique(sheet.codes[above[1:], min(column, sheet.codes.shape[1] - 1)])]
     if label in others:
         return False
+    sentence = len(re.findall(r"[^\W\d]{2,}", label)) > 3
+    unlike = not label[0].isdigit() and all(re.match(r"[-+]?\d|$", other) for other in others)
     if not alone:
-        return len(above) > _ROWS_OF_A_TOTAL
-    if ragged or all(re.match(r"[-+]?\d|$", other) for other in others):
+        return len(above) > _ROWS_OF_A_TOTAL and (unlike or bool(TOTAL.fullmatch(label)))
+    if unlike or (ragged and (sentence or _FOOTNOTE.match(label))):
         return True
     # Among labels that are words too, a row with no values needs a clearer sign.
     marked = _FOOTNOTE.match(label) and (sentence or re.search(r":|^[#*]+ ", label))

@@ -93,6 +93,7 @@ class Clock:
         axis = Axis(name, labels).at(moments)
         if self.dated:
             axis.describe = self.dated.described
+            axis.date_order = self.dated.order
         elif not {"year", "unix"} & {*self.fields}:
             axis.describe = lambda moments: [label[5:] for label in steps.iso_labels(moments)]
         return axis

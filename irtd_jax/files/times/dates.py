@@ -37,6 +37,7 @@ class Dates:
     parts: str = forms.ISO
     day_end: bool = False  # midnight is written as the hour 24 of the day before
     caution: str | None = None
+    order: str = ""  # as --dates names it, if no other usual one fits the labels
     zones: np.ndarray | None = None  # as they are written
     offsets: np.ndarray | None = None  # from UTC
     local: bool = True  # the rows step by the local clock, as midnights do across its changes
@@ -120,6 +121,8 @@ def dates_of(labels: Sequence[str], name: str, options: Options) -> Dates | None
         if chosen is None:
             return None
         dates.wall, dates.parts = chosen.moments, chosen.form.parts
+        if all(reading is chosen or not reading.form.usual for reading in readings):
+            dates.order = chosen.form.flag
     if written is not None:
         dates.offsets = zones.offsets_of(dates.wall, written)
         local, utc = np.unique(dates.wall), np.unique(dates.wall - dates.offsets)
