@@ -74,3 +74,9 @@ def test_a_lossy_copy_may_not_overwrite_its_input(irtd_command):
     status, _, err = irtd_command("complete in.jpg -o in.jpg --overwrite")
     assert status == 1 and "cannot keep the known pixels" in err
     assert Path("in.jpg").read_bytes() == before
+
+
+def test_a_folder_of_partitions_is_not_replaced_unasked(irtd_command):
+    FRAME.assign(month=DAYS.month).to_parquet("in", partition_cols=["month"])
+    status, _, err = irtd_command("complete in -o in")
+    assert status == 1 and "--overwrite" in err

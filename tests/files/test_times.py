@@ -50,6 +50,8 @@ SERIES = {
     "no year, a leap day": times("2024-02-10", "D").strftime("%b %d"),
     "no year, a winter": times("2023-12-10", "D").strftime("%d-%b"),
     "no year, in numbers": times("2023-12-10", "D").strftime("%m/%d"),
+    "no year, for two years": times("2022-05-01", "D", 730).strftime("%d-%b"),
+    "over a century": times("1900-01-01", "MS", 1440).strftime("%b'%y"),
     "weekdays": times("2024-01-01", "D").strftime("%a, %d %b %Y"),
     "SAS": times("2024-01-01", "D").strftime("%d%b%Y").str.upper(),
     "UTC": HOURS.strftime("%Y-%m-%d %H:%M:%S UTC"),
@@ -89,7 +91,7 @@ def test_a_series_is_read_in_order_and_gains_the_steps_that_it_skips(saved, comp
 
 
 @pytest.mark.filterwarnings("ignore::irtd_jax.files.cautions.TimeWarning")
-@pytest.mark.parametrize("form", SERIES)
+@pytest.mark.parametrize("form", [f for f in SERIES if not f.endswith(("two years", "century"))])
 def test_shuffled_rows_are_put_in_order(saved, complete, form):
     data = complete(saved(SERIES[form], shuffled=True))[0].data
     np.testing.assert_array_equal(data[:, 0], np.arange(len(data)) + 0.5)
@@ -99,6 +101,7 @@ def test_shuffled_rows_are_put_in_order(saved, complete, form):
     ("form", "first", "last", "step"),
     [
         ("months across 1969", "1965-01-01", "1972-06-01", "1 month"),
+        ("over a century", "1900-01-01", "2019-12-01", "1 month"),
         ("year first", "2024-01-01", "2024-02-29", "1 day"),
         ("no year, a winter", "12-10", "02-07", "1 day"),
         ("abbreviations", "2024-10-26 05:00 CEST", "2024-10-28 15:00 CET", "1 hour"),
@@ -133,6 +136,22 @@ def test_with_no_regular_reading_the_rows_are_not_reordered_by_a_guess(saved, co
     path = saved(["03/01/24", "01/02/24", "09/02/24", "02/05/24", "01/03/24", "11/11/24"])
     with pytest.warns(TimeWarning, match="order depends.*--dates day-first"):
         assert (np.diff(complete(path)[0].data[:, 0]) == 1).all()
+
+
+def test_dates_that_begin_again_for_each_station_are_the_same_dates(saved, complete):
+    days = [*times("2023-01-01", "D", 365).strftime("%d-%b")]
+    path = saved({"site": ["N"] * 365 + ["S"] * 365, "date": days * 2})
+    assert complete(path)[0].data.shape == (2, 365, 2)
+
+
+def test_unix_s_own_form_has_the_year_last(saved, complete):
+    source = complete(saved(BERLIN.strftime("%a %b %d %H:%M:%S %Z %Y"), SKIPPED))[0]
+    assert spans_of(source.axes)[0]["last"] == "2024-05-08 CEST"
+
+
+def test_dates_in_no_known_form_are_asked_about(saved, complete):
+    with pytest.warns(TimeWarning, match="taken as text.*--dates"):
+        complete(saved(times("2024-01-01", "D").strftime("%Y/%j/%H")))
 
 
 def test_a_format_reads_what_no_form_does(saved):

@@ -11,6 +11,7 @@ import pytest
 from openpyxl.chart import LineChart, Reference
 from openpyxl.comments import Comment
 from openpyxl.workbook.defined_name import DefinedName
+from openpyxl.worksheet.filters import AutoFilter
 from openpyxl.worksheet.table import Table
 
 import irtd_jax as irtd
@@ -202,3 +203,23 @@ def test_what_no_sheet_holds_is_refused(tmp_path, complete, rows, message):
     (tmp_path / "in.csv").write_text("\n".join(map(",".join, rows)))
     with pytest.raises(ValueError, match=message):
         complete(tmp_path / "in.csv", ".xlsx")
+
+
+def test_a_table_s_own_row_of_totals_stays_last(tmp_path, complete):
+    rows = wide()
+    del rows[10]
+    book = book_of([*rows, ["Summe", "=SUBTOTAL(109,Levels[a])"]])
+    table = Table(displayName="Levels", ref="A1:C21", totalsRowCount=1)
+    table.autoFilter = AutoFilter("A1:C20")
+    book.active.add_table(table)
+    path = saved(book, tmp_path, with_results(lambda at: ("n", 182.25)))
+    source, target = complete(path, filling=Filling("all"))
+    sheet = openpyxl.load_workbook(target, data_only=True).active
+    assert source.data.shape == (20, 2) and (sheet["A21"].value, sheet["B22"].value) == (
+        DAYS[9],
+        182.25,
+    )
+    assert (sheet.tables["Levels"].ref, sheet.tables["Levels"].autoFilter.ref) == (
+        "A1:C22",
+        "A1:C21",
+    )

@@ -30,6 +30,7 @@ _TICKS = {"hour": "h", "minute": "m", "second": "s"}
 _STAMP_NAME = re.compile(
     r"time|date|datum|epoch|unix|stamp|created|yyyymmdd|^(t|ts|dt|when)$|_(at|on|ts)$", re.I
 )
+_DATE_LIKE = re.compile(r"\D*\d+(\W+\w+){2}")
 _HHMM_NAME = re.compile(r"time|hour|hhmm|hrmn", re.I)
 _UNIX_SECONDS = (3e8, 4e9)  # 1979 to 2096
 
@@ -135,7 +136,7 @@ def find_clocks(columns: Sequence[Column]) -> list[Clock]:
         if (part := _part(column, parts)) is not None:
             parts[part[0]] = column, part[1][column.levels]
         elif (clock := _stamp(column)) is not None:
-            clocks.append(clock)
+            clocks.append(_unwound(clock, columns))
     if (calendar := _from_parts(parts)) is not None:
         clocks.append(calendar)
     for clock in clocks:
@@ -149,6 +150,17 @@ def find_clocks(columns: Sequence[Column]) -> list[Clock]:
                 clock.day_end |= bool((elapsed == np.timedelta64(1, "D")).any())
                 clock.moments = clock.moments + elapsed
     return sorted(clocks, key=lambda clock: -len(clock.ranked[0]))
+
+
+def _unwound(clock: Clock, columns: Sequence[Column]) -> Clock:
+    """Dates that come round again are later ones, unless another station or year begins there."""
+    if clock.dated is None or "%Y" in clock.dated.parts:
+        return clock
+    again = np.flatnonzero(clock.moments[1:] < clock.moments[:-1])
+    blocks = [c for c in columns if c.distinct <= len(again) + 1]
+    if not any((c.levels[again] != c.levels[again + 1]).any() for c in blocks):
+        clock.moments = choosing.unwound(clock.dated.parts, clock.moments)
+    return clock
 
 
 def _known(column: Column, numbers: np.ndarray) -> np.ndarray:
@@ -211,6 +223,16 @@ def _stamp(column: Column) -> Clock | None:
     if not column.numeric:
         try:
             dated = dates.dates_of(column.written, column.title, options)
+            if (
+                not dated
+                and _STAMP_NAME.search(column.name)
+                and _DATE_LIKE.match(column.written[0])
+            ):
+                raise ValueError(
+                    f"column {column.title!r} begins with {column.written[0]!r}, but its cells are "
+                    "not all dates of one known form, so it is taken as text: correct them, or "
+                    "give their format, such as --dates %d/%m/%Y"
+                )
         except ValueError as error:  # which stops the reading only if the column is needed as a key
             if options.filling:
                 warn(TimeWarning(str(error)))

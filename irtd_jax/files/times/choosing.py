@@ -40,6 +40,26 @@ def judged(form: Form, moments: np.ndarray) -> Reading:
     return best
 
 
+def unwound(parts: str, moments: np.ndarray) -> np.ndarray:
+    """Each row's moment, where the rows run on through several years that have no number.
+
+    Likewise through several centuries, for years of two digits. Rows that are not then a regular
+    series are left as they are.
+    """
+    turns = np.cumsum(np.diff(moments, prepend=moments[:1]).astype(float) < 0)
+    if not parts or "%Y" in parts or not 0 < turns[-1] < len(moments) / _ENOUGH_PAIRS:
+        return moments
+    if "%y" in parts:
+        placed = _not_far_ahead(_later(moments, 100 * turns))
+    else:
+        leap_day = moments.astype("M8[D]") == np.datetime64("2000-02-29")
+        placed = _later(moments, turns - turns[leap_day][:1].sum())
+    distinct = np.unique(placed)
+    gaps = np.diff(placed)
+    smooth = gaps[np.diff(turns) > 0].max() <= 2 * gaps[np.diff(turns) == 0].max()
+    return placed if smooth and steps_of(distinct) is not None else moments
+
+
 def choose(
     readings: Sequence[Reading], labels: Sequence[str], name: str, asked: str | None
 ) -> tuple[Reading | None, str | None]:
@@ -104,18 +124,28 @@ def _starts(moments: np.ndarray, period: np.timedelta64) -> list[np.datetime64]:
     return [distinct[np.argmax(gaps)], moments[0], moments[-1]] if len(moments) >= _ENOUGH else []
 
 
-def _later(moments: np.ndarray, years: np.ndarray) -> np.ndarray:
+def _later(moments: np.ndarray | np.datetime64, years: np.ndarray) -> np.ndarray:
     months = moments.astype("M8[M]")
     return months + (12 * years).astype("m8[M]") + (moments - months)
 
 
 def _centuries(moments: np.ndarray) -> list[np.ndarray]:
     """Years of two digits, read as 1969 to 2068, in the centuries that they may lie in."""
-    horizon = np.datetime64(str(datetime.date.today().year + _YEARS_AHEAD), "us")
-    placed = [_later(moments, -100 * (moments >= horizon)), moments]
+    placed = [_later(moments, -100 * (moments >= _horizon())), moments]
     for start in _starts(moments, np.timedelta64(36525, "D")):
-        placed.append(_later(moments, 100 * (moments < start) - 100 * (start >= horizon)))
+        placed.append(_not_far_ahead(_later(moments, 100 * (moments < start))))
     return placed
+
+
+def _horizon() -> np.datetime64:
+    return np.datetime64(str(datetime.date.today().year + _YEARS_AHEAD), "us")
+
+
+def _not_far_ahead(moments: np.ndarray) -> np.ndarray:
+    """A series, moved back by centuries until it begins in the past and ends within one."""
+    while moments.min() >= _horizon() or moments.max() >= _later(_horizon(), np.array(70)):
+        moments = _later(moments, np.array(-100))
+    return moments
 
 
 def _years(moments: np.ndarray) -> list[np.ndarray]:

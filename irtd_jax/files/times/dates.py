@@ -25,6 +25,7 @@ TIME_OF_DAY = re.compile(r"\d\d?(:\d\d){1,2}(\.\d+)?( ?[ap]m)?|\d\d? ?[ap]m", re
 _NAMES = "|".join(name[:3] for name in f"{MONTHS} {_WEEKDAYS}".split())
 _DATE_START = re.compile(rf"\d|({_NAMES}).*\d", re.I)
 _DAY_END = r"([ T])24(:00(?::00(?:\.0+)?)?)$"
+_YEAR_LAST = r" (\d\d:\d\d:\d\d(?: \S+)?) (\d{4})$"  # as Unix prints a date
 _DAY, _EXAMPLES = np.timedelta64(1, "D"), 400
 
 
@@ -109,6 +110,8 @@ def dates_of(labels: Sequence[str], name: str, options: Options) -> Dates | None
     if re.match(r"\d{4}-\d\d-", labels[0]):
         with contextlib.suppress(ValueError):  # several times quicker, where it knows the form
             return Dates(cells, cells.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False))
+    if re.search(_YEAR_LAST, labels[0]):
+        cells = pc.replace_substring_regex(cells, _YEAR_LAST, r" \2 \1")
     cells, written = zones.split_zones(cells)
     ends = pc.match_substring_regex(cells, _DAY_END).to_numpy(zero_copy_only=False)
     series = pc.replace_substring_regex(cells, _DAY_END, r"\100\2").to_pandas()

@@ -59,7 +59,7 @@ def readings(labels: pd.Series) -> Iterator[tuple[Form, np.ndarray]]:
         cells = cells.str.replace(r"(\d)(?:st|nd|rd|th)\b", r"\1", regex=True)
     cells = cells.str.replace(r"(\d)([a-z])", r"\1/\2", regex=True)
     cells = cells.str.replace(r"([a-z])(\d)", r"\1/\2", regex=True)
-    cells = cells.str.replace(r"(?:[-./,\s]|\bt\b)+", "/", regex=True).str.strip("/")
+    cells = cells.str.replace(r"(?:[-./,'\s]|\bt\b)+", "/", regex=True).str.strip("/")
     for form in _NAMED if named else _NUMERIC:
         if (moments := _parsed(cells, form.parts)) is not None:
             yield form, moments
