@@ -16,7 +16,7 @@ from experiments.paper import iterations, sweeps, table1, table2
 from experiments.problems import data
 from experiments.problems.cases import TABLE1_TENSORS
 from experiments.real_data import comparison, filling, growth, outages
-from experiments.real_data.protocols import PROTOCOLS
+from experiments.real_data.protocols import MIXED, PROTOCOLS
 from experiments.trust import analysis, uneven
 
 
@@ -112,7 +112,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         dict.fromkeys([*(method.key for method in METHODS), *comparison.LABELS, *filling.LABELS])
     )
     data_sets = [*TABLE1_TENSORS, *PICTURES, "hangzhou", "alog", "douban"]
-    data_sets += dict.fromkeys(protocol.name for protocol in PROTOCOLS)
+    data_sets += dict.fromkeys(protocol.name for protocol in [*PROTOCOLS, *MIXED])
     names = ", ".join(EXPERIMENTS)
     add("experiments", nargs="*", help=f"any of {names} (default: the paper's)")
     add("--method", action="append", default=[], choices=methods, help="only this; may repeat")

@@ -1,6 +1,6 @@
 """Other libraries' ways to fill a tensor, each called as ``rival(data, mask, ...)``."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,15 +45,41 @@ def column_mean(data: np.ndarray, mask: np.ndarray) -> np.ndarray:
     )
 
 
-def scikit_learn(data: np.ndarray, mask: np.ndarray, name: str, **settings: Any) -> np.ndarray:
-    """The imputer of this ``name`` in `sklearn.impute`, on a table's standardised columns."""
+def scikit_learn(
+    data: np.ndarray, mask: np.ndarray, name: str, trees: int = 0, **settings: Any
+) -> np.ndarray:
+    """The imputer of this ``name`` in `sklearn.impute`, on a table's standardised columns.
+
+    With ``trees``, its regressions are forests of that many extremely randomised trees.
+    """
     from sklearn import impute
+    from sklearn.ensemble import ExtraTreesRegressor
     from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 
     table = np.where(mask, data, np.nan)
     mean, deviation = np.nanmean(table, axis=0), np.nanstd(table, axis=0)
+    if trees:
+        settings["estimator"] = ExtraTreesRegressor(trees, random_state=0)
     filled = getattr(impute, name)(**settings).fit_transform((table - mean) / deviation)
     return filled * deviation + mean
+
+
+def one_hot(
+    data: np.ndarray, mask: np.ndarray, rival: Callable[..., np.ndarray], labels: Sequence[int]
+) -> np.ndarray:
+    """A ``rival`` on a table whose columns ``labels`` become indicators; the largest one wins."""
+    blocks = [
+        column[:, None] == np.unique(column[seen]) if number in labels else column[:, None]
+        for number, (column, seen) in enumerate(zip(data.T, mask.T, strict=True))
+    ]
+    widths = [block.shape[1] for block in blocks]
+    parts = np.split(
+        rival(np.hstack(blocks), mask.repeat(widths, axis=1)), np.cumsum(widths)[:-1], 1
+    )
+    filled = np.column_stack([part[:, 0] for part in parts])
+    for number in labels:
+        filled[:, number] = np.unique(data[mask[:, number], number])[parts[number].argmax(axis=1)]
+    return filled
 
 
 def posterior_draws(data: np.ndarray, mask: np.ndarray, count: int) -> np.ndarray:

@@ -149,6 +149,25 @@ def new_york_air() -> np.ndarray:
     return _columns(fetch("users/airquality.csv"), [0, 1, 2, 3])
 
 
+def penguins() -> np.ndarray:
+    """Species, island, four measurements and sex of 344 penguins, with the labels numbered."""
+    return _numbered(fetch("users/penguins.csv"))
+
+
+def titanic() -> np.ndarray:
+    """The Titanic's passenger list without names, tickets and cabins, with the labels numbered."""
+    return _numbered(fetch("users/titanic.csv"), "name", "ticket", "cabin")
+
+
+def _numbered(path: Path, *left_out: str) -> np.ndarray:
+    import pandas as pd
+
+    frame = pd.read_csv(path).drop(columns=list(left_out))
+    for name in frame.columns.difference(frame.select_dtypes("number").columns):
+        frame[name] = np.where(frame[name].isna(), np.nan, pd.factorize(frame[name])[0])
+    return frame.to_numpy(float)
+
+
 def highd(part: str) -> np.ndarray:
     """Motorway speeds (595, 142, 3) of all the vehicles ("full") or of 30% ("70"), else NaN."""
     speeds = np.load(fetch(f"real/highd_{part}.npy"))

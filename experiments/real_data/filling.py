@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import irtd_jax as irtd
 from experiments.harness import rivals
@@ -13,7 +14,7 @@ from experiments.harness.report import Report, markdown_table
 from experiments.harness.run import Run, progress, seeds_note
 from experiments.harness.store import Outcome
 from experiments.problems.cases import Problem, rms
-from experiments.real_data.protocols import ALSO_CALIBRATED, PROTOCOLS, Protocol, scored
+from experiments.real_data.protocols import ALSO_CALIBRATED, MIXED, PROTOCOLS, Protocol, scored
 
 LABELS = {
     "auto": "irtd-jax",
@@ -21,6 +22,7 @@ LABELS = {
     "mean": "Mean",
     "iterative": "IterativeImputer",
     "knn": "KNNImputer",
+    "forest": "Forest",
 }
 MOST_DRAWS, POSTERIOR_DRAWS = 3, 40
 MOST_SMALL_DRAWS = 10  # one draw's true RMSE on a small set varies by a fifth
@@ -28,13 +30,14 @@ ONE_DRAW_FROM = 100_000  # cells: one draw then hides enough values to measure a
 _IMPUTERS: dict[str, dict[str, Any]] = {
     "iterative": {"name": "IterativeImputer", "random_state": 0},
     "knn": {"name": "KNNImputer"},
+    "forest": {"name": "IterativeImputer", "random_state": 0, "max_iter": 5, "trees": 50},
 }
 
 
 def scores(run: Run) -> Report:
     """Each protocol's score, beside the simple ways' and scikit-learn's."""
     keys, lines, rows = [key for key in LABELS if run.wants(key)], [], []
-    for protocol, problems in _problems(run, PROTOCOLS):
+    for protocol, problems in _problems(run, [*PROTOCOLS, *MIXED]):
         best = {}
         for key in progress(keys, protocol.title):
             tried = {
@@ -109,10 +112,28 @@ def _settings(key: str, protocol: Protocol) -> dict[str, Any]:
     if key == "linear":
         line = rivals.linear_interpolation
         return {f"mode {mode}": partial(line, mode=mode) for mode in protocol.ordered}
+    if protocol.labels and key == "auto":
+        return {"default": partial(_as_frame, labels=protocol.labels)}
+    if protocol.labels:
+        plain = _settings(key, protocol._replace(labels=())).items()
+        return {
+            name: partial(rivals.one_hot, rival=rival, labels=protocol.labels)
+            for name, rival in plain
+        }
     if key in protocol.imputers:
         return {"default": partial(rivals.scikit_learn, **_IMPUTERS[key])}
-    plain = {"auto": partial(irtd.complete, progress=False), "mean": partial(rivals.column_mean)}
-    return {"default": plain[key]} if key in plain else {}
+    others = {"auto": partial(irtd.complete, progress=False), "mean": partial(rivals.column_mean)}
+    return {"default": others[key]} if key in others else {}
+
+
+def _as_frame(data: np.ndarray, mask: np.ndarray, labels: tuple[int, ...]) -> np.ndarray:
+    frame = pd.DataFrame(np.where(mask, data, np.nan))
+    for column in labels:
+        frame[column] = frame[column].map(lambda level: f"level {level:.0f}", na_action="ignore")
+    filled = irtd.impute(frame, fill_categories=True, progress=False).filled
+    for column in labels:
+        filled[column] = filled[column].str.removeprefix("level ")
+    return filled.to_numpy(float)
 
 
 def _measure(run: Run, solver: Any, protocol: Protocol, problem: Problem) -> Outcome:

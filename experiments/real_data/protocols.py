@@ -11,6 +11,7 @@ from experiments.problems.cases import Problem, hide
 from experiments.problems.holes import HOLES
 
 BEIJING_HOURS = 7296
+_ON_TABLES = ("iterative", "knn", "forest")
 
 
 class Protocol(NamedTuple):
@@ -22,6 +23,8 @@ class Protocol(NamedTuple):
     drawn: bool = True  # whether the holes depend on the seed
     ordered: tuple[int, ...] = ()
     imputers: tuple[str, ...] = ()  # those of scikit-learn's that take only seconds
+    labels: tuple[int, ...] = ()  # the columns that hold numbered labels
+    of_labels: bool = False  # whether the score is the share of those that is wrong
 
     def scaled(self, misses: np.ndarray, problem: Problem) -> np.ndarray:
         """Differences in the data's units as they are scored, at the cells that are scored."""
@@ -29,8 +32,11 @@ class Protocol(NamedTuple):
         return (misses / unit)[scored(problem)]
 
     def score(self, estimate: np.ndarray, problem: Problem) -> float:
-        misses = np.abs(self.scaled(estimate - problem.truth, problem))
-        return float(np.mean(misses**self.power) ** (1 / self.power))
+        errors = np.abs(self.scaled(estimate - problem.truth, problem))
+        is_label = np.isin(np.nonzero(scored(problem))[-1], self.labels)
+        if self.of_labels:
+            return float(np.mean(errors[is_label] > 0))
+        return float(np.mean(errors[~is_label] ** self.power) ** (1 / self.power))
 
 
 def scored(problem: Problem) -> np.ndarray:
@@ -90,7 +96,13 @@ def _photograph(seed: int) -> Problem:
 
 def _table(name: str, title: str, load: Callable[[], np.ndarray]) -> Protocol:
     problem = partial(at_random, load, 0.3)
-    return Protocol(name, f"{title}: RMSE in deviations", problem, imputers=("iterative", "knn"))
+    return Protocol(name, f"{title}: RMSE in deviations", problem, imputers=_ON_TABLES)
+
+
+def _mixed(name: str, load: Callable[[], np.ndarray], *labels: int) -> list[Protocol]:
+    numbers = Protocol(name, f"{name.title()}: RMSE in deviations", partial(at_random, load, 0.1))
+    numbers = numbers._replace(imputers=_ON_TABLES, labels=labels)
+    return [numbers, numbers._replace(title=f"{name.title()}: wrong labels", of_labels=True)]
 
 
 def _series(
@@ -115,6 +127,7 @@ PROTOCOLS = [
     _published("highd", "HighD", _highd, 0, 1),
     _published("alboran", "Alboran clouds", _alboran, 0, 1, 2),
 ]
+MIXED = [*_mixed("penguins", data.penguins, 0, 1, 6), *_mixed("titanic", data.titanic, 2, 7)]
 # Their scores stand beside the tensor methods'. Here only their errors and intervals are checked.
 ALSO_CALIBRATED = [
     *(

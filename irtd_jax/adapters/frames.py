@@ -28,7 +28,7 @@ class Frame(Container):
         ]
         like = self.data if self.data.ndim == 1 else self.frame.iloc[:, self.columns.numbers]
         if isinstance(array, pd.Series) and self.data.ndim == 2:
-            if array.index.isin(self.frame.columns).all():
+            if array.index.to_flat_index().isin(self.frame.columns.to_flat_index()).all():
                 if name == "bounds":  # a column that it leaves out has none
                     array = array.reindex(like.columns)
             elif array.index.equals(self.frame.index):

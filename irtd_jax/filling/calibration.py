@@ -177,27 +177,28 @@ class Calibration:
         return (self.encoding.narrow(draw / fold.structure.units) for draw in draws)
 
     def variances(
-        self, count: int, simple: Candidate | None = None
+        self, count: int, in_folds: int, simple: Candidate | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """At the held cells, and in the final fill: a ``simple`` way's own variance, or the mean
-        square of ``count`` `deviations`."""
+        square of `deviations`, of which the fill has ``count`` and each fold ``in_folds``."""
         rng = np.random.default_rng(self.whole.structure.known.key)
 
-        def variance(fold: Fold) -> np.ndarray:
+        def variance(fold: Fold, count: int) -> np.ndarray:
             if (source := simple or self.process).simple:
                 return self.encoding.narrow(fold.variance(source)) + LEAST_VARIANCE
             draws = itertools.islice(self.deviations(fold, rng), count)
             return sum(draw**2 for draw in draws) / count + np.array(LEAST_VARIANCE)
 
         pairs = zip(self.validation.folds, self.validation.tests, strict=True)
-        held = [variance(fold)[test.cells] for fold, test in pairs]
-        return np.concatenate(held), variance(self.whole)
+        held = [variance(fold, in_folds)[test.cells] for fold, test in pairs]
+        return np.concatenate(held), variance(self.whole, count)
 
     def errors(self, simple: Candidate | None = None) -> np.ndarray:
         """Each cell's expected RMSE, if it were filled by the stack or by a ``simple`` way."""
         count = int(np.clip(self.drawn_cells // self.wanted.size, *self.draws))
+        in_folds = max(count // len(self.validation.folds), self.draws[0])
         leading = next((c for c, share in self.shares.items() if c.simple and share > 0.75), None)
-        held, final = self.variances(count, simple or leading)
+        held, final = self.variances(count, in_folds, simple or leading)
         squares = (self.held_out(simple, coded=True)[1] / self.at_held(self.units)) ** 2
         weights, order = self.precisions, self.wanted.ndim
         own = self.whole.structure.layout.variable_mode

@@ -132,7 +132,7 @@ class Fold:
 
     @functools.cached_property
     def limits(self) -> Bounds:
-        return self.structure.limits(self.data)
+        return self.structure.limits(self.data, self.kinds)
 
     @functools.cached_property
     def kinds(self) -> np.ndarray:

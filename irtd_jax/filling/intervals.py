@@ -78,7 +78,8 @@ def predictive(
     def at_holes(array: np.ndarray) -> np.ndarray:
         return np.broadcast_to(array, holes.shape)[holes]
 
-    held, final = calibration.variances(int(np.clip(drawn_cells // holes.size, *draws)))
+    count = int(np.clip(drawn_cells // holes.size, *draws))
+    held, final = calibration.variances(count, count)
     drawn, centre = np.sqrt(final[holes]), calibration.expected[holes]
     predictions, residuals = calibration.held_out(None, coded=False)
     folds = zip(calibration.validation.folds, calibration.validation.tests, strict=True)

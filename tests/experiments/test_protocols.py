@@ -1,10 +1,13 @@
+import warnings
+
 import numpy as np
 import pytest
 
 from experiments.harness import rivals
 from experiments.problems.cases import Problem
 from experiments.real_data import filling
-from experiments.real_data.protocols import PROTOCOLS, scored
+from experiments.real_data.protocols import MIXED, PROTOCOLS, scored
+from irtd_jax.filling import UnobservedSliceWarning
 
 BY_NAME = {protocol.name: protocol for protocol in reversed(PROTOCOLS)}
 
@@ -17,6 +20,20 @@ def test_only_hidden_values_are_scored_each_in_its_own_deviation():
     assert BY_NAME["wine"].score(estimate, problem) == pytest.approx(5**0.5)
     low, high = truth + np.array([1, -10]), truth + np.array([2, 10])
     assert filling.interval_figures(low, high, BY_NAME["wine"], problem) == [0.5, (2 + 21) / 2]
+
+
+@pytest.mark.usefixtures("data_dir")
+@pytest.mark.parametrize(("protocol", "most"), [*zip(MIXED, [0.45, 0.2, 0.76, 0.29], strict=True)])
+def test_mixed_tables_are_filled_far_better_than_by_the_mean_and_the_commonest_label(
+    protocol, most
+):
+    problems = [protocol.problem(seed) for seed in range(3)]
+    solvers = (filling._settings(key, protocol)["default"] for key in ("auto", "mean"))
+    with warnings.catch_warnings(action="ignore", category=UnobservedSliceWarning):
+        ours, mean = (
+            np.mean([protocol.score(f(p.data, p.mask), p) for p in problems]) for f in solvers
+        )
+    assert ours <= most and ours < 0.9 * mean
 
 
 @pytest.mark.usefixtures("data_dir")

@@ -187,6 +187,11 @@ def _part(column: Column, taken: Container[str]) -> tuple[str, np.ndarray] | Non
         hours, minutes = np.divmod(column.label_numbers[column.words != 0], 100)
         if hours.min() >= 0 and 1 <= hours.max() <= 24 and minutes.max() < 60:
             return "time", _known(column, (60 * hours + minutes).astype(np.int64) * 60_000_000)
+    named_hour = re.fullmatch(_PARTS["hour"][0], column.name, re.I) and "time" not in taken
+    if named_hour and column.numeric and column.grid.options.rearranges:
+        hours = column.label_numbers[column.words != 0]  # flux towers write half past one as 1.5
+        if (hours % 1).any() and ((hours >= 0) & (hours <= 24)).all():
+            return "time", _known(column, np.round(60 * hours).astype(np.int64) * 60_000_000)
     for field, (names, low, high) in _PARTS.items():
         if field in taken or not re.fullmatch(f"#?({names})", column.name, re.I):
             continue

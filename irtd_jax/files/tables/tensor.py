@@ -111,7 +111,11 @@ def _matrix(table: Table) -> tuple[Table, Roles, list[Mode], Axis, list[str]]:
     values = table.columns[int(labelled) :]
     if options.rearranges and options.layout is None:
         named = [c for c in values if re.match(r"\D", c.name) and not c.name[-1].isdigit()]
-        idle = {c for c in named if layout.passes_empty(c) or (c.identifier and not c.gaps)}
+        idle = {
+            c
+            for c in named
+            if layout.passes_empty(c) or (c.identifier and not c.gaps) or c.counts_rows
+        }
         values = [column for column in values if column not in idle] or values
     clocks = find_clocks([first]) if labelled and options.rearranges else []
     timed = [Key(clock) for clock in clocks if identify([Key(clock)])]

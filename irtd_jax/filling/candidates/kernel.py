@@ -42,7 +42,7 @@ class KernelRidge(Candidate[tuple[Scaling, list[Regression]]]):
 
     def applies(self, structure: Structure) -> bool:
         few = 2 < structure.encoding.count <= self.most_variables
-        by_rows = structure.layout.kinds[0] == Kind.SAMPLES
+        by_rows = structure.layout.kinds[0] == Kind.SAMPLES and structure.layout.variable_mode == 1
         return few and by_rows and NearestNeighbours().applies(structure)
 
     @property

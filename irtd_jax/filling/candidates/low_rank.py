@@ -1,16 +1,17 @@
 """The Tucker model, alone or with a Gaussian process of its residual."""
 
 import dataclasses
-import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from irtd_jax.filling.candidates.mean import Mean
 from irtd_jax.filling.candidates.process import Standardised
-from irtd_jax.filling.fold import Candidate, Fold
+from irtd_jax.filling.fold import Candidate, Fold, Test
 from irtd_jax.filling.gp.bases import product
 from irtd_jax.filling.gp.process import Process
+from irtd_jax.filling.stacking import best_mixture
 from irtd_jax.filling.structure.inference import Structure
 from irtd_jax.filling.structure.layout import Kind
 from irtd_jax.filling.structure.slices import as_rows, rest_of
@@ -35,7 +36,9 @@ class LowRank(Candidate[Tucker | Fit]):
     """The validated fit of the numbers. A category gets its mean."""
 
     previewed_from: float = 0.4  # the share observed from which a truncated SVD foretells the fit
-    sweeps: int = 4  # of that preview at each rank
+    sweeps: int = 6  # of that preview at each rank
+    highest_preview: int = 48  # what shows no gain by this rank is not of low rank
+    worthwhile: float = 0.02  # the gain in error for which the fit is worth its compiles
     name, shared, denoises, tuned = "low rank", True, True, 3
 
     def applies(self, structure: Structure) -> bool:
@@ -51,29 +54,41 @@ class LowRank(Candidate[Tucker | Fit]):
         return LowRankResidual()
 
     def is_promising(self, fold: Fold) -> bool:
-        """By a preview that compiles nothing: hard-impute from the best fill, at rising ranks."""
+        """By a preview that compiles nothing: whether that adds to the others' best mixture."""
         assert fold.test is not None and fold.solver is not None
-        test, seen, units = fold.test, ~np.isnan(fold.data), fold.structure.units
+        test, seen = fold.test, ~np.isnan(fold.data)
         has_process = Standardised() in test.predictions
         if seen.mean() < self.previewed_from or not (has_process and fold.solver.is_costly()):
             return True
-        units = units.max() if fold.structure.one_unit else units
-        data = (fold.data / units).astype(np.float32)
-        guess = (fold.predict(Standardised()) / units).astype(np.float32)
-        luck = 1 + LowRank.tuned / 2 / math.sqrt(test.truth.size)  # in the best of several ranks
-        goal, errors = room_for_low_rank(fold.structure) * test.least_error / luck, []
-        largest = sorted(data.shape)[-2]
-        for rank in itertools.takewhile(lambda r: r < largest, _rising_ranks()):
-            model = guess
-            for _ in range(self.sweeps):
-                model = _truncated(np.where(seen, data, model), rank)
-            errors.append(test.error((model * units)[test.held]))
-            if errors[-1] < goal:
+        others = list(test.predictions.values())
+        luck = self.tuned / 2 / math.sqrt(test.truth.size)  # in the best of several ranks
+        goal, errors = _mixed_error(test, others) / (1 + max(self.worthwhile, luck)), []
+        outright = room_for_low_rank(fold.structure) == 1
+        for preview in self._previews(fold):
+            errors.append(test.error(preview))
+            if (errors[-1] if outright else _mixed_error(test, [*others, preview])) < goal:
                 return True
-            # At a high rank the preview only hands the process's fill back.
-            if 2 * rank >= largest or errors[-1] > BEHIND * min(errors):
+            if errors[-1] > BEHIND * min(errors):
                 break
         return False
+
+    def _previews(self, fold: Fold) -> Iterator[np.ndarray]:
+        """At the held cells: hard-impute from the process's fill, at rising ranks.
+
+        They end at half the full rank, beyond which they would only hand that fill back.
+        """
+        assert fold.test is not None
+        structure, seen, rank = fold.structure, ~np.isnan(fold.data), 1
+        units = structure.units.max() if structure.one_unit else structure.units
+        data, start = (
+            (a / units).astype(np.float32) for a in (fold.data, fold.predict(Standardised()))
+        )
+        while rank <= min(sorted(data.shape)[-2] / 2, self.highest_preview):
+            model = start
+            for _ in range(self.sweeps):
+                model = _truncated(np.where(seen, data, model), rank)
+            yield (model * units)[fold.test.held]
+            rank += 1 + rank // 4
 
     def fit(self, fold: Fold) -> Tucker | Fit:
         assert fold.solver is not None
@@ -124,8 +139,10 @@ class LowRankResidual(Standardised):
         return fold.predict(LowRank()) + super().predict(model, fold)
 
 
-def _rising_ranks() -> itertools.accumulate:
-    return itertools.accumulate(itertools.repeat(1), lambda rank, _: rank + 1 + rank // 4)
+def _mixed_error(test: Test, predictions: list[np.ndarray]) -> float:
+    """The held-out error of the best mixture."""
+    residuals = (np.array(predictions) - test.truth) / test.units
+    return test.error(best_mixture(residuals @ residuals.T) @ predictions)
 
 
 def _truncated(tensor: np.ndarray, rank: int) -> np.ndarray:

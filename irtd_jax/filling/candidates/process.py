@@ -52,7 +52,7 @@ class Standardised(Candidate[Process]):
         return model.mean(self.target(fold), fold.excess, fold.effort, self.near(fold))
 
     def deviations(self, fold: Fold, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        return fold.model(self).deviations(self.target(fold), fold.excess, rng)
+        return fold.model(self).deviations(self.target(fold), fold.excess, rng, self.near(fold))
 
     def target(self, fold: Fold) -> np.ndarray:
         """What the process is a model of."""

@@ -33,7 +33,8 @@ def even_grid(positions: np.ndarray, stretch: float, pause: int = 64) -> np.ndar
 class Grid(NamedTuple):
     order: tuple[int, ...]  # a short last axis makes products slow
     kinds: Kinds  # of the arranged array
-    points: dict[int, np.ndarray]  # for each uneven mode
+    points: dict[int, np.ndarray]  # for each mode that is uneven, or is padded
+    lengths: dict[int, int]  # of those modes
     # Small data is drawn in copies, up to this many cells, or one draw's luck would be learned.
     few_cells: int = 20_000
     most_copies: int = 8
@@ -41,7 +42,7 @@ class Grid(NamedTuple):
     def arranged(self, array: np.ndarray, blank: float, copied: bool = False) -> np.ndarray:
         """``array`` as (copies, ...), with ``blank`` at the grid points that it lacks."""
         for mode, points in self.points.items():
-            shape = (*array.shape[:mode], points.max() + 1, *array.shape[mode + 1 :])
+            shape = (*array.shape[:mode], self.lengths[mode], *array.shape[mode + 1 :])
             spaced = np.full(shape, blank, array.dtype)
             np.moveaxis(spaced, mode, 0)[points] = np.moveaxis(array, mode, 0)
             array = spaced
@@ -56,8 +57,15 @@ class Grid(NamedTuple):
         return array
 
 
-def grid_for(shape: tuple[int, ...], layout: Layout, most_stretch: float = 12) -> Grid:
-    """The grid for data of this shape. Large data is stretched less."""
+def grid_for(
+    shape: tuple[int, ...], layout: Layout, most_stretch: float = 12, long: int = 512
+) -> Grid:
+    """The grid for data of this shape. Large data is stretched less.
+
+    A ``long`` mode is padded, since the FFT of a length with a large prime factor is slow.
+    """
+    from scipy.fft import next_fast_len
+
     uneven = {
         mode: positions
         for mode, positions in enumerate(layout.positions)
@@ -66,4 +74,10 @@ def grid_for(shape: tuple[int, ...], layout: Layout, most_stretch: float = 12) -
     stretch = min(max(ROOMY / math.prod(shape), 2), most_stretch) ** (1 / max(len(uneven), 1))
     order = tuple(np.argsort(shape, kind="stable").tolist())
     kinds = (Kind.SAMPLES, *(layout.kinds[mode] for mode in order))
-    return Grid(order, kinds, {mode: even_grid(at, stretch) for mode, at in uneven.items()})
+    points = {mode: even_grid(at, stretch) for mode, at in uneven.items()}
+    for mode in layout.modes_of(Kind.ORDERED):
+        if shape[mode] > long and next_fast_len(shape[mode]) > shape[mode]:
+            points.setdefault(mode, np.arange(shape[mode]))
+    ends = {mode: int(at.max()) + 1 for mode, at in points.items()}
+    lengths = {mode: next_fast_len(end) if end > long else end for mode, end in ends.items()}
+    return Grid(order, kinds, points, lengths)

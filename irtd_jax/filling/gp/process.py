@@ -93,11 +93,15 @@ class Process:
         return self._in_units(self._solve(evidence, self._start(evidence, near), None, effort)[0])
 
     def deviations(
-        self, data: np.ndarray, excess: np.ndarray | None, rng: np.random.Generator
+        self,
+        data: np.ndarray,
+        excess: np.ndarray | None,
+        rng: np.random.Generator,
+        near: np.ndarray | None = None,
     ) -> Iterator[np.ndarray]:
         """Independent draws of the holes less `mean`, without end."""
         evidence = self._evidence(data, excess, copied=True)
-        centre = self._solve(evidence, evidence.values, None, FILLING)
+        centre = self._solve(evidence, self._start(evidence, near), None, FILLING)
         mean = self._in_units(centre[0])
         while True:
             for copy in self._solve(evidence, centre, rng, self.drawing):

@@ -52,6 +52,7 @@ class Structure:
     given_bounds: Bounds  # the user's, on the values before they are encoded
     codes: Bounds  # a value beyond these stands for "no value"
     censored: bool  # the user's bounds describe the holes alone, as detection limits do
+    observed: Bounds  # each variable's least and greatest value
     constants: np.ndarray  # NaN for a variable that varies
     usual_count: float  # of the values in a slice of mode 0
     sparse: np.ndarray  # true in the other modes' sparse slices
@@ -60,7 +61,7 @@ class Structure:
     def dtype(self) -> np.dtype:
         return self.known.dtype
 
-    def limits(self, data: np.ndarray) -> Bounds:
+    def limits(self, data: np.ndarray, kinds: np.ndarray) -> Bounds:
         """The limits on each cell of ``data``: `bounds`, and those that its own series show."""
         limits = self.bounds.within(self.constants, self.constants)
         if self.time is not None and self.encoding.meters:
@@ -70,6 +71,9 @@ class Structure:
             limits = limits.within(*(side.take(np.argsort(order), self.time) for side in sides))
         if self.known.bounds is not None:
             return limits
+        if (unsupported := kinds == len(gaps.DEPTHS) + gaps.BEYOND).any():
+            # A few values cannot show a trend that leaves all that was ever seen.
+            limits = limits.within(*self.observed.only(unsupported))
         if self.cycle is not None:  # as solar power is 0 at night
             least, most = (self.cycle.reduce(end, data) for end in (np.fmin, np.fmax))
             steady = (least == most) & (self.cycle.means(data)[1] >= 2 * CONSTANT_RUN)
@@ -123,8 +127,9 @@ def infer(values: np.ndarray, known: Known) -> Inferred:
         )
 
     dated = [mode for mode in layout.ordered if (place := places[mode]) and place.dated]
-    series = sorted(layout.modes_of(Kind.ORDERED) or layout.ordered, key=lambda m: -values.shape[m])
-    time = next(iter(dated + series), None)
+    series = [mode for mode in layout.ordered if layout.kinds[mode] != Kind.SAMPLES]
+    series.sort(key=lambda mode: (layout.kinds[mode] != Kind.ORDERED, -values.shape[mode]))
+    time = next(iter(dated + series), 0 if "meter" in known.treat.values() else None)
     encoding = Encoding(values.shape[-1], _special_variables(values, known, layout, time))
     data = encoding.encode(values)
     if encoding.expands or known.categories or (known.treat and layout.variable_mode is None):
@@ -164,6 +169,7 @@ def infer(values: np.ndarray, known: Known) -> Inferred:
         given_bounds=given,
         codes=usual,
         censored=censored,
+        observed=Bounds(least, most),
         constants=constants,
         usual_count=counts[0],
         sparse=functools.reduce(np.logical_or, sparse),
