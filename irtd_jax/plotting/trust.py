@@ -13,6 +13,7 @@ from irtd_jax.plotting.views import Completed
 
 _ROWS_SHOWN, _SUSPECTS_SHOWN, _POINTS_SHOWN = 12, 8, 4000
 _ROW_HEIGHT = 0.24  # inches
+_RIGHT_EDGES = (0.4, 0.51, 0.72, 0.98)  # of a table's columns; the last has the longest title
 
 
 def report(done: Completed, result: Imputation, title: str) -> Figure:
@@ -93,9 +94,7 @@ def _draw_table(axes: Any, title: str, rows: list[list[str]], height: float) -> 
     for number, (name, *cells) in enumerate(rows):
         style = {"va": "top", "weight": "normal" if number else "bold", "in_layout": False}
         axes.text(0.04, 1 - number * step - 0.02, name, **style)
-        for x, cell in zip(
-            np.linspace(0.42 if len(cells) > 2 else 0.7, 0.98, len(cells)), cells, strict=True
-        ):
+        for x, cell in zip(_RIGHT_EDGES[-len(cells) :], cells, strict=True):
             axes.text(x, 1 - number * step - 0.02, cell, ha="right", **style)
 
 
