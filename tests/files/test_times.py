@@ -154,6 +154,12 @@ def test_dates_in_no_known_form_are_asked_about(saved, complete):
         complete(saved(times("2024-01-01", "D").strftime("%Y/%j/%H")))
 
 
+@pytest.mark.parametrize("form", ["%m/%d/%y", "%d %b"])
+def test_an_uneven_series_is_not_made_regular_by_moving_its_last_date(saved, complete, form):
+    days = times("2024-01-12", "D")[[0, 4, 5, 7, 8, 12, 17, 18, 19, 20, 23, 24, 25, 27, 32]]
+    assert complete(saved(days.strftime(form)))[0].axes[0].labels == [*days.strftime(form)]
+
+
 def test_a_format_reads_what_no_form_does(saved):
     path = saved(times("1999-12-10", "D").strftime("%y%m%d"), SKIPPED)
     source = open_source(path, Options(dates="%y%m%d", filling=ALL_ROWS))

@@ -36,7 +36,10 @@ def judged(form: Form, moments: np.ndarray) -> Reading:
     best = _judged(form, placed[0])
     for other in (_judged(form, each) for each in placed[1:]):
         tighter = other.regular and np.ptp(other.moments) < 0.9 * np.ptp(best.moments)
-        best = other if other.merit + tighter > best.merit else best
+        # A wrap that only moves a few rows a whole period away explains nothing.
+        gaps = [np.diff(np.unique(r.moments)).max(initial=0) for r in (best, other)]
+        whole = gaps[1] <= max(gaps[0], np.ptp(other.moments) / 4)
+        best = other if whole and other.merit + tighter > best.merit else best
     return best
 
 
