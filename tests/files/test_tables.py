@@ -165,7 +165,7 @@ def test_a_faulty_table_is_refused_with_its_line(write, content, message):
         ("k,d,value\n1/1/2024,x,1\n31/2/2024,x,2\n", "ordered as text"),
     ],
 )
-def test_a_doubtful_table_warns(write, text, message):
+def test_a_questionable_table_warns(write, text, message):
     with pytest.warns(UserWarning, match=message):
         irtd.read(write(text))
 

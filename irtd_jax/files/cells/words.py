@@ -76,9 +76,9 @@ class Words:
         if any(votes):
             return ".,"[int(np.argmax(votes))]
         marked = pc.match_substring_regex(self._plain, "[.,]" if separator == ";" else ",")
-        if (doubtful := codes[(self._among_others(marked, False) & point)[codes]]).size:
+        if (ambiguous := codes[(self._among_others(marked, False) & point)[codes]]).size:
             raise ValueError(
-                f"{self[doubtful[0]]!r} could have a decimal mark or a thousands mark: "
+                f"{self[ambiguous[0]]!r} could have a decimal mark or a thousands mark: "
                 "give --decimal . or --decimal ,"
             )
         return "."
