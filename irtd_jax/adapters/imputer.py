@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from irtd_jax.adapters.columns import is_numeric
 from irtd_jax.adapters.containers import Container
 from irtd_jax.adapters.frames import frame_container
 from irtd_jax.filling import Axis
@@ -27,7 +28,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         bounds: As for `impute`; an array must broadcast to one sample.
         smooth: The ordered modes, as for `Auto`. Mode 0 lists the samples, and never is.
         random_state: A seed, for the held-out entries.
-        fill_categories: Whether a DataFrame's text, boolean and categorical columns are filled.
+        fill_categories: Whether a DataFrame's text and categorical columns are filled.
             They inform the numbers either way. A label that `fit` did not see is kept, and says
             nothing. A frame with such columns comes back as a frame.
 
@@ -57,9 +58,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.columns_, bounds = None, self.bounds
         table: Container
         if isinstance(X, pd.DataFrame) and X.size:
-            table = frame = frame_container(
-                validate_data(self, X, skip_check_array=True), False, True
-            )
+            validate_data(self, X, skip_check_array=True)
+            only_labels = not any(is_numeric(column) for _, column in X.items())
+            table = frame = frame_container(X, keyed=False, fill_categories=only_labels)
             self.columns_ = frame.columns
             if isinstance(bounds, tuple | list):
                 bounds = [table.aligned(limit, "bounds") for limit in bounds]

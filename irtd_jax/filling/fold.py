@@ -13,6 +13,7 @@ import numpy as np
 from irtd_jax.filling.gp.conditional import Effort
 from irtd_jax.filling.gp.process import FILLING
 from irtd_jax.filling.structure.bounds import Bounds
+from irtd_jax.filling.structure.cycle import Cycle
 from irtd_jax.filling.structure.inference import Structure
 from irtd_jax.fit import Fit
 from irtd_jax.tucker import Tucker
@@ -138,6 +139,17 @@ class Fold:
     def kinds(self) -> np.ndarray:
         """Each cell's kind of hole."""
         return self.structure.kinds_of_hole(self.data)
+
+    @property
+    def cycle(self) -> Cycle:
+        """For the candidates that apply only where there is one."""
+        assert self.structure.cycle is not None
+        return self.structure.cycle
+
+    def earlier_model(self, candidate: Candidate[Model]) -> Model | None:
+        """What the candidate learned on the earlier fold, if anything."""
+        earlier = self.earlier
+        return earlier.model(candidate) if earlier and candidate in earlier.models else None
 
     def model(self, candidate: Candidate[Model]) -> Model:
         if candidate not in self.models:

@@ -15,7 +15,7 @@ from irtd_jax.filling.gp.conditional import Effort
 from irtd_jax.filling.request import Wanted
 from irtd_jax.filling.stacking import KINDS_OF_HOLE, Weights
 from irtd_jax.filling.structure.inference import Inferred, Known, Structure, infer
-from irtd_jax.filling.validation import Race, Validation, splits
+from irtd_jax.filling.validation import CrossValidator, Validation, splits
 
 FEWEST_COMPARED = 16  # observations, for the candidates to be compared
 
@@ -92,7 +92,9 @@ def fit(
     with solver.running(np.isnan(inferred.values) & ~np.isnan(values)):
         # 2. Split, 3. fit each candidate on each fold, and 4. weigh them.
         folds = splits(whole) if held is None else (h & ~np.isnan(whole.values) for h in held)
-        validation, weights = Race().run(whole, _entrants(structure, ways), folds, holes, ways)
+        validation, weights = CrossValidator().run(
+            whole, _entrants(structure, ways), folds, holes, ways
+        )
 
         # 5. Refit those that have a weight to all the data.
         whole.earlier, anchor = validation.folds[-1], _best_simple(validation, ways)

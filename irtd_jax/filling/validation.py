@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -96,7 +97,7 @@ def splits(whole: Fold) -> Iterator[np.ndarray]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Race:
+class CrossValidator:
     """Tries the candidates, the cheapest first, and drops those that fall behind."""
 
     stacker: Stacker = Stacker()  # noqa: RUF009
@@ -117,9 +118,7 @@ class Race:
         """The folds, and the weights for the ``wanted`` holes among the ``ways`` named, or all."""
         structure, folds = whole.structure, list[Fold]()
         holes = count_holes(whole, wanted)
-        enough = max(
-            self.enough, self.for_each_variable * structure.encoding.narrow(structure.units).size
-        )
+        enough = max(self.enough, self.for_each_variable * holes.shape[1])
         for cells in held:
             folds.append(self._play(whole, cells, candidates, len(folds), ways))
             validation = Validation(whole, list(folds))
@@ -137,10 +136,8 @@ class Race:
                 break
             # The margin narrows as the evidence grows.
             margin = 1 + math.sqrt(self.stacker.decisive / validation.pieces) / 2
-            kept = {
-                c for c, e in zip(candidates, errors, strict=True) if e <= margin * errors.min()
-            }
-            kept |= {*weights.of, Standardised()}
+            close = itertools.compress(candidates, errors <= margin * errors.min())
+            kept = {*close, *weights.of, Standardised()}
             kept |= {need for candidate in kept for need in candidate.needs}
             candidates = [c for c in candidates if c.simple or c in kept]
         return validation, weights
@@ -155,18 +152,14 @@ class Race:
     ) -> Fold:
         """The fold without ``cells``, with each candidate's predictions for them."""
         structure, held = whole.structure, whole.structure.encoding.widen(cells)
-        held = np.broadcast_to(held, whole.data.shape)
-        test = Test(
-            cells, held, whole.data[held], np.broadcast_to(structure.units, held.shape)[held]
-        )
-        fold = Fold(
-            np.where(cells, np.nan, whole.values), structure, whole.excess, whole.solver, test
+        units = np.broadcast_to(structure.units, held.shape)
+        test = Test(cells, held, whole.data[held], units[held])
+        fold = dataclasses.replace(
+            whole, values=np.where(cells, np.nan, whole.values), test=test, models={}
         )
         # Only the held cells are read, and unless they are deep they settle long before the gaps.
-        if (
-            Kind.ORDERED in structure.layout.kinds
-            and np.mean(fold.kinds[held] % len(DEPTHS) < DEEP) > 0.99
-        ):
+        shallow = np.mean(fold.kinds[held] % len(DEPTHS) < DEEP) > 0.99
+        if shallow and Kind.ORDERED in structure.layout.kinds:
             fold.effort = self.shallow
         assert whole.solver is not None
         for candidate in candidates:

@@ -96,3 +96,13 @@ def test_flags_choose_the_columns_the_gaps_and_the_ways(irtd_command):
     assert status == 0 and "2 values, by field" in out
     assert pd.read_csv("out.csv")[["O3", "T"]].isna().sum().tolist() == [5, 3]
     assert "choose from 'O3', 'T'" in irtd_command("complete in.csv -o out.csv --fill NO2")[2]
+
+
+def test_one_measurement_beside_labels_that_many_rows_share_is_a_table_of_samples(irtd_command):
+    truth, frame = (table[["kind", "owner", "x"]] for table in mixed(np.random.default_rng(0)))
+    frame.dropna(thresh=2).to_csv("in.csv", index=False)
+    assert irtd_command("complete in.csv -o out.csv --fill-categories")[0] == 0
+    filled, truth = pd.read_csv("out.csv"), truth.loc[frame.dropna(thresh=2).index]
+    gone = frame.x[truth.index].isna().to_numpy()
+    assert filled.notna().all(axis=None)
+    assert np.std((filled.x - truth.x.to_numpy())[gone]) < 0.7 * truth.x.std()

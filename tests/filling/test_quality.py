@@ -225,3 +225,9 @@ def test_ways_can_be_chosen(impute, rng):
         impute(data, ways=["spline"])
     with pytest.raises(ValueError, match=r"'steered field' does not apply.*'field'"):
         impute(data, ways=["steered field"])
+
+
+def test_the_progress_bar_names_each_stage(impute, rng, capsys):
+    impute(with_holes(drifting(rng), rng), progress=True)
+    shown = capsys.readouterr().err
+    assert "fold 1: straight line" in shown and "all the data: " in shown

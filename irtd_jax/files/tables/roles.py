@@ -7,11 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from irtd_jax.files.cells.margins import is_monotone, rough_numbers
-from irtd_jax.files.cells.table import FEW_ROWS, Column, Table
+from irtd_jax.files.cells.table import FEW_ROWS, TIME_NAME, Column, Table
 from irtd_jax.files.source import Axis
 from irtd_jax.files.tables import layout
 from irtd_jax.files.tables.clocks import Clock, find_clocks
-from irtd_jax.files.tables.keys import Key, beyond_chance, density, find_keys, identify
+from irtd_jax.files.tables.keys import (
+    Key,
+    beyond_chance,
+    density,
+    distinct_rows,
+    find_keys,
+    identify,
+)
 from irtd_jax.files.times import dates
 
 _EVENT_NAME = re.compile(r"ratings?|stars", re.I)
@@ -19,6 +26,7 @@ _YEAR = re.compile(r"[XYF]?([12]\d{3})( \[YR\d{4}\])?")  # as R, the FAO and the
 # Several values make a dense tensor, which keys that seldom meet would leave all but empty.
 _LEAST_DENSITY, _LEAST_DENSITY_OF_NUMBERS = 0.02, 0.25
 _MOST_CANDIDATES = 30
+_SHARERS = 5  # rows for each combination of some columns: more are a group, and not replicates
 _MOST_LEVELS = 64  # of a category: each is one more column to the models
 
 
@@ -70,6 +78,8 @@ def find_roles(table: Table) -> Roles | None:
     if value is None:
         return Roles([], _values(others, [], clocks), clocks)
     rest_keys = _remaining_keys(table, [c for c in others if c is not value], clocks, value)
+    if options.rearranges and table.header and not (asked or indexed) and _only_group(rest_keys):
+        return Roles([], _values(others, [], clocks), clocks)
     return Roles(rest_keys, [value], clocks)
 
 
@@ -233,6 +243,12 @@ def _remaining_keys(
         if len(rest) >= 2 and _is_idle(key, rest, value):
             keys = rest
     return sorted(keys, key=lambda key: key.first.number)
+
+
+def _only_group(keys: list[Key]) -> bool:
+    """Whether these are traits of samples, such as species and sex, which most rows share."""
+    timed = any(key.clock or TIME_NAME.match(key.name) for key in keys)
+    return bool(keys) and not timed and keys[0].rows > _SHARERS * distinct_rows(keys)
 
 
 def _is_idle(key: Key, rest: list[Key], value: Column) -> bool:

@@ -5,15 +5,15 @@ import math
 
 import numpy as np
 
-from irtd_jax.filling.candidates.process import Standardised
-from irtd_jax.filling.fold import Candidate, Fold
+from irtd_jax.filling.candidates.process import Refinement, Standardised
+from irtd_jax.filling.fold import Fold
 from irtd_jax.filling.gp.diffusion import diffuse
 from irtd_jax.filling.structure.inference import Structure
 from irtd_jax.filling.structure.layout import Kind
 
 
 @dataclasses.dataclass(frozen=True)
-class Diffusion(Candidate[None]):
+class Diffusion(Refinement[None]):
     """Anisotropic diffusion in a plane of two evenly spaced modes."""
 
     most_channels: int = 32  # that are steered by one set of edges: more are unlikely to share them
@@ -26,14 +26,6 @@ class Diffusion(Candidate[None]):
         even = all(np.ptp(step) < np.abs(step).min() for step in steps)
         few = math.prod(shape) <= self.most_channels * math.prod(plane)
         return len(plane) == 2 and even and few and Kind.SAMPLES not in layout.kinds
-
-    @property
-    def needs(self) -> tuple[Candidate, ...]:
-        return (Standardised(),)
-
-    @property
-    def process(self) -> Candidate | None:
-        return Standardised()
 
     def fit(self, fold: Fold) -> None:
         return None

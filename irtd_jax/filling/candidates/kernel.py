@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from irtd_jax.filling.candidates.neighbours import NearestNeighbours
-from irtd_jax.filling.candidates.process import Standardised
-from irtd_jax.filling.fold import Candidate, Fold
+from irtd_jax.filling.candidates.process import Refinement, Standardised
+from irtd_jax.filling.fold import Fold
 from irtd_jax.filling.structure.inference import Structure
 from irtd_jax.filling.structure.layout import Kind
 from irtd_jax.filling.structure.scaling import Scaling, by_variable, warp_for
@@ -27,7 +27,7 @@ class Regression(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class KernelRidge(Candidate[tuple[Scaling, list[Regression]]]):
+class KernelRidge(Refinement[tuple[Scaling, list[Regression]]]):
     """With a Laplace kernel, plus a linear one that carries trends beyond the rows it has seen.
 
     Each input counts by its linear coefficient.
@@ -44,14 +44,6 @@ class KernelRidge(Candidate[tuple[Scaling, list[Regression]]]):
         few = 2 < structure.encoding.count <= self.most_variables
         by_rows = structure.layout.kinds[0] == Kind.SAMPLES and structure.layout.variable_mode == 1
         return few and by_rows and NearestNeighbours().applies(structure)
-
-    @property
-    def needs(self) -> tuple[Candidate, ...]:
-        return (Standardised(),)
-
-    @property
-    def process(self) -> Candidate | None:
-        return Standardised()
 
     def fit(self, fold: Fold) -> tuple[Scaling, list[Regression]]:
         from scipy.linalg import cho_factor, cho_solve

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irtd_jax.filling.candidates.process import Standardised
-from irtd_jax.filling.fold import Candidate, Fold
+from irtd_jax.filling.candidates.process import Refinement, Standardised
+from irtd_jax.filling.fold import Fold
 from irtd_jax.filling.structure.inference import Structure
 from irtd_jax.filling.structure.layout import Kind
 
@@ -22,7 +22,7 @@ class Rows(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class NearestNeighbours(Candidate[Rows]):
+class NearestNeighbours(Refinement[Rows]):
     """A mean over the nearest rows, weighted by 1 / distance⁴ over the values that a row has."""
 
     nearest: int = 16  # those further off would have almost no weight
@@ -35,14 +35,6 @@ class NearestNeighbours(Candidate[Rows]):
     def applies(self, structure: Structure) -> bool:
         is_table = sorted(structure.layout.kinds) == [Kind.SAMPLES, Kind.VARIABLES]
         return is_table and Standardised().applies(structure)
-
-    @property
-    def needs(self) -> tuple[Candidate, ...]:
-        return (Standardised(),)
-
-    @property
-    def process(self) -> Candidate | None:
-        return Standardised()
 
     def fit(self, fold: Fold) -> Rows:
         rows = self._rows(fold)

@@ -16,8 +16,7 @@ class DailyMean(Candidate[np.ndarray]):
         return structure.cycle is not None and self.name.endswith(structure.cycle.name)
 
     def fit(self, fold: Fold) -> np.ndarray:
-        assert fold.structure.cycle is not None
-        means, count = fold.structure.cycle.means(fold.data)
+        means, count = fold.cycle.means(fold.data)
         return np.where(count > 0, means, fold.predict(Mean()))
 
     def predict(self, model: np.ndarray, fold: Fold) -> np.ndarray:
@@ -25,10 +24,7 @@ class DailyMean(Candidate[np.ndarray]):
 
     def variance(self, model: np.ndarray, fold: Fold) -> np.ndarray:
         """The mean square about the mean at each phase, with one value's worth of the whole's."""
-        assert fold.structure.cycle is not None
-        squares, count = fold.structure.cycle.means(
-            ((fold.data - model) / fold.structure.units) ** 2
-        )
+        squares, count = fold.cycle.means(((fold.data - model) / fold.structure.units) ** 2)
         return (count * squares + squares.mean()) / (count + 1)
 
 

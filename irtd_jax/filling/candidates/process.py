@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from irtd_jax.filling.fold import Candidate, Fold
+from irtd_jax.filling.fold import Candidate, Fold, Model
 from irtd_jax.filling.gp.grid import grid_for
 from irtd_jax.filling.gp.process import Process
 from irtd_jax.filling.structure import scaling
@@ -37,7 +37,7 @@ class Standardised(Candidate[Process]):
 
     def fit(self, fold: Fold) -> Process:
         structure, target = fold.structure, self.target(fold)
-        start = fold.earlier.model(self) if fold.earlier and self in fold.earlier.models else None
+        start = fold.earlier_model(self)
         seen = int(np.count_nonzero(~np.isnan(target)))
         if start and target is fold.data and seen >= max(self.ample, self.settled * target.size):
             return start
@@ -69,6 +69,18 @@ class Standardised(Candidate[Process]):
         """The plain process's fill, if it is at hand, from which a solve is shorter."""
         fills = (each.shared.get(Standardised()) for each in (fold, fold.earlier) if each)
         return next((fill for fill in fills if fill is not None), None)
+
+
+class Refinement(Candidate[Model]):
+    """A candidate that starts from the plain process's fill."""
+
+    @property
+    def needs(self) -> tuple[Candidate, ...]:
+        return (Standardised(),)
+
+    @property
+    def process(self) -> Candidate | None:
+        return Standardised()
 
 
 @dataclasses.dataclass(frozen=True)

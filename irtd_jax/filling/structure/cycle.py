@@ -10,19 +10,40 @@ DAY = 86_400  # seconds
 
 
 class Cycle(NamedTuple):
-    """For each slice of ``mode``, its ``turn`` (which day or year) and its ``phase`` within it."""
+    """For each slice of ``mode``, its turn (which day or year) and its phase within that.
+
+    Both are counted among those that occur, so a pause of whole turns is a break and takes no room.
+    """
 
     name: str  # "day" or "year"
     mode: int
     turns: np.ndarray
     phases: np.ndarray
 
+    @property
+    def is_full(self) -> bool:
+        """Whether the times take up half of the grid of turns by phases."""
+        length = self.phases.max() + 1
+        return (
+            2 * len(np.unique(self.turns * length + self.phases)) >= (self.turns.max() + 1) * length
+        )
+
+    def fold(self, array: np.ndarray) -> np.ndarray:
+        """As (turns, phases, the other modes), with NaN where there is no time."""
+        series = np.moveaxis(array, self.mode, 0)
+        folded = np.full((self.turns.max() + 1, self.phases.max() + 1, *series.shape[1:]), np.nan)
+        folded[self.turns, self.phases] = series
+        return folded
+
+    def unfold(self, folded: np.ndarray) -> np.ndarray:
+        return np.moveaxis(folded[self.turns, self.phases], 0, self.mode)
+
     def reduce(self, function: np.ufunc, array: np.ndarray) -> np.ndarray:
         """``function`` over the slices of each phase, given back for every slice."""
         order = np.argsort(self.phases, kind="stable")
-        _, starts, places = np.unique(self.phases[order], return_index=True, return_inverse=True)
+        starts = np.unique(self.phases[order], return_index=True)[1]
         reduced = function.reduceat(array.take(order, self.mode), starts, self.mode)
-        return reduced.take(places[np.argsort(order)], self.mode)
+        return reduced.take(self.phases, self.mode)
 
     def means(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For every cell, its series' mean at its phase, and how many values that rests on."""
@@ -44,7 +65,6 @@ def cycle_of(mode: int, place: Coordinate | None, fewest: int = 3) -> Cycle | No
     length = round(period / step)
     if not fewest < length <= len(place.positions) / fewest:
         return None
-    turns, phases = np.divmod(np.round(place.positions * length / period).astype(int), length)
-    if len(np.unique(phases)) * fewest > len(phases):
-        return None
-    return Cycle(name, mode, turns, phases)
+    parts = np.divmod(np.round(place.positions * length / period).astype(int), length)
+    turns, phases = (np.unique(part, return_inverse=True)[1] for part in parts)
+    return Cycle(name, mode, turns, phases) if (phases.max() + 1) * fewest <= len(phases) else None

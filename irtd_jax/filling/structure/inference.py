@@ -77,9 +77,8 @@ class Structure:
         if self.cycle is not None:  # as solar power is 0 at night
             least, most = (self.cycle.reduce(end, data) for end in (np.fmin, np.fmax))
             steady = (least == most) & (self.cycle.means(data)[1] >= 2 * CONSTANT_RUN)
-            limits = (
-                limits.within(*[np.where(steady, least, np.nan)] * 2) if steady.any() else limits
-            )
+            if steady.any():
+                limits = limits.within(*Bounds(least, most).only(steady))
         if data.ndim == 2 and self.layout.ordered == (1,):  # each row is a series of its own
             positive = np.fmin.reduce(data, axis=1, keepdims=True) >= 0
             limits = limits.within(np.where(positive, 0, np.nan), np.array(np.nan))
@@ -135,9 +134,7 @@ def infer(values: np.ndarray, known: Known) -> Inferred:
     if encoding.expands or known.categories or (known.treat and layout.variable_mode is None):
         layout = _with_variables_last(layout, data.shape)
 
-    discrete = [
-        n for n, variable in encoding.special.items() if isinstance(variable, variables.Code)
-    ]
+    discrete = [place for place, variable in encoding.special.items() if variable.is_discrete]
     screened = encoding.plain & ~np.isin(encoding.sources, discrete)
     far = encoding.narrow(screening.outliers(np.where(screened, data, np.nan), layout))
     far[codes] = np.inf

@@ -21,6 +21,7 @@ class Number:
 
     name: ClassVar[str] = "number"
     rises: ClassVar[bool] = False
+    is_discrete: ClassVar[bool] = False  # a rare level is then no outlier
     is_label: ClassVar[bool] = False
 
     @property
@@ -58,7 +59,7 @@ class Code(Number):
     """A number that takes only these ``levels``, such as 0 and 1 or a rating."""
 
     levels: np.ndarray
-    name = "code"
+    name, is_discrete = "code", True
 
     def nearest(self, values: np.ndarray) -> np.ndarray:
         found = self.levels[np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, values)]
