@@ -9,7 +9,7 @@ import numpy as np
 
 from irtd_jax.filling.axes import Axis
 from irtd_jax.filling.structure import gaps, screening, variables
-from irtd_jax.filling.structure.bounds import UNBOUNDED, Bounds, bounds_shown_by
+from irtd_jax.filling.structure.bounds import ENOUGH_FOR_BOUNDS, UNBOUNDED, Bounds, bounds_shown_by
 from irtd_jax.filling.structure.cycle import Cycle, cycle_of
 from irtd_jax.filling.structure.encoding import Encoding
 from irtd_jax.filling.structure.layout import Kind, Layout, layout_of, share_a_unit, unordered_kind
@@ -53,6 +53,7 @@ class Structure:
     codes: Bounds  # a value beyond these stands for "no value"
     censored: bool  # the user's bounds describe the holes alone, as detection limits do
     observed: Bounds  # each variable's least and greatest value
+    mostly_positive: bool  # under a tenth of the values are negative
     constants: np.ndarray  # NaN for a variable that varies
     usual_count: float  # of the values in a slice of mode 0
     sparse: np.ndarray  # true in the other modes' sparse slices
@@ -60,6 +61,12 @@ class Structure:
     @property
     def dtype(self) -> np.dtype:
         return self.known.dtype
+
+    @property
+    def rows_are_series(self) -> bool:
+        """Whether this is a wide table, such as countries by years."""
+        ordered = 1 in self.layout.ordered or self.known.axes[1].coordinate() is not None
+        return len(self.shape) == 2 and ordered and self.layout.kinds[0] != Kind.ORDERED
 
     def limits(self, data: np.ndarray, kinds: np.ndarray) -> Bounds:
         """The limits on each cell of ``data``: `bounds`, and those that its own series show."""
@@ -79,9 +86,12 @@ class Structure:
             steady = (least == most) & (self.cycle.means(data)[1] >= 2 * CONSTANT_RUN)
             if steady.any():
                 limits = limits.within(*Bounds(least, most).only(steady))
-        if data.ndim == 2 and self.layout.ordered == (1,):  # each row is a series of its own
+        if self.rows_are_series:
             positive = np.fmin.reduce(data, axis=1, keepdims=True) >= 0
-            limits = limits.within(np.where(positive, 0, np.nan), np.array(np.nan))
+            # With few values, a row is taken to be like most of the others.
+            enough = np.count_nonzero(~np.isnan(data), axis=1, keepdims=True) >= ENOUGH_FOR_BOUNDS
+            enough |= self.mostly_positive
+            limits = limits.within(np.where(positive & enough, 0, np.nan), np.array(np.nan))
         return limits
 
     def kinds_of_hole(self, data: np.ndarray) -> np.ndarray:
@@ -167,6 +177,7 @@ def infer(values: np.ndarray, known: Known) -> Inferred:
         codes=usual,
         censored=censored,
         observed=Bounds(least, most),
+        mostly_positive=bool(10 * np.count_nonzero(data < 0) < moments.number.sum()),
         constants=constants,
         usual_count=counts[0],
         sparse=functools.reduce(np.logical_or, sparse),
