@@ -41,7 +41,7 @@ class Candidate(abc.ABC, Generic[Model]):
 
     @abc.abstractmethod
     def predict(self, model: Model, fold: "Fold") -> np.ndarray:
-        """A value for every cell of the fold's data, which may be new samples."""
+        """An array like the fold's data, which may be new samples, to be read where it asks."""
 
     def is_promising(self, fold: "Fold") -> bool:
         """Whether it could earn a weight, by how the cheaper ones did on the first fold."""
@@ -139,6 +139,11 @@ class Fold:
     def kinds(self) -> np.ndarray:
         """Each cell's kind of hole."""
         return self.structure.kinds_of_hole(self.data)
+
+    @property
+    def asked(self) -> np.ndarray:
+        """True for the cells whose predictions are read, unless others build on them."""
+        return self.test.held if self.test else np.isnan(self.data)
 
     @property
     def cycle(self) -> Cycle:

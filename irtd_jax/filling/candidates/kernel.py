@@ -33,7 +33,7 @@ class KernelRidge(Refinement[tuple[Scaling, list[Regression]]]):
     Each input counts by its linear coefficient.
     """
 
-    most_variables: int = 32  # each costs a Cholesky factor, and among more, all rows lie far apart
+    most_variables: int = 25  # each costs a Cholesky factor, and among more, all rows lie far apart
     most_rows: int = 800  # that are learned from, since the cost is their cube
     length: float = 2.0  # of the kernel, in the inputs' deviations
     noise: float = 0.1  # the ridge, as a share of the kernel's variance
@@ -67,17 +67,19 @@ class KernelRidge(Refinement[tuple[Scaling, list[Regression]]]):
             )
             relevance = np.linalg.norm(slopes, axis=1) + 1e-3
             relevance /= self.length * np.sqrt(relevance**2 @ x.var(axis=0) + 1e-12)
-            kernel = _kernel(x * relevance, x * relevance) + self.noise * np.eye(len(x))
-            coefficients = cho_solve(cho_factor(kernel, check_finite=False), y - y.mean(axis=0))
-            regressions.append(
-                Regression(own, relevance, x * relevance, coefficients, y.mean(axis=0))
-            )
+            points = (x * relevance).astype(fold.structure.dtype)
+            kernel = _kernel(points, points)
+            kernel[np.diag_indices(len(x))] += self.noise
+            factor = cho_factor(kernel.T, overwrite_a=True, check_finite=False)
+            coefficients = cho_solve(factor, y - y.mean(axis=0), check_finite=False)
+            regressions.append(Regression(own, relevance, points, coefficients, y.mean(axis=0)))
         return scaling, regressions
 
     def predict(self, model: tuple[Scaling, list[Regression]], fold: Fold) -> np.ndarray:
         inputs, prediction = self._inputs(model[0], fold), fold.predict(Standardised()).copy()
+        asked = fold.asked
         for own, relevance, points, coefficients, mean in model[1]:
-            holes = np.flatnonzero(np.isnan(fold.data[:, own.argmax()]))
+            holes = np.flatnonzero(asked[:, own.argmax()])
             for rows in np.array_split(holes, len(holes) // (4 * self.most_rows) + 1):
                 kernel = _kernel(inputs[rows][:, ~own] * relevance, points)
                 prediction[np.ix_(rows, own)] = mean + kernel @ coefficients
@@ -89,6 +91,10 @@ class KernelRidge(Refinement[tuple[Scaling, list[Regression]]]):
 
 
 def _kernel(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    from scipy.spatial.distance import cdist
-
-    return np.exp(-cdist(one, other)) + one @ other.T
+    """k(a, b) = exp(−‖a − b‖) + a·b, for every pair of rows."""
+    products = one @ other.T
+    kernel = np.sum(one**2, axis=1, keepdims=True) + np.sum(other**2, axis=1)
+    kernel -= 2 * products
+    kernel[kernel < 1e-5] = 0  # the root would magnify the rounding between equal rows
+    np.sqrt(kernel, out=kernel)
+    return np.exp(-kernel, out=kernel) + products

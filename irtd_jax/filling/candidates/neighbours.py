@@ -43,14 +43,15 @@ class NearestNeighbours(Refinement[Rows]):
 
     def predict(self, model: Rows, fold: Fold) -> np.ndarray:
         values, seen = self._rows(fold)
-        holey = np.flatnonzero(~seen.all(axis=1) & seen.any(axis=1))
+        samples = fold.structure.layout.kinds.index(Kind.SAMPLES)
+        holey = np.flatnonzero(fold.asked.any(axis=1 - samples) & seen.any(axis=1))
         count, filled = min(self.nearest, len(model.values) - 1), values.copy()
         terms = np.hstack([model.values**2, -2 * model.values]).T
         for chunk in np.array_split(holey, len(holey) * len(model.values) // self.pairs + 1):
             known = values[chunk] * seen[chunk]
             squares = np.hstack([seen[chunk], known]) @ terms + np.sum(known**2, 1, keepdims=True)
             # A row with the same values and the same holes, such as itself, has nothing to give.
-            row, twin = np.nonzero(squares < 1e-9)
+            row, twin = np.divmod(np.flatnonzero(squares < 1e-9), squares.shape[1])
             same = (seen[chunk[row]] == model.seen[twin]).all(axis=1)
             squares[row[same], twin[same]] = squares.max(initial=0)
             nearest = np.argpartition(squares, count - 1, axis=1)[:, :count]
@@ -60,7 +61,6 @@ class NearestNeighbours(Refinement[Rows]):
                 model.seen[nearest], 1, self.filled_weight
             )
             filled[chunk] = np.sum(weights * model.values[nearest], axis=1) / weights.sum(axis=1)
-        samples = fold.structure.layout.kinds.index(Kind.SAMPLES)
         centre = fold.model(Standardised()).scaling.centre
         return centre + fold.structure.units * np.moveaxis(filled, 0, samples)
 
