@@ -67,9 +67,12 @@ def scikit_learn(
 def one_hot(
     data: np.ndarray, mask: np.ndarray, rival: Callable[..., np.ndarray], labels: Sequence[int]
 ) -> np.ndarray:
-    """A ``rival`` on a table whose columns ``labels`` become indicators; the largest one wins."""
+    """A ``rival`` on a table whose columns ``labels`` become indicators; the likeliest wins.
+
+    The first level has none. With all of them, each would be predicted from the others' first fill.
+    """
     blocks = [
-        column[:, None] == np.unique(column[seen]) if number in labels else column[:, None]
+        column[:, None] == np.unique(column[seen])[1:] if number in labels else column[:, None]
         for number, (column, seen) in enumerate(zip(data.T, mask.T, strict=True))
     ]
     widths = [block.shape[1] for block in blocks]
@@ -78,7 +81,8 @@ def one_hot(
     )
     filled = np.column_stack([part[:, 0] for part in parts])
     for number in labels:
-        filled[:, number] = np.unique(data[mask[:, number], number])[parts[number].argmax(axis=1)]
+        shares = np.column_stack([1 - parts[number].sum(axis=1), parts[number]])
+        filled[:, number] = np.unique(data[mask[:, number], number])[shares.argmax(axis=1)]
     return filled
 
 
