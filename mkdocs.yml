@@ -20,12 +20,14 @@ nav:
       - In Python: filling.md
   - Decompose:
       - A first fit: python.md
+      - Counts, links and complex data: kinds-of-data.md
       - Mixed units and wrong values: uneven-noise.md
       - How sure a value is: uncertainty.md
       - New samples: new-samples.md
       - Spectra and concentrations: components.md
       - From TensorLy or MATLAB: coming-from.md
   - Build on it:
+      - Write your own model: own-model.md
       - Inside JAX: jax.md
       - Many devices: devices.md
   - Methods and evidence:

@@ -12,10 +12,10 @@ from experiments.harness.pictures import PICTURES, QUICK_SIDE, SIDE
 from experiments.harness.report import DOCS, Report, environment, update_page, write_csv
 from experiments.harness.run import Run
 from experiments.harness.store import Store
-from experiments.paper import iterations, sweeps, table1, table2
+from experiments.paper import iterations, penalties, sweeps, table1, table2
 from experiments.problems import data
 from experiments.problems.cases import TABLE1_TENSORS
-from experiments.real_data import comparison, filling, growth, outages
+from experiments.real_data import comparison, filling, growth, kinds, outages
 from experiments.real_data.protocols import MIXED, PROTOCOLS
 from experiments.trust import analysis, uneven
 
@@ -34,6 +34,8 @@ EXPERIMENTS = {
     "convergence": Experiment("Objective and rank against iteration", iterations.convergence),
     "core-update": Experiment("The closed form against MFISTA", iterations.core_update),
     "missing": Experiment("Error and rank against the missing fraction", sweeps.missing_sweep),
+    "penalties": Experiment("Penalties", penalties.penalties, "own-model.md"),
+    "kinds": Experiment("Counts, links and complex data", kinds.kinds, "kinds-of-data.md"),
     "uneven": Experiment("Uneven noise", uneven.uneven, "uneven-noise.md"),
     "errors": Experiment("Standard errors", analysis.standard_errors, "uncertainty.md"),
     "new-samples": Experiment("New samples", analysis.new_samples, "new-samples.md"),
@@ -109,9 +111,11 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     add = parser.add_argument
     methods = list(
-        dict.fromkeys([*(method.key for method in METHODS), *comparison.LABELS, *filling.LABELS])
+        dict.fromkeys(
+            [*(method.key for method in METHODS), *comparison.LABELS, *filling.LABELS, "pyttb"]
+        )
     )
-    data_sets = [*TABLE1_TENSORS, *PICTURES, "hangzhou", "alog", "douban"]
+    data_sets = [*TABLE1_TENSORS, *PICTURES, "hangzhou", "alog", "douban", *kinds.KINDS]
     data_sets += dict.fromkeys(protocol.name for protocol in [*PROTOCOLS, *MIXED])
     names = ", ".join(EXPERIMENTS)
     add("experiments", nargs="*", help=f"any of {names} (default: the paper's)")

@@ -3,14 +3,17 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from irtd_jax import cautions, penalties
 from irtd_jax.adapters import complete, impute
 from irtd_jax.driver import decompose
 from irtd_jax.driver.sharding import shard
 from irtd_jax.entries import Entries
 from irtd_jax.fit import Fit, Status
-from irtd_jax.functional import init, solve, step
+from irtd_jax.likelihoods import Likelihood
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.paper import Paper
+from irtd_jax.penalties import Penalty
+from irtd_jax.solver.api import init, solve, step
 from irtd_jax.tucker import Tucker
 
 if TYPE_CHECKING:
@@ -24,15 +27,19 @@ __all__ = [
     "Auto",
     "Entries",
     "Fit",
+    "Likelihood",
     "Paper",
+    "Penalty",
     "Status",
     "Tucker",
     "baselines",
+    "cautions",
     "complete",
     "decompose",
     "impute",
     "init",
     "load",
+    "penalties",
     "plot",
     "read",
     "save",

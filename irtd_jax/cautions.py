@@ -18,3 +18,39 @@ def warn(warning: IRTDWarning) -> None:
     files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
     ours = itertools.takewhile(lambda file: file.startswith(_PACKAGE), files)
     warnings.warn(warning, stacklevel=len(list(ours)) + 1)
+
+
+class EmptySliceWarning(IRTDWarning):
+    """A slice holds no observation, so its values are a guess."""
+
+
+class TooFewObservationsWarning(IRTDWarning):
+    """The observations are too few to find a model, or to vouch for it."""
+
+
+class ConvergenceWarning(IRTDWarning):
+    """The fit was stopped by ``max_iter``."""
+
+
+class RankLimitWarning(IRTDWarning):
+    """The rank is held at ``max_rank``, or none reaches ``max_error``."""
+
+
+class OutlierWarning(IRTDWarning):
+    """The values that were discounted as outliers hold a real share of the data's energy."""
+
+
+class RepeatedValueWarning(IRTDWarning):
+    """An extreme value repeats, as a code for missing does."""
+
+
+class UnlistedZerosWarning(IRTDWarning):
+    """A list holds only ones, so what it leaves out may be zero and not missing."""
+
+
+class PrecisionWarning(IRTDWarning):
+    """The values differ too little for their floating-point type."""
+
+
+class ComponentsWarning(IRTDWarning):
+    """The CP components of a fit are not determined, or do not suit it."""

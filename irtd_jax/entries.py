@@ -19,6 +19,9 @@ class Entries:
     ``indices`` is (m, N) and counts from 0; ``values`` is (m,). A listed zero is an observation,
     an unlisted entry or a NaN is missing, and a repeated index is a repeated observation.
 
+    With ``fill_value=0``, what is not listed is zero, as in a graph or a table of events, and the
+    values at a repeated index add up. The fit then works on a dense array, of up to 2e8 cells.
+
     >>> Entries([[0, 1], [2, 0]], [0.0, 3.5], shape=(3, 2))
     Entries(2 listed, shape=(3, 2))
     """
@@ -26,32 +29,44 @@ class Entries:
     indices: Any
     values: Any
     shape: tuple[int, ...]
+    fill_value: float | None
 
-    def __init__(self, indices: Any, values: Any, shape: Sequence[int]) -> None:
+    def __init__(
+        self, indices: Any, values: Any, shape: Sequence[int], fill_value: float | None = None
+    ) -> None:
         try:
             shape = tuple(operator.index(length) for length in shape)
         except TypeError:
             raise TypeError(f"shape must be a sequence of integers, not {shape!r}") from None
         check_shape(shape)
-        indices, values = checked_indices(indices, shape), real_array(values, "values")
+        indices, values = checked_indices(indices, shape), number_array(values, "values")
         if values.shape != indices.shape[:1]:
             raise ValueError(
                 f"values has shape {values.shape}, but there are {len(indices)} rows of indices: "
                 "give one value for each row"
             )
-        vars(self).update(indices=indices, values=values, shape=shape)
+        if fill_value is not None:
+            if np.ndim(fill_value) or np.asarray(fill_value).dtype.kind not in "biuf":
+                raise TypeError(f"fill_value must be a number, such as 0, not {fill_value!r}")
+            if np.isinf(fill_value):
+                raise ValueError("fill_value is infinite: give a number, or None for missing")
+            fill_value = None if np.isnan(fill_value) else float(fill_value)
+        vars(self).update(indices=indices, values=values, shape=shape, fill_value=fill_value)
 
     def __repr__(self) -> str:
-        return f"Entries({np.size(self.values):,} listed, shape={self.shape})"
+        rest = "" if self.fill_value is None else f", fill_value={self.fill_value:g}"
+        return f"Entries({np.size(self.values):,} listed, shape={self.shape}{rest})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[int, ...]]:
-        return (self.indices, self.values), self.shape
+    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple]:
+        return (self.indices, self.values), (self.shape, self.fill_value)
 
     @classmethod
-    def tree_unflatten(cls, shape: tuple[int, ...], leaves: tuple[Any, Any]) -> "Entries":
+    def tree_unflatten(cls, static: tuple, leaves: tuple[Any, Any]) -> "Entries":
         # JAX rebuilds pytrees around placeholders, which the checks would refuse.
         entries = object.__new__(cls)
-        vars(entries).update(indices=leaves[0], values=leaves[1], shape=shape)
+        vars(entries).update(
+            indices=leaves[0], values=leaves[1], shape=static[0], fill_value=static[1]
+        )
         return entries
 
 
@@ -66,7 +81,15 @@ def on_one_device(array: Any) -> bool:
 
 
 def real_array(values: Any, name: str) -> Any:
-    """``values`` as a NumPy or JAX array of real numbers, with NaN for a masked cell or None."""
+    """`number_array`, where complex numbers have no meaning."""
+    values = number_array(values, name)
+    if values.dtype.kind == "c":
+        raise TypeError(f"{name} is complex: pass its real part, imaginary part or magnitude")
+    return values
+
+
+def number_array(values: Any, name: str) -> Any:
+    """``values`` as a NumPy or JAX array of numbers, with NaN for a masked cell or None."""
     if not isinstance(values, jax.Array | np.ndarray):
         try:
             values = _keeping_masks(values)
@@ -76,15 +99,13 @@ def real_array(values: Any, name: str) -> Any:
         hidden = np.ma.getmaskarray(values)
         # Only an array of objects can hide something that is not a number.
         shown = np.where(hidden, 0, values.data) if values.dtype == object else values.data
-        return np.where(hidden, np.nan, real_array(shown, name))
+        return np.where(hidden, np.nan, number_array(shown, name))
     if values.dtype == object and values.ndim and not any(isinstance(v, str) for v in values.flat):
         try:
             values = values.astype(float)
         except (TypeError, ValueError):
             raise TypeError(f"{name} holds objects: convert them to real numbers") from None
-    if values.dtype.kind == "c":
-        raise TypeError(f"{name} is complex: pass its real part, imaginary part or magnitude")
-    if values.dtype.kind not in "biuf" and not jax.dtypes.issubdtype(values.dtype, np.floating):
+    if values.dtype.kind not in "biufc" and not jax.dtypes.issubdtype(values.dtype, np.floating):
         found = "text" if values.dtype.kind in "SUT" else f"values of type {values.dtype}"
         raise TypeError(f"{name} holds {found}: pass an array of real numbers, NaN where missing")
     return values if isinstance(values, jax.Array) else np.asarray(values)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irtd_jax.analysis import uncertainty
-from irtd_jax.analysis.components import components, most_components
-from irtd_jax.analysis.outliers import suspects
-from irtd_jax.analysis.projection import projected
+from irtd_jax.analysis import outliers, uncertainty
+from irtd_jax.analysis.components import CP, amounts, components, most_components
+from irtd_jax.analysis.projection import projected, projected_by_link
+from irtd_jax.cautions import ComponentsWarning, warn
 from irtd_jax.entries import checked_indices, is_traced
 from irtd_jax.inputs import checked_data, checked_slices
+from irtd_jax.likelihoods import Likelihood
+from irtd_jax.likelihoods.gaussian import GAUSSIAN
 from irtd_jax.limits import require_memory
-from irtd_jax.methods.settings import check_count, check_flag, check_number
-from irtd_jax.status import History, Status
+from irtd_jax.settings import check_count, check_number, checked_modes, from_zero
+from irtd_jax.status import OUTLIER_LIMIT, History, Status
 from irtd_jax.tucker import Factors, Tucker, entries_at, entry_chunk, expand
 
 
@@ -26,6 +28,8 @@ from irtd_jax.tucker import Factors, Tucker, entries_at, entry_chunk, expand
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """A Tucker model ``core ×_n factors[n]`` in the data's units, and how it was found.
+
+    Under a likelihood with a link the model is η, and `reconstruct` and `predict` give means.
 
     From `decompose`, the core has exactly the shape ``rank`` and the scalars are Python values.
     From `solve`, the core and factors are padded with zeros and every field is an array.
@@ -48,8 +52,13 @@ class Fit:
     validation_error: Any = None  # RMSE on held-out entries
     noise_scales: Any = None  # (I_n,) for each mode; an entry's noise is noise_std × their product
     robust: Any = False  # whether values far from the model were discounted
-    outlier_limit: Any = 5.6  # in noise deviations
+    outlier_limit: Any = OUTLIER_LIMIT  # in noise deviations
     row_covariances: Any = None  # (I_n, R_n, R_n) for each mode: how sure each factor row is
+    likelihood: Likelihood = GAUSSIAN  # with the numbers that it learned
+    explained_variance: Any = None  # 1 − Σ w |y − mean|² / Σ w |y − ȳ|², without the outliers
+    projected_from: Any = (
+        None  # after `project`, for each mode: None, or its fitted rows and scales
+    )
 
     @property
     def tucker(self) -> Tucker:
@@ -72,28 +81,29 @@ class Fit:
         return tuple(mode for mode, ordered in enumerate(self.ordered) if ordered)
 
     def reconstruct(self) -> Array:
-        """The dense tensor, of shape (I_1, ..., I_N)."""
+        """The dense tensor of means, of shape (I_1, ..., I_N)."""
         require_memory(
             2 * math.prod(self.shape) * self.core.dtype.itemsize,
             f"a dense tensor of shape {self.shape}",
             "ask for the entries that you need with fit.predict(indices)",
         )
-        return self._over_batch(_expand)(self.core, self.factors)
+        return self._over_batch(_means)(self.likelihood, self.core, self.factors)
 
     def predict(self, indices: Any) -> Array:
-        """The values (m,) at an (m, N) array of indices, with nothing dense built.
+        """The means (m,) at an (m, N) array of indices, with nothing dense built.
 
         An index out of range is an error; a traced one, which cannot be checked, gives NaN.
         """
         indices = checked_indices(indices, self.shape)
-        predict = self._over_batch(lambda core, factors: _predict(core, factors, indices))
-        return predict(self.core, self.factors)
+        predict = self._over_batch(lambda link, *model: link.mean(_predict(*model, indices)))
+        return predict(self.likelihood, self.core, self.factors)
 
     def std(self, indices: Any) -> Array:
         """The standard errors (m,) of `predict` at (m, N) indices, with nothing dense built.
 
         To first order the variance is Σ_n φ_nᵀ C_n[i_n] φ_n, where C_n are the `row_covariances`
-        and φ_n is the value's slope in that row. The noise of a new observation is not in it.
+        and φ_n is the value's slope in that row. The noise of a new observation is not in it. Under
+        a link, that error of η is multiplied by the slope of the mean.
 
         >>> import irtd_jax as irtd
         >>> data = 5 + np.random.default_rng(0).normal(size=(50, 50))
@@ -103,17 +113,26 @@ class Fit:
         if self.row_covariances is None:
             raise ValueError(
                 "this fit lacks the row covariances that std and interval need, as does one from a "
-                "format 1 file, from Paper or from a callback: fit again with Auto, as in "
-                "irtd.decompose(data, init=fit)"
+                "format 1 file, from Paper, from a callback or with modes=: fit again with Auto, "
+                "as in irtd.decompose(data, init=fit)"
             )
         indices = checked_indices(indices, self.shape)
-        errors = self._over_batch(lambda *model: uncertainty.standard_errors(*model, indices))
-        return errors(self.core, self.factors, self.row_covariances)
+
+        def errors(link: Likelihood, core: Array, factors: Factors, covariances: Factors) -> Array:
+            found = uncertainty.standard_errors(core, factors, covariances, indices)
+            if link.SCALES_DATA:
+                return found
+            return abs(jax.jvp(link.mean, (_predict(core, factors, indices),), (found,))[1])
+
+        return self._over_batch(errors)(
+            self.likelihood, self.core, self.factors, self.row_covariances
+        )
 
     def interval(self, indices: Any, level: float = 0.9) -> tuple[Array, Array]:
         """The ends (m,) between which a new observation falls with the probability ``level``.
 
-        They are `predict` ± z √(`std`² + noise²), for the Gaussian quantile z.
+        They are `predict` ± z √(`std`² + noise²), for the Gaussian quantile z. Any other
+        likelihood gives its own `quantile`s.
 
         >>> import irtd_jax as irtd
         >>> data = 5 + np.random.default_rng(0).normal(size=(50, 50))
@@ -127,7 +146,17 @@ class Fit:
             "between 0 and 1, such as 0.9",
             lambda x: (x > 0) & (x < 1) & (x.ndim == 0),
         )
+        if self.core.dtype.kind == "c":
+            raise ValueError("complex values have no order, and so no interval: use fit.std")
         errors, indices = self.std(indices), checked_indices(indices, self.shape)
+        if not self.likelihood.SCALES_DATA:
+            quantile = self._over_batch(lambda link, *parts: link.quantile(*parts))
+            means, ones = self.predict(indices), jnp.ones_like(errors)
+            low, high = (
+                quantile(self.likelihood, ones * (1 + side * level) / 2, means, errors)
+                for side in (-1, 1)
+            )
+            return low, high
         widths = self._over_batch(lambda *parts: uncertainty.half_widths(*parts, indices, level))
         values, reach = self.predict(indices), widths(errors, self.noise_std, self._scales)
         return values - reach, values + reach
@@ -147,14 +176,20 @@ class Fit:
         given, mode = checked_slices(new, mask, mode, self.shape)
         if self.factors[0].ndim != 2:
             raise ValueError("this is a batch of fits: call project under jax.vmap")
-        rows = projected(
-            given.in_working_dtype(),
-            self.tucker,
-            self._scales,
-            self.noise_std,
-            self.outlier_limit,
-            mode=mode,
-        )
+        if given.dtype.kind == "c" and self.core.dtype.kind != "c":
+            raise ValueError("the new slices are complex and the fit is real: fit complex data")
+        if self.core.dtype.kind == "c":
+            given = dataclasses.replace(given, values=given.values.astype(self.core.dtype))
+        self.likelihood.check(given)
+        if self.likelihood.SCALES_DATA:
+            noise = self._scales, self.noise_std, self.outlier_limit
+            rows = projected(given.in_working_dtype(), self.tucker, *noise, mode=mode)
+        else:
+            rows = projected_by_link(
+                given.in_working_dtype(), self.tucker, self.likelihood, mode=mode
+            )
+        origins = list(self.projected_from or [None] * len(self.shape))
+        origins[mode] = origins[mode] or (self.factors[mode], self._scales[mode])
 
         def with_new(arrays: Any, array: Array) -> Any:
             return arrays and [*arrays[:mode], array, *arrays[mode + 1 :]]
@@ -164,15 +199,19 @@ class Fit:
             factors=with_new(self.factors, rows.factor),
             noise_scales=with_new(self._scales, rows.scales),
             row_covariances=with_new(self.row_covariances, rows.covariances),
+            projected_from=origins,
         )
 
-    def components(
-        self, n: int | None = None, nonnegative: bool = False
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
+    def components(self, n: int | None = None, nonnegative: bool | Sequence[int] = False) -> CP:
         """The CP model Σ_k weights[k] · a_1k ∘ ... ∘ a_Nk of this fit, which TensorLy accepts.
 
         It returns the weights (n,), largest first, and factors (I_n, n) of unit columns that point
-        up. With no ``n`` it takes the most that the core consistency supports.
+        up. With no ``n`` it takes the most that the core consistency supports. ``nonnegative`` is
+        True, or names the modes to constrain. The result's ``explained_variance`` (n,) is each
+        component's part of the fit's.
+
+        After `project`, the weights and the other modes' factors are those of the fitted samples,
+        and the projected mode holds the new samples' amounts on the same scale.
 
         >>> import irtd_jax as irtd
         >>> weights, factors = irtd.decompose(np.outer([3.0, 4, 0], [-6.0, -8, 1e-3])).components()
@@ -180,7 +219,14 @@ class Fit:
         ([50.0], (3, 1))
         """
         self._require_single("components")
-        check_flag("nonnegative", nonnegative)
+        order = len(self.shape)
+        if isinstance(nonnegative, bool | np.bool_):
+            nonnegative = range(order * bool(nonnegative))
+        if isinstance(nonnegative, str) or not np.iterable(nonnegative):
+            raise TypeError(f"nonnegative must be True or False, or modes, not {nonnegative!r}")
+        modes: Any = from_zero("nonnegative", checked_modes("nonnegative", nonnegative), order)
+        if modes and self.core.dtype.kind == "c":
+            raise ValueError("complex components have no sign: leave nonnegative out")
         rank = np.asarray(self.rank).tolist()
         if n is not None:
             check_count("n", n)
@@ -189,27 +235,38 @@ class Fit:
                     f"a fit of rank {tuple(rank)} holds at most {most} components, not {n}: "
                     "ask for fewer, or leave n out"
                 )
-        found = components(
-            np.asarray(self.core, float)[tuple(map(slice, rank))],
-            [np.asarray(a, float)[:, :r] for a, r in zip(self.factors, rank, strict=True)],
-            [np.asarray(scale, float) for scale in self._scales],
-            n,
-            nonnegative,
-        )
-        for doubt in found.doubts:
-            warnings.warn(doubt, stacklevel=2)
-        return found.weights, found.factors
+        exact = np.promote_types(self.core.dtype, float)
+        core = np.asarray(self.core, exact)[tuple(map(slice, rank))]
+
+        def on_host(pairs: Any) -> tuple[list[np.ndarray], list[np.ndarray]]:
+            factors = [np.asarray(a, exact)[:, :r] for (a, _), r in zip(pairs, rank, strict=True)]
+            return factors, [np.asarray(scale, float) for _, scale in pairs]
+
+        own = list(zip(self.factors, self._scales, strict=True))
+        origins = self.projected_from or [None] * order
+        fitted = [origin or pair for origin, pair in zip(origins, own, strict=True)]
+        found = components(core, *on_host(fitted), n, modes)
+        for caveat in found.caveats:
+            warn(ComponentsWarning(caveat))
+        result = CP((found.weights, list(found.factors)))
+        for mode in (mode for mode, origin in enumerate(origins) if origin):
+            model = on_host([*fitted[:mode], own[mode], *fitted[mode + 1 :]])
+            result[1][mode] = amounts(core, *model, found, mode, mode in modes)
+        whole = 1 if self.explained_variance is None else float(self.explained_variance)
+        result.explained_variance = whole * np.asarray(found.shares)
+        return result
 
     def outliers(self, data: Any, mask: Any = None, *, weights: Any = None) -> np.ndarray:
         """The (m, N) indices of the observations that look wrong, worst first.
 
-        They are those where |y − x| is above ``outlier_limit`` times the entry's noise. Pass the
-        data, mask and weights that were fitted.
+        They are those where |y − x| is above ``outlier_limit`` times the entry's noise, or for
+        counts where the deviance residual is above it. Pass the data, mask and weights that were
+        fitted.
 
         >>> import irtd_jax as irtd
         >>> rng = np.random.default_rng(0)
         >>> data = np.outer(rng.normal(size=30), rng.normal(size=20)) + rng.normal(0, 0.1, (30, 20))
-        >>> data[4, 7] = -9999
+        >>> data[4, 7] += 2
         >>> irtd.decompose(data).outliers(data).tolist()
         [[4, 7]]
         """
@@ -217,14 +274,16 @@ class Fit:
         self._require_single("outliers", given)
         if given.shape != self.shape:
             raise ValueError(f"the fit is for shape {self.shape}, not {given.shape}: pass its data")
-        scales = [np.asarray(scale) for scale in self._scales]
-        return suspects(
-            given, self.tucker, float(self.noise_std), scales, float(self.outlier_limit)
-        )
+        if self.likelihood.SCALES_DATA:
+            scales = [np.asarray(scale) for scale in self._scales]
+            scores = outliers.gaussian_scores(given, self.tucker, float(self.noise_std), scales)
+        else:
+            scores = outliers.deviance_scores(given, self.tucker, self.likelihood)
+        return outliers.worst_first(given, scores, float(self.outlier_limit))
 
     @property
     def _scales(self) -> Any:
-        return self.noise_scales or [np.ones(length, self.core.dtype) for length in self.shape]
+        return self.noise_scales or [np.ones(length, self.core.real.dtype) for length in self.shape]
 
     def _require_single(self, name: str, *more: Any) -> None:
         if is_traced((self, more)) or self.factors[0].ndim != 2:
@@ -247,6 +306,8 @@ class Fit:
             f"rank={tuple(np.asarray(self.rank).tolist())}",
             f"noise_std={float(self.noise_std):.3g}",
         ]
+        if not self.likelihood.SCALES_DATA:
+            parts[-1] = f"likelihood={self.likelihood.name}"
         if self.validation_error is not None:
             parts.append(f"validation_error={float(self.validation_error):.3g}")
         if scaled := tuple(n for n, s in enumerate(self.noise_scales or ()) if np.ptp(s) > 0):
@@ -257,7 +318,9 @@ class Fit:
         return f"Fit({', '.join(parts)})"
 
 
-_expand = jax.jit(expand)
+@jax.jit
+def _means(likelihood: Likelihood, core: Array, factors: Factors) -> Array:
+    return likelihood.mean(expand(core, factors))
 
 
 @jax.jit

@@ -1,8 +1,8 @@
 """Checks on what users pass in. Concrete values are checked before any compile; tracers pass."""
 
 import dataclasses
+import math
 import operator
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,14 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irtd_jax.entries import Entries, is_traced, on_one_device, real_array
+from irtd_jax.cautions import PrecisionWarning, warn
+from irtd_jax.entries import Entries, is_traced, number_array, on_one_device, real_array
 from irtd_jax.limits import check_shape
-from irtd_jax.methods.settings import check_count, check_number
-from irtd_jax.methods.state import Method, with_dtype
+from irtd_jax.methods.state import Method, RankRange, with_dtype
 from irtd_jax.neighbours import aligned, from_neighbour
 from irtd_jax.observations import Given, as_given
 from irtd_jax.observations.base import working_dtype
+from irtd_jax.settings import check_count, check_number
+from irtd_jax.terms import Term
 from irtd_jax.tucker import full_rank
+
+MOST_FILLED = 2 * 10**8  # cells that `Entries.fill_value` may stand for: a fit then takes 6 GB
 
 
 def checked_data(data: Any, mask: Any = None, weights: Any = None) -> Given:
@@ -26,7 +30,9 @@ def checked_data(data: Any, mask: Any = None, weights: Any = None) -> Given:
         raise TypeError("data is text or a path: to use a file, pass irtd.read(path)")
     mask, weights = aligned(mask, data, "mask"), aligned(weights, data, "weights")
     data = from_neighbour(data)
-    given = as_given(data if isinstance(data, Entries) else real_array(data, "data"))
+    if isinstance(data, Entries) and data.fill_value is not None:
+        data, mask, weights = _made_dense(data, mask, weights)
+    given = as_given(data if isinstance(data, Entries) else number_array(data, "data"))
     check_shape(given.shape)
     if mask is not None:
         given = given.under(_checked_mask(mask, given.values.shape))
@@ -39,6 +45,32 @@ def checked_data(data: Any, mask: Any = None, weights: Any = None) -> Given:
                 given.values, given.mask if weights is None else given.is_observed(on_host)
             )
     return given
+
+
+def _made_dense(entries: Entries, mask: Any, weights: Any) -> tuple[Any, Any, Any]:
+    """A list whose unlisted entries are known, with its mask and weights, as arrays."""
+    if math.prod(entries.shape) > MOST_FILLED:
+        raise ValueError(
+            f"fill_value makes a dense array, and the shape {entries.shape} has over "
+            f"{MOST_FILLED:,} cells: list a sample of the zeros instead, and leave fill_value out"
+        )
+    xp = jnp if is_traced((entries, mask, weights)) else np
+    values = xp.asarray(entries.values).astype(working_dtype(entries.values.dtype))
+    if mask is not None:
+        values = xp.where(_checked_mask(mask, values.shape), values, np.nan)
+
+    def summed(column: Any) -> Any:
+        total, places = xp.zeros(entries.shape, values.dtype), tuple(xp.asarray(entries.indices).T)
+        if xp is jnp:
+            return total.at[places].add(column)
+        np.add.at(total, places, column)
+        return total
+
+    listed = summed(1).real
+    if weights is not None:  # an unlisted entry has the weight 1
+        weights = summed(real_array(weights, "weights")).real / xp.maximum(listed, 1)
+        weights = xp.where(listed > 0, weights, 1)
+    return xp.where(listed > 0, summed(values), entries.fill_value), None, weights
 
 
 def _checked_weights(weights: Any, given: Given) -> Any:
@@ -70,7 +102,7 @@ def _checked_weights(weights: Any, given: Given) -> Any:
                 # In any units, they must survive the cast. Those of hidden values have no say.
                 largest = np.broadcast_to(weights, shape).max(where=observed, initial=0) or 1
                 with np.errstate(over="ignore"):
-                    return np.minimum(weights / largest, 1).astype(given.dtype)
+                    return np.minimum(weights / largest, 1).astype(given.real_dtype)
     return weights
 
 
@@ -105,6 +137,8 @@ def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
 
 def _check_values(values: Any, mask: Any) -> None:
     values = _viewed(values)
+    varies_in_size = values.dtype.kind != "c"
+    values = values if varies_in_size else abs(values)
     if isinstance(values, np.ndarray) and (mask is None or on_one_device(mask)):
         seen = values if mask is None else values[np.asarray(mask)]
         seen = seen if seen.dtype.kind == "f" else seen.astype(float)
@@ -126,11 +160,13 @@ def _check_values(values: Any, mask: Any) -> None:
             f"the largest value, {peak:.3g}, is too close to the limits of {limits.dtype}: "
             "rescale the data, or enable float64 (JAX_ENABLE_X64=1) and pass float64"
         )
-    if 0 < ends[1] - ends[0] < 3000 * float(limits.eps) * peak:
-        warnings.warn(
-            f"the values vary by only {ends[1] - ends[0]:.3g} about {peak:.3g}, too little for "
-            f"{limits.dtype} to fit: subtract their mean first, or use float64 (JAX_ENABLE_X64=1)",
-            stacklevel=5,
+    if varies_in_size and 0 < ends[1] - ends[0] < 3000 * float(limits.eps) * peak:
+        warn(
+            PrecisionWarning(
+                f"the values vary by only {ends[1] - ends[0]:.3g} about {peak:.3g}, too little for "
+                f"{limits.dtype} to fit: subtract their mean first, or use float64 "
+                "(JAX_ENABLE_X64=1)"
+            )
         )
 
 
@@ -145,7 +181,7 @@ def checked_slices(new: Any, mask: Any, mode: Any, shape: tuple[int, ...]) -> tu
     if len(new.shape if hasattr(new, "shape") else np.shape(new)) == len(rest):
         single = (*[slice(None)] * mode, None)
         new, mask = (
-            real_array(new, "new")[single],
+            number_array(new, "new")[single],
             mask if mask is None else real_array(mask, "mask")[single],
         )
     given = checked_data(new, mask)
@@ -181,13 +217,19 @@ def checked_rank(rank: Any, shape: Sequence[int], name: str = "max_rank") -> tup
     return tuple(map(min, ranks, largest))
 
 
-def checked_method(method: Any, given: Given, capacity: Sequence[int]) -> Method:
+def checked_method(method: Any, given: Given, ranks: RankRange) -> Method:
     """``method``, if it suits the data, with its numbers in the data's working type."""
     if not isinstance(method, Method):
         raise TypeError(f"method must be irtd.Auto(...) or irtd.Paper(...), not {method!r}")
-    if any(np.ndim(number) for number in jax.tree.leaves(method)):
+    numbers = jax.tree.leaves(method, is_leaf=lambda part: isinstance(part, Term))
+    if any(np.ndim(number) for number in numbers if not isinstance(number, Term)):
         raise ValueError("each setting of the method must be one number: sweep with jax.vmap")
-    return with_dtype(method.suited(given, capacity), given.dtype)
+    if given.real_dtype == np.float32 and math.prod(given.shape) > 1e30:
+        raise ValueError(
+            f"the shape {given.shape} has over 1e30 cells, too many for float32: "
+            "enable float64 (JAX_ENABLE_X64=1) and pass float64 values"
+        )
+    return with_dtype(method.suited(given, ranks), given.real_dtype)
 
 
 def checked_key(key: Any) -> Any:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irtd_jax.entries import Entries, is_traced, real_array
+from irtd_jax.entries import Entries, is_traced, number_array
 from irtd_jax.observations.base import working_dtype
 
 
@@ -22,7 +22,7 @@ def from_neighbour(data: Any) -> Any:
             return _from_bcoo(data.to_bcoo() if name == "BCSR" else data)
     if library == "scipy" and hasattr(data, "tocoo"):
         listed = data.tocoo()
-        indices, values = np.column_stack(listed.coords), real_array(listed.data, "data")
+        indices, values = np.column_stack(listed.coords), number_array(listed.data, "data")
         if not getattr(data, "has_canonical_format", True):
             values = _summed(indices, values, np)
         if data.format == "bsr" and data.blocksize != (1, 1):
@@ -69,7 +69,7 @@ def _from_bcoo(data: Any) -> Entries:
     if data.n_batch or blocks:
         data = data.update_layout(n_batch=0, n_dense=0)
     xp = jnp if is_traced((data.data, data.indices)) else np
-    indices, values = xp.asarray(data.indices), xp.asarray(real_array(data.data, "data"))
+    indices, values = xp.asarray(data.indices), xp.asarray(number_array(data.data, "data"))
     values = values.astype(working_dtype(values.dtype))
     # BCOO pads its list with indices that are out of range, and its dense blocks with zeros.
     padding = xp.any(indices >= np.array([data.shape], np.int32), axis=1)
@@ -92,6 +92,6 @@ def _summed(indices: Any, values: Any, xp: Any) -> Any:
     elif first.all():
         return values
     else:
-        sums = np.bincount(group, values[order].astype(float))
-        sums = sums.astype(values.dtype if values.dtype.kind == "f" else float)
+        sums = np.zeros(len(values), values.dtype if values.dtype.kind in "fc" else float)
+        np.add.at(sums, group, values[order])
     return xp.where(first, sums[group], np.nan)[xp.argsort(order)]

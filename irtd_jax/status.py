@@ -1,7 +1,18 @@
 """How a fit went."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+OUTLIER_LIMIT = 5.6  # deviations: Gaussian noise passes it once in fifty million values
+SIGNAL_LIMIT = 16.0  # the same where heavy tails proved to be signal: pictures' edges stay below it
+STRETCH = 16  # iterations between two looks at a fit
+
+
+class Diverged(ValueError):
+    """A fit has left the range of its numbers."""
 
 
 class Status(enum.IntEnum):
@@ -22,6 +33,6 @@ class Status(enum.IntEnum):
 class History(NamedTuple):
     """One row for each iteration."""
 
-    objective: Any  # on the data scaled to unit RMS
-    error: Any  # RMSE on the observed entries, in the data's units
-    rank: Any  # (iterations, N)
+    objective: Array | np.ndarray  # on the data scaled to unit RMS
+    error: Array | np.ndarray  # RMSE on the observed entries, in the data's units
+    rank: Array | np.ndarray  # (iterations, N)

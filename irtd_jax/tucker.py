@@ -31,6 +31,17 @@ class Tucker(NamedTuple):
     core: Array
     factors: Factors
 
+    def resized(self, rank: Sequence[int]) -> "Tucker":
+        """The model with slices cut off, or zeros added, up to ``rank``, on host or device."""
+
+        def fitted(array: Array, shape: Sequence[int]) -> Array:
+            array = array[tuple(map(slice, shape))]
+            room = [(0, wanted - size) for wanted, size in zip(shape, array.shape, strict=True)]
+            return array.__array_namespace__().pad(array, room)
+
+        factors = [fitted(a, (len(a), size)) for a, size in zip(self.factors, rank, strict=True)]
+        return Tucker(fitted(self.core, rank), factors)
+
 
 def matmul(left: Array, right: Array) -> Array:
     """``left @ right`` at full precision on every device."""
@@ -38,8 +49,22 @@ def matmul(left: Array, right: Array) -> Array:
 
 
 def inner(left: Array, right: Array) -> Array:
-    """The sum of the entrywise product of two tensors of one shape."""
-    return jnp.sum(left * right)
+    """Re Σ conj(left) · right, for two tensors of one shape."""
+    return jnp.sum((left.conj() * right).real)
+
+
+def squared(array: Array) -> Array:
+    """|x|² of each entry, real or complex, with a slope at zero too.
+
+    >>> squared(jnp.array([3 + 4j])).tolist()
+    [25.0]
+    """
+    return array.real**2 + array.imag**2 if array.dtype.kind == "c" else array**2
+
+
+def hermitian(matrices: Array) -> Array:
+    """The conjugate transpose Aᴴ, which for real matrices is Aᵀ."""
+    return matrices.conj().mT
 
 
 def other_modes(order: int, mode: int) -> tuple[int, ...]:
@@ -101,17 +126,17 @@ def expanded(model: Tucker) -> np.ndarray:
     tensor = np.asarray(model.core)
     for factor in model.factors:
         tensor = np.tensordot(tensor, np.asarray(factor), (0, 1))
-    return tensor.astype(float)
+    return tensor.astype(np.promote_types(tensor.dtype, float))
 
 
 def project(tensor: Array, factors: Factors, skip: int | None = None) -> Array:
-    """``tensor ×_n factors[n]ᵀ`` over every mode but ``skip``: the adjoint of `expand`.
+    """``tensor ×_n factors[n]ᴴ`` over every mode but ``skip``: the adjoint of `expand`.
 
     >>> project(jnp.ones((3, 2)), [jnp.ones((3, 1)), jnp.ones((2, 1))]).tolist()
     [[6.0]]
     """
     for mode in _cheapest_first(factors, skip):
-        tensor = mode_product(tensor, factors[mode].T, mode)
+        tensor = mode_product(tensor, hermitian(factors[mode]), mode)
     return tensor
 
 
@@ -127,9 +152,9 @@ def _cheapest_first(factors: Factors, skip: int | None) -> list[int]:
 
 
 def gram(tensor: Array, mode: int) -> Array:
-    """``unfold(tensor, mode)`` times its transpose, of shape (I_mode, I_mode)."""
+    """``unfold(tensor, mode)`` times its conjugate transpose, of shape (I_mode, I_mode)."""
     rest = other_modes(tensor.ndim, mode)
-    return jnp.tensordot(tensor, tensor, (rest, rest), precision=PRECISION)
+    return jnp.tensordot(tensor, tensor.conj(), (rest, rest), precision=PRECISION)
 
 
 def kept_definite(grams: Array, terms: int = 0) -> Array:
@@ -205,3 +230,17 @@ def entry_chunk(rank: Sequence[int]) -> int:
     width = max(math.prod(rank) // min(rank), max(rank) ** 2)
     most = back_end.sizes()
     return min(most.chunk, max(64, 2 ** int(math.log2(max(1, most.work // width)))))
+
+
+def values_at(model: Tucker, indices: np.ndarray) -> np.ndarray:
+    """A model's values (m,) at (m, N) indices, on the host, where a new rank costs no compile."""
+
+    def at(indices: np.ndarray) -> np.ndarray:
+        first, *rest = (np.asarray(a)[i] for a, i in zip(model.factors, indices.T, strict=True))
+        part = np.tensordot(first, np.asarray(model.core), 1)
+        for rows in rest:
+            part = np.einsum("mr...,mr->m...", part, rows)
+        return part
+
+    chunk = entry_chunk(model.core.shape)
+    return np.concatenate([at(indices[k : k + chunk]) for k in range(0, len(indices), chunk)])

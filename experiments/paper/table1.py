@@ -29,7 +29,9 @@ def table1(run: Run) -> Report:
     cells: dict[str, dict[Case, list[Outcome]]] = {method.key: {} for method in methods}
     rows = []
     for name, missing in cases:
-        for method, seed in progress(product(methods, range(run.runs)), _title((name, missing))):
+        for method, seed in progress(
+            product(methods, range(run.runs)), case_title((name, missing))
+        ):
             outcome = run.on_tensor(method.for_tensor(name), table1_problem(name, missing, seed))
             cells[method.key].setdefault((name, missing), []).append(outcome)
             rows.append(outcome.row(data=name, missing=missing, method=method.key, seed=seed))
@@ -65,7 +67,8 @@ def rank_std(outcomes: Sequence[Outcome]) -> str:
     return ",".join(f"{round(value, 2):g}" for value in spread)
 
 
-def _title(case: Case) -> str:
+def case_title(case: Case) -> str:
+    """The tensor's name and the share that is missing."""
     name, missing = case
     return f"{'CP' if name == 'cp' else name.title()} {missing:.0%}"
 
@@ -76,7 +79,7 @@ def _errors(cells: Cells) -> str:
         means = {case: fmean(o.score for o in runs) for case, runs in cells[method.key].items()}
         columns = [TABLE1_CASES.index(case) for case in means]
         rows += printed.beside(method, list(means.values()), printed.TABLE1_ERROR, columns)
-    return markdown_table(["Method", "", *map(_title, means)], rows)
+    return markdown_table(["Method", "", *map(case_title, means)], rows)
 
 
 def _table(
@@ -92,4 +95,4 @@ def _table(
             rows.append(
                 ["", "printed", *(in_paper[method.key][TABLE1_CASES.index(c)] for c in row)]
             )
-    return markdown_table(["Method", "", *map(_title, row)], rows) if rows else ""
+    return markdown_table(["Method", "", *map(case_title, row)], rows) if rows else ""

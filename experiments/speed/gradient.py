@@ -12,8 +12,8 @@ import irtd_jax as irtd
 from experiments.harness.report import markdown_table
 from experiments.harness.timing import timed
 from experiments.problems import cases
-from irtd_jax import loop
 from irtd_jax.observations import observe
+from irtd_jax.solver import loop
 
 METHOD, CAPACITY = irtd.Auto(smooth=(), scale=(), robust=False), 8
 
@@ -28,9 +28,11 @@ def _unrolled(iterations: int) -> Callable[[Array], Array]:
         seen = observe(data)
         fixed = jax.lax.stop_gradient(seen)
         start = loop.grow_if_due(
-            fixed, irtd.init(fixed.values, fixed.mask, METHOD, max_rank=CAPACITY)
+            fixed, irtd.init(fixed.values, fixed.mask, METHOD, max_rank=CAPACITY).state
         )
-        once = jax.checkpoint(lambda state, _: (METHOD.fixed_point_map(seen, state, start), None))
+        once = jax.checkpoint(
+            lambda state, _: (start.method.fixed_point_map(seen, state, start), None)
+        )
         state, _ = jax.lax.scan(once, start, length=iterations)
         return jnp.sum((state.reconstruct() * seen.scale) ** 2)
 

@@ -10,14 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irtd_jax.constants import (
-    CONSISTENT,
-    CP_STARTS,
-    CP_SWEEPS,
-    CP_TOLERANCE,
-    DEGENERATE,
-    UNEXPLAINED,
-)
+CP_STARTS = 8  # run as one batch, since alternating least squares has local minima
+CP_SWEEPS = 2000  # the most: collinear components converge slowly, and a core's sweep is cheap
+CP_TOLERANCE = 1e-10  # of the energy, gained in one sweep
+CONSISTENT = 0.8  # the core consistency that a number of components needs
+DEGENERATE = -0.8  # the congruence at which two components mostly cancel
+UNEXPLAINED = 0.05  # the share of the Tucker model's energy past which CP does not suit it
+
+
+class CP(tuple[np.ndarray, list[np.ndarray]]):
+    """The pair (weights, factors), with each component's share of the data's variance."""
+
+    explained_variance: np.ndarray
 
 
 class Components(NamedTuple):
@@ -28,29 +32,30 @@ class Components(NamedTuple):
     consistency: float  # Bro and Kiers' core consistency: 1 for an exact CP model
     congruence: float  # the most negative one between two components
     unexplained: float
+    shares: np.ndarray | None = None  # ⟨component, model⟩ / ‖model‖², which add up
 
     @property
-    def doubts(self) -> list[str]:
+    def caveats(self) -> list[str]:
         """What the user should know before reading them."""
-        count, doubts = len(self.weights), []
+        count, caveats = len(self.weights), []
         if len(self.factors) == 2 and count > 1:
-            doubts.append("a matrix does not determine its components: any mixture fits as well")
+            caveats.append("a matrix does not determine its components: any mixture fits as well")
         if self.congruence < DEGENERATE:
-            doubts.append(
+            caveats.append(
                 f"the {count} components are degenerate: two of them mostly cancel (congruence "
                 f"{self.congruence:.2f}). Ask for fewer, or for nonnegative=True"
             )
         elif self.consistency < CONSISTENT:
-            doubts.append(
+            caveats.append(
                 f"the data does not support {count} components (core consistency "
                 f"{self.consistency:.0%}), so they may be mixtures: ask for fewer"
             )
         if self.unexplained > UNEXPLAINED:
-            doubts.append(
+            caveats.append(
                 f"{count} components leave out {self.unexplained:.0%} of the fit: there are more, "
                 "or a CP model does not suit the data"
             )
-        return doubts
+        return caveats
 
 
 def most_components(rank: Sequence[int]) -> int:
@@ -67,9 +72,13 @@ def components(
     factors: Sequence[np.ndarray],
     scales: Sequence[np.ndarray],
     count: int | None,
-    nonnegative: bool,
+    nonnegative: Sequence[int],
 ) -> Components:
-    """``count`` components, or the most that the core supports. Each slice counts in its scale."""
+    """``count`` components, or the most that the core supports. Each slice counts in its scale.
+
+    They are ``nonnegative`` in the modes so named.
+    """
+    model = core
     bases, triangles = zip(
         *(np.linalg.qr(a / s[:, None]) for a, s in zip(factors, scales, strict=True)), strict=True
     )
@@ -88,8 +97,45 @@ def components(
             break
     assert best is not None
     columns = [a * s[:, None] for a, s in zip(best.factors, scales, strict=True)]
-    weights, columns = _tidied(size * best.weights, columns)
-    return best._replace(weights=weights, factors=columns)
+    weights, columns = _tidied(size * best.weights, columns, nonnegative)
+    # In the data's units, through the model's own factors, which need not be orthonormal.
+    own = _times(model, [a.conj().T @ a for a in factors])
+    pulls = [c.conj().T @ a for c, a in zip(columns, factors, strict=True)]
+    overlaps = [
+        _times(model, [pull[k, None] for pull in pulls]).item() for k in range(len(weights))
+    ]
+    shares = weights * np.real(overlaps) / np.vdot(model, own).real
+    return best._replace(weights=weights, factors=columns, shares=shares)
+
+
+def amounts(
+    core: np.ndarray,
+    factors: Sequence[np.ndarray],
+    scales: Sequence[np.ndarray],
+    found: Components,
+    mode: int,
+    nonnegative: bool,
+) -> np.ndarray:
+    """The rows (I, n) along ``mode`` that best give this model from ``found``'s other factors."""
+    levelled = [
+        (a / s[:, None], c / s[:, None]) if n != mode else None
+        for n, (a, c, s) in enumerate(zip(factors, found.factors, scales, strict=True))
+    ]
+    count, gram = len(found.weights), np.outer(found.weights, found.weights)
+    for _, column in filter(None, levelled):
+        gram = gram * (column.conj().T @ column)
+    pulls = np.empty((len(factors[mode]), count), core.dtype)
+    for k in range(count):
+        sides = [
+            pair[1][:, k, None].conj().T @ pair[0] if pair else factors[mode] for pair in levelled
+        ]
+        pulls[:, k] = found.weights[k] * _times(core, sides).ravel()
+    if not nonnegative:
+        return np.linalg.lstsq(gram, pulls.T)[0].T
+    from scipy.optimize import nnls
+
+    root = np.linalg.cholesky(gram + 1e-12 * gram.max() * np.eye(count))
+    return np.array([nnls(root.T, target)[0] for target in np.linalg.solve(root, pulls.T).T])
 
 
 def _times(core: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
@@ -99,52 +145,59 @@ def _times(core: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _fitted(
-    core: np.ndarray, bases: Sequence[np.ndarray], count: int, nonnegative: bool
+    core: np.ndarray, bases: Sequence[np.ndarray], count: int, nonnegative: Sequence[int]
 ) -> Components:
     """The best of several starts, for a core of unit norm and orthonormal ``bases``."""
     rng = np.random.default_rng(0)
-    starts = [rng.normal(size=(CP_STARTS, rank, count)) for rank in core.shape]
+    starts = [rng.normal(size=(CP_STARTS, rank, count)).astype(core.dtype) for rank in core.shape]
     for start in starts:  # the first is the core's own leading slices
         start[0] = np.eye(*start.shape[1:]) + 1e-3 * start[0] * (core.ndim > 2)
-    found, losses = _alternate(core, starts, None)
-    found = [basis @ part for basis, part in zip(bases, found, strict=True)]
+    found, losses = _alternate(core, starts, {})
     if nonnegative:
-        found, losses = _alternate(core, [np.abs(part) for part in found], bases)
+        full = [
+            np.abs(bases[n] @ part) if n in nonnegative else part for n, part in enumerate(found)
+        ]
+        for free in [n for n in range(core.ndim) if n not in nonnegative][:1]:  # it takes the signs
+            for n in nonnegative:
+                leaning = np.sum((bases[n] @ found[n]) * full[n], axis=1, keepdims=True)
+                full[free] = full[free] * np.where(leaning < 0, -1, 1)
+        found, losses = _alternate(core, full, {n: bases[n] for n in nonnegative})
+    found = [part if n in nonnegative else bases[n] @ part for n, part in enumerate(found)]
     winner = int(np.argmax(losses <= losses.min() + 1e-9))
-    weights, columns = _tidied(np.ones(count), [part[winner] for part in found])
+    weights, columns = _tidied(np.ones(count), [part[winner] for part in found], nonnegative)
 
-    small = [basis.T @ part for basis, part in zip(bases, columns, strict=True)]
+    small = [basis.conj().T @ part for basis, part in zip(bases, columns, strict=True)]
     shares = weights ** (1 / core.ndim)
     implied = _times(core, [np.linalg.pinv(part * shares) for part in small])
     implied[(np.arange(count),) * core.ndim] -= 1
     # With more components than a mode has slices the implied core is not determined.
-    consistency = 1 - np.sum(implied**2) / count if count <= min(core.shape) else 1.0
-    congruences = np.prod([part.T @ part for part in columns], axis=0)
+    consistency = 1 - np.sum(np.abs(implied) ** 2) / count if count <= min(core.shape) else 1.0
+    congruences = np.prod([part.conj().T @ part for part in columns], axis=0).real
     return Components(
         weights, columns, float(consistency), float(congruences.min()), float(losses[winner])
     )
 
 
 def _alternate(
-    core: np.ndarray, factors: list[np.ndarray], bases: Sequence[np.ndarray] | None
+    core: np.ndarray, factors: list[np.ndarray], bases: dict[int, np.ndarray]
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Alternating least squares from a batch of starts, and each one's share left unexplained.
 
-    With ``bases`` the factors are of full length and are kept non-negative, a column at a time.
+    The modes in ``bases`` have factors of full length, kept non-negative a column at a time.
     """
     order, count = core.ndim, factors[0].shape[-1]
     unfoldings = [np.moveaxis(core, n, 0).reshape(core.shape[n], -1) for n in range(order)]
-    small = factors if bases is None else [q.T @ a for q, a in zip(bases, factors, strict=True)]
-    grams, losses = [a.mT @ a for a in factors], np.full(CP_STARTS, np.inf)
+    small = [bases[n].T @ a if n in bases else a for n, a in enumerate(factors)]
+    grams, losses = [a.conj().mT @ a for a in factors], np.full(CP_STARTS, np.inf)
     for sweep, mode in itertools.product(range(CP_SWEEPS), range(order)):
         others = [n for n in range(order) if n != mode]
         rest = small[others[0]]
         for n in others[1:]:
             rest = (rest[:, :, None] * small[n][:, None]).reshape(CP_STARTS, -1, count)
-        pull, gram = unfoldings[mode] @ rest, np.prod([grams[n] for n in others], axis=0)
-        if bases is None:
-            ridge = 1e-12 * gram.max(axis=(1, 2), keepdims=True) + 1e-300
-            small[mode] = np.linalg.solve(gram + ridge * np.eye(count), pull.mT).mT
+        pull, gram = unfoldings[mode] @ rest.conj(), np.prod([grams[n] for n in others], axis=0)
+        if mode not in bases:
+            ridge = 1e-12 * gram.real.max(axis=(1, 2), keepdims=True) + 1e-300
+            small[mode] = factors[mode] = np.linalg.solve(gram + ridge * np.eye(count), pull.mT).mT
         else:
             factor, target = factors[mode], bases[mode] @ pull
             for k in range(count):
@@ -152,23 +205,26 @@ def _alternate(
                 # Not quite zero, so that an emptied component can come back.
                 factor[:, :, k] = np.maximum(factor[:, :, k] + step / gram[:, k, k, None], 1e-16)
             small[mode] = bases[mode].T @ factor
-        grams[mode] = factors[mode].mT @ factors[mode]
+        grams[mode] = factors[mode].conj().mT @ factors[mode]
         if mode == order - 1:
-            overlap = np.sum(pull * small[mode], axis=(1, 2))
-            before, losses = losses, 1 - 2 * overlap + np.sum(gram * grams[mode], axis=(1, 2))
+            overlap = np.sum(pull.conj() * small[mode], axis=(1, 2)).real
+            before, losses = losses, 1 - 2 * overlap + np.sum(gram * grams[mode], axis=(1, 2)).real
             if sweep > 50 and (before - losses)[np.argmin(losses)] < CP_TOLERANCE:
                 break
     return factors, losses
 
 
-def _tidied(weights: np.ndarray, factors: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+def _tidied(
+    weights: np.ndarray, factors: list[np.ndarray], nonnegative: Sequence[int]
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """Columns of unit norm that point up, and the largest component first."""
     norms = np.array([np.linalg.norm(factor, axis=0) for factor in factors])
     factors = [a / np.where(norm > 0, norm, 1) for a, norm in zip(factors, norms, strict=True)]
     leanings = np.array([np.sum(a * np.abs(a), axis=0) for a in factors])
-    signs = np.where(leanings < 0, -1.0, 1.0)
-    # The signs' product must stay, so the column that leans least takes what is left.
-    signs[np.argmin(np.abs(leanings), axis=0), np.arange(len(weights))] *= signs.prod(axis=0)
+    signs = np.where(leanings == 0, 1, np.sign(leanings)).conj()
+    # The signs' product must stay, so the free column that leans least takes what is left.
+    firmness = np.abs(leanings) + np.isin(np.arange(len(factors)), nonnegative)[:, None]
+    signs[np.argmin(firmness, axis=0), np.arange(len(weights))] *= signs.prod(axis=0).conj()
     weights = weights * norms.prod(axis=0)
     order = np.argsort(-weights, kind="stable")
     return weights[order], [(a * sign)[:, order] for a, sign in zip(factors, signs, strict=True)]

@@ -2,20 +2,24 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from irtd_jax.branching import when
-from irtd_jax.constants import MEAN_SHARE, REWEIGHTINGS, SUSPECT
+from irtd_jax.likelihoods import Likelihood
+from irtd_jax.likelihoods.slice_statistics import GAUSSIAN_OVER_GEOMETRIC, safe_log
+from irtd_jax.likelihoods.working import Model, Working
 from irtd_jax.observations import Given
 from irtd_jax.observations.base import inverse_root
-from irtd_jax.tucker import Tucker, kept_definite, matmul
-from irtd_jax.updates import tails
+from irtd_jax.tucker import Tucker, inner, kept_definite, matmul
 from irtd_jax.updates.gauge import peaks_at_one
-from irtd_jax.updates.scales import safe_log
+
+REWEIGHTINGS = 16  # each can lower a slice's deviation some threefold
+MEAN_SHARE = 0.99  # of the mean row that the prior is sure of, so that it stays proper
 
 
 class Rows(NamedTuple):
@@ -28,27 +32,36 @@ class Rows(NamedTuple):
 
 def _prior(factor: Array) -> tuple[Array, Array]:
     """The mean and the precision of a row like those of ``factor``."""
-    mean, moments = jnp.mean(factor, axis=0), matmul(factor.T, factor) / len(factor)
-    unused = jnp.diag(jnp.where(jnp.diag(moments) > 0, 0, 1).astype(factor.dtype))
+    mean, moments = jnp.mean(factor, axis=0), matmul(factor.T, factor.conj()) / len(factor)
+    unused = jnp.diag(jnp.where(jnp.diag(moments).real > 0, 0, 1).astype(factor.dtype))
     return mean, jnp.linalg.inv(
-        kept_definite(moments) - MEAN_SHARE * jnp.outer(mean, mean) + unused
+        kept_definite(moments) - MEAN_SHARE * jnp.outer(mean, mean.conj()) + unused
     )
 
 
 @functools.partial(jax.jit, static_argnames="mode")
 def projected(
-    new: Given, model: Tucker, scales: Sequence[Array], deviation: Any, limit: Any, *, mode: int
+    new: Given,
+    model: Tucker,
+    scales: Sequence[Array],
+    deviation: ArrayLike,
+    limit: ArrayLike,
+    *,
+    mode: int,
 ) -> Rows:
     """a_i = (ΦᵀW_iΦ + σ²Λ)⁻¹ (ΦᵀW_i y_i + σ²Λμ) for each slice i of ``new`` along ``mode``.
 
-    W_i holds the noise scales. A slice with a miss beyond ``limit`` deviations, or in a mode that
-    has scales, also finds its own noise level and discounts its far values.
+    W_i holds the noise scales. A slice with a residual beyond ``limit`` deviations, or in a mode
+    that has scales, also finds its own noise level and discounts its far values.
     """
     raw, order = new.observe(), len(scales)
-    core, *scales = (jnp.asarray(array, raw.dtype) for array in (model.core, *scales))
+    core, scales = (
+        jnp.asarray(model.core, raw.values.dtype),
+        [jnp.asarray(s, raw.dtype) for s in scales],
+    )
     # In each slice's own unit, with columns of one size, nothing is lost in float32.
     divided = [
-        jnp.asarray(a, raw.dtype) / s[:, None] for a, s in zip(model.factors, scales, strict=True)
+        jnp.asarray(a, core.dtype) / s[:, None] for a, s in zip(model.factors, scales, strict=True)
     ]
     (core, factors), sizes = peaks_at_one(core, divided)
     unit = jnp.max(jnp.abs(core)) + jnp.finfo(raw.dtype).tiny
@@ -66,45 +79,76 @@ def projected(
     def with_rows(rows: Array) -> list[Array]:
         return [*factors[:mode], rows, *factors[mode + 1 :]]
 
-    def misses(rows: Array, spreads: Array) -> Array:
+    def errors(rows: Array, levels: Array) -> Array:
         residual = raw.reweighted(values, raw.mask).residual(core, with_rows(rows))
-        return residual * inverse_root(raw.mask) / (noise * by_slice(spreads))
+        return residual * inverse_root(raw.mask) / (noise * by_slice(levels))
 
-    def solved(weights: Array, spreads: Array) -> Rows:
-        blank = with_rows(jnp.zeros((len(ones), len(mean)), raw.dtype))
+    def solved(weights: Array, levels: Array) -> Rows:
+        blank = with_rows(jnp.zeros((len(ones), len(mean)), core.dtype))
         grams, targets = raw.reweighted(values, weights).row_equations(core, blank, mode)
-        variances, own = (noise * spreads) ** 2, jnp.where(scaled, spreads, 1)
+        variances, own = (noise * levels) ** 2, jnp.where(scaled, levels, 1)
         pull = variances / own**2
         inverses = jnp.linalg.inv(kept_definite(grams) + pull[:, None, None] * precision[None])
         targets += (pull * own)[:, None] * matmul(precision, mean)[None]
         rows = matmul(inverses, targets[:, :, None])[:, :, 0]
-        return Rows(rows, variances[:, None, None] * inverses, spreads)
+        return Rows(rows, variances[:, None, None] * inverses, levels)
 
     def reweighted(_: Array, rows: Rows) -> Rows:
-        squares = jnp.minimum(jnp.abs(misses(rows.factor, rows.scales)), tails.FAR) ** 2
+        # Under the kernel exp(−z²/4), a Gaussian of variance v has the second moment 2v / (2 + v),
+        # whatever far values lie beside it.
+        squares = jnp.minimum(jnp.abs(errors(rows.factor, rows.scales)), 1e6) ** 2
         kernel = jnp.sign(raw.mask) * jnp.exp(-squares / 4)
-        variances = tails.from_moments(
-            *(raw.slice_sums(k)[mode] for k in (kernel * squares, kernel))
-        )
-        spreads = jnp.maximum(rows.scales * jnp.sqrt(variances), least)
-        discounts = tails.discounts(
-            jnp.sqrt(squares + 1e-30) * by_slice(rows.scales / spreads), limit / SUSPECT
-        )
-        return solved(raw.mask * discounts, spreads)
+        second, total = (raw.slice_sums(k)[mode] for k in (kernel * squares, kernel))
+        moment = jnp.minimum((second + 2e-3) / (total + 1e-3), 1.8)
+        levels = jnp.maximum(rows.scales * jnp.sqrt(2 * moment / (2 - moment)), least)
+        # The IRLS weight is a half at 0.7 of the limit, and falls as the fourth power.
+        ratios = squares * by_slice(rows.scales / levels) ** 2 / (limit**2 / 2)
+        return solved(raw.mask / (1 + jnp.minimum(ratios, 1e12) ** 2), levels)
 
     def carefully(plain: Rows) -> Rows:
         logs = raw.slice_sums(safe_log(jnp.abs(values) / noise))[mode]
-        typical = tails.TYPICAL * jnp.exp(logs / jnp.maximum(raw.sampling.counts[mode], 1))
+        typical = GAUSSIAN_OVER_GEOMETRIC * jnp.exp(
+            logs / jnp.maximum(raw.sampling.counts[mode], 1)
+        )
         start = Rows(0 * plain.factor, plain.covariances, jnp.maximum(typical, least))
         found = jax.lax.fori_loop(0, REWEIGHTINGS, reweighted, start)
         return jax.tree.map(
-            lambda a, b: jnp.where(doubtful.reshape(-1, *[1] * (a.ndim - 1)), a, b), found, plain
+            lambda a, b: jnp.where(unusual.reshape(-1, *[1] * (a.ndim - 1)), a, b), found, plain
         )
 
     plain = solved(raw.mask, ones)
-    far = (jnp.abs(misses(plain.factor, ones)) > limit).astype(raw.dtype)
-    doubtful = scaled | (raw.slice_sums(far)[mode] > 0)
-    rows, size = when(jnp.any(doubtful), carefully, plain), sizes[mode]
+    far = (jnp.abs(errors(plain.factor, ones)) > limit).astype(raw.dtype)
+    unusual = scaled | (raw.slice_sums(far)[mode] > 0)
+    rows, size = when(jnp.any(unusual), carefully, plain), sizes[mode]
     return Rows(
         rows.factor * size[None], rows.covariances * jnp.outer(size, size)[None], rows.scales
     )
+
+
+@functools.partial(jax.jit, static_argnames="mode")
+def projected_by_link(new: Given, model: Tucker, likelihood: Likelihood, *, mode: int) -> Rows:
+    """The same row solves under any other likelihood, by IRLS from the mean row."""
+    data, order = new.observe(scaled=False), len(model.factors)
+    core, *factors = (jnp.asarray(array, data.dtype) for array in (model.core, *model.factors))
+    (mean, precision), ones = _prior(factors[mode]), jnp.ones(data.shape[mode], data.dtype)
+
+    def with_rows(rows: Array) -> Model:
+        none = jnp.zeros(order, int)
+        return Model(core, (*factors[:mode], rows, *factors[mode + 1 :]), ones[0], none, none > 0)
+
+    def solved(working: Working) -> Rows:
+        grams, targets = working.data.row_equations(core, start.factors, mode)
+        variance = working.least_variance
+        if not likelihood.NORMALISED:
+            variance = inner(working.residual, working.residual) / data.sampling.total + 1e-12
+        inverses = jnp.linalg.inv(kept_definite(grams) + variance * precision[None])
+        targets += variance * matmul(precision, mean)[None]
+        return Rows(matmul(inverses, targets[:, :, None])[:, :, 0], variance * inverses, ones)
+
+    def improved(_: Array, old: Model) -> Model:
+        working = likelihood.linearised(data, old)[0]
+        return likelihood.stepped(data, old, working, lambda w: with_rows(solved(w).factor))
+
+    start = with_rows(ones[:, None] * mean[None])
+    found = jax.lax.fori_loop(0, 3 * REWEIGHTINGS, improved, start)
+    return solved(likelihood.linearised(data, found)[0])._replace(factor=found.factors[mode])

@@ -30,14 +30,14 @@ def standard_errors(
     size = jnp.max(jnp.abs(core)) + jnp.finfo(core.dtype).tiny  # its square may not be finite
 
     def one(index: Array) -> Array:
-        rows, variance = rows_at(factors, index), jnp.zeros((), core.dtype)
+        rows, variance = rows_at(factors, index), jnp.zeros((), size.dtype)
         for mode, covariance in enumerate(rows_at(covariances, index)):
             slope = design_rows(core / size, rows, mode)[0]
-            variance += jnp.sum(slope * matmul(covariance[0], slope))
+            variance += jnp.sum(slope * matmul(covariance[0], slope.conj())).real
         return size * jnp.sqrt(jnp.maximum(variance, 0))
 
     if not len(indices):
-        return jnp.zeros(0, core.dtype)
+        return jnp.zeros(0, size.dtype)
     return jax.lax.map(one, indices, batch_size=entry_chunk(core.shape))
 
 

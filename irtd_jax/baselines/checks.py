@@ -7,7 +7,7 @@ import numpy as np
 
 from irtd_jax.entries import is_traced
 from irtd_jax.inputs import checked_data
-from irtd_jax.methods.settings import check_count, check_number
+from irtd_jax.settings import check_count, check_number
 
 
 def checked_dense(data: Any, mask: Any) -> tuple[Any, Any]:
@@ -18,6 +18,8 @@ def checked_dense(data: Any, mask: Any) -> tuple[Any, Any]:
             "the baselines need a dense array: put the entries in one, with NaN where missing, "
             "or use decompose"
         )
+    if given.dtype.kind == "c":
+        raise TypeError("the data is complex, and the baselines are for real data: use decompose")
     if is_traced(given):
         raise TypeError("the baselines compile themselves: inside jit, vmap or grad, use solve")
     return given.in_working_dtype().values, given.mask

@@ -74,6 +74,10 @@ AUTO_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
         "the modes whose slices each have their own unit or noise; auto (default) or none",
         {"metavar": "MODES"},
     ),
+    "likelihood": (
+        "gaussian (default); counts, with a log link; or binary, for 0 and 1",
+        {"choices": ("gaussian", "counts", "binary")},
+    ),
     "robust": ("whether to discount outliers (default: if the data shows any)", _SWITCH),
 }
 PAPER_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -141,6 +145,7 @@ def _build_parser() -> argparse.ArgumentParser:
         help="also save the CP model, such as each substance's spectra",
     )
     add("--nonnegative", action="store_true", help="keep the components from going below zero")
+    add("--nonnegative-modes", metavar="MODES", help="the same, in these modes alone")
     _add_predict(command("predict", "give a saved fit's values at some entries", "FIT [QUERIES]"))
     demo = command("demo", "recover a known rank and inpaint a photograph", "[-o PNG]")
     demo.add_argument(
@@ -247,6 +252,25 @@ def _add_fitting(parser: argparse.ArgumentParser, output: str) -> None:
         help="auto (default) needs no tuning; paper is IRTD as published",
     )
     add("--max-rank", type=values.integers, metavar="R[,R...]", help="for all modes, or for each")
+    add(
+        "--rank",
+        type=values.ranks,
+        metavar="R[,R...]",
+        help="exactly this rank; auto in a mode's place finds it",
+    )
+    add("--modes", metavar="MODES", help="decompose only these, by name or by number from 0")
+    add(
+        "--max-error",
+        type=float,
+        metavar="E",
+        help="take a rank just large enough for this relative error",
+    )
+    add(
+        "--fill-value",
+        type=float,
+        metavar="VALUE",
+        help="what a list does not list is this, such as 0, and not missing",
+    )
     add("--max-iter", type=int, metavar="N", help="the most iterations")
     add("--tol", type=float, help="the change below which the fit has converged")
     add("--seed", type=int, help="for the random choices; a run repeats exactly without it too")

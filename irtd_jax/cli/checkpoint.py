@@ -14,7 +14,7 @@ import numpy as np
 import irtd_jax
 from irtd_jax.cautions import warn
 from irtd_jax.cli.output import say
-from irtd_jax.driver.trail import Trail
+from irtd_jax.driver.checkpoints import Checkpoints
 from irtd_jax.files.cautions import LossWarning
 from irtd_jax.files.saved import Saved, read_saved, write_saved
 from irtd_jax.fit import Fit
@@ -22,8 +22,8 @@ from irtd_jax.fit import Fit
 SECONDS_BETWEEN_SAVES = 5.0
 
 
-class Checkpoint(Trail):
-    """Keeps the latest fit and the trail to it beside ``output``, for one job alone."""
+class Checkpoint(Checkpoints):
+    """Keeps the latest fit and the places before it beside ``output``, for one job alone."""
 
     def __init__(self, output: Path, data: Any, companions: Any, settings: dict[str, Any]) -> None:
         super().__init__()
@@ -41,7 +41,7 @@ class Checkpoint(Trail):
         self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
 
     def resume(self) -> None:
-        """Take up the trail that an earlier run of this job left, if any."""
+        """Take up the places that an earlier run of this job left, if any."""
         if not self.path.exists():
             return
         try:
@@ -54,7 +54,7 @@ class Checkpoint(Trail):
             say(f"starting afresh: {self.path} is from other data, settings or code")
             return
         say(f"resuming from {self.path}, at iteration {saved.fit.iterations}")
-        self.legs, self.latest = saved.trail or {}, saved.fit
+        self.legs, self.latest = saved.places or {}, saved.fit
 
     def __call__(self, fit: Fit) -> None:
         if self.latest is None or fit.iterations >= self.latest.iterations:
@@ -94,7 +94,7 @@ class Checkpoint(Trail):
 
 
 def _source_hash() -> str:
-    """A trail holds the solver's inner state, so only the code that left it can follow it."""
+    """A checkpoint holds the solver's inner state, so only the code that left it can follow it."""
     digest = hashlib.sha256()
     for path in sorted(Path(irtd_jax.__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())

@@ -40,8 +40,8 @@ def run(arguments: argparse.Namespace) -> None:
     others, flags = _checked_names(job, copies)
     asked = _requests(job)
     plain = not others and not any(asked.values())
-    if isinstance(source.data, irtd.Entries) and copies and plain and _is_thin(job, source.data):
-        return _fill_listed_rows(job, source.data)
+    if isinstance(job.data, irtd.Entries) and copies and plain and _is_thin(job, job.data):
+        return _fill_listed_rows(job, job.data)
 
     hides = job.hidden() is not None
     labels, count = numbered(source.categories), source.data.shape[-1]
@@ -59,7 +59,7 @@ def run(arguments: argparse.Namespace) -> None:
         axes[-1] = axes[-1]._replace(labels=[*axes[-1].names(count), *labels.levels])
     with job.checkpointed() as settings:
         result = filling.impute(
-            source.data,
+            job.data,
             job.mask,
             **settings,
             **asked,
@@ -91,7 +91,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.report:
         numbers = dataclasses.replace(result, _fit=fit, _view=NumbersOnly(count))
         _report(job, numbers, observed, gaps[..., :count])
-    if others and not result.simple:
+    if others and not result.simple and not arguments.likelihood:
         raise ValueError(
             f"{target} is written, but there are too few observations to say how sure its values "
             "are: leave out --interval and --draws"
@@ -200,6 +200,8 @@ def _report(job: Job, result: filling.Imputation, observed: np.ndarray, gaps: np
     from irtd_jax.plotting.trust import report
     from irtd_jax.plotting.views import Completed
 
+    if np.iscomplexobj(observed):  # the model's own figure can draw those
+        return job.report_fit(result.fit)  # type: ignore[arg-type]
     filled = np.where(gaps, result.filled, observed)
     interval = result.interval(0.9) if result.simple and gaps.any() else None
     modes = result.ordered_modes, result.variable_mode

@@ -49,8 +49,9 @@ class Job:
         self.weights = arguments.weights and companions.read_weights(
             arguments.weights, source, options
         )
-        if arguments.method != "auto" and isinstance(listed := source.data, irtd.Entries):
-            source.data = settings.as_array(listed, listed.values)
+        self.data = settings.with_fill_value(arguments, source)
+        if arguments.method != "auto" and isinstance(listed := self.data, irtd.Entries):
+            self.data = source.data = settings.as_array(listed, listed.values)
             if self.weights is not None:
                 self.weights = settings.as_array(listed, self.weights)
         self._settings = settings.solver_settings(arguments, source)
@@ -100,7 +101,7 @@ class Job:
         asked = self._settings | {name: vars(self.arguments).get(name) for name in flags}
         asked["modes"] = [axis.name for axis in self.axes]
         arrays = [self.mask, self.weights, *(axis.positions for axis in self.axes)]
-        checkpoint = Checkpoint(self.arguments.output, self.source.data, arrays, asked)
+        checkpoint = Checkpoint(self.arguments.output, self.data, arrays, asked)
         checkpoint.resume()
         with checkpoint.guarding(), warnings.catch_warnings():
             if self.names:
@@ -112,7 +113,7 @@ class Job:
     def hidden(self) -> np.ndarray | None:
         """Where the mask, or a weight of zero, sets a value aside."""
         flags = [array == 0 for array in (self.mask, self.weights) if array is not None]
-        data = self.source.data
+        data = self.data
         if not flags:
             return None
         shape = data.values.shape if isinstance(data, irtd.Entries) else data.shape
@@ -120,7 +121,7 @@ class Job:
 
     def observed(self) -> np.ndarray | irtd.Entries:
         """The data without the values that are set aside."""
-        data, hidden = self.source.data, self.hidden()
+        data, hidden = self.data, self.hidden()
         if hidden is None:
             return data
         if isinstance(data, irtd.Entries):
@@ -131,7 +132,9 @@ class Job:
         """What the summary says about a fit to this data."""
         if outliers is None:
             assert fit is not None
-            outliers = fit.outliers(self.source.data, self.mask, weights=self.weights)
+            outliers = np.zeros((0, len(fit.shape)), int)
+            if fit.likelihood.has_outliers:
+                outliers = fit.outliers(self.data, self.mask, weights=self.weights)
         data = self.observed()
         if isinstance(data, irtd.Entries):
             count = count_distinct(data.indices)
@@ -139,6 +142,7 @@ class Job:
             count = int(np.count_nonzero(~np.isnan(data)))
         suspects = summary.suspect_facts(outliers, fit, data, self.axes, self.source.index_base)
         facts = summary.fit_facts(fit, count) if fit else summary.data_facts(data.shape, count)
+        facts["suggested_likelihood"] = fit and summary.suggested_likelihood(fit, data)
         return facts | suspects | {"times": spans.spans_of(self.source.axes)}
 
     def scales(self) -> list["Scale"]:

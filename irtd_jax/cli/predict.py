@@ -58,7 +58,8 @@ def run(arguments: argparse.Namespace) -> None:
         with replacing(arguments.output) as scratch, Text("").create(scratch) as file:
             write_rows(file, rows, output_separator(arguments.output))
     if arguments.json:
-        arrays = {"keys": keys, "values": values, **ends}
+        arrays = {"keys": keys, "values": values.real, **ends}
+        arrays |= {"imaginary": values.imag} if np.iscomplexobj(values) else {}
         output.print_json({"modes": names} | {name: a.tolist() for name, a in arrays.items()})
     elif not arguments.output:
         if isinstance(sys.stdout, io.TextIOWrapper):  # labels may have letters that it lacks

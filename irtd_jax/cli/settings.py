@@ -11,19 +11,38 @@ import irtd_jax as irtd
 from irtd_jax.cli.arguments import AUTO_FLAGS, PAPER_FLAGS, given
 from irtd_jax.files.listed import count_distinct
 from irtd_jax.files.source import Source, flag
+from irtd_jax.inputs import checked_data
 from irtd_jax.limits import require_memory
 
 
 def solver_settings(arguments: argparse.Namespace, source: Source) -> dict[str, Any]:
     """The keywords that `decompose` and `impute` share."""
-    max_rank = arguments.max_rank
+    max_rank, rank, names = arguments.max_rank, arguments.rank, [axis.name for axis in source.axes]
     return {
         "method": _method(arguments, source),
         "max_rank": max_rank[0] if max_rank and len(max_rank) == 1 else max_rank,
+        "rank": rank[0] if rank and len(rank) == 1 else rank,
+        "modes": arguments.modes and named_modes("--modes", arguments.modes, names),
+        "max_error": arguments.max_error,
         "max_iter": arguments.max_iter,
         "tol": arguments.tol,
         "key": arguments.seed,
     }
+
+
+def with_fill_value(arguments: argparse.Namespace, source: Source) -> np.ndarray | irtd.Entries:
+    """The data to fit, in which ``--fill-value`` stands for what is not listed."""
+    data, value = source.data, arguments.fill_value
+    if value is None:
+        return data
+    if arguments.mask or arguments.mask_variable or arguments.weights:
+        raise ValueError("--fill-value takes no --mask or --weights: use Entries in Python")
+    if isinstance(data, irtd.Entries):
+        return checked_data(irtd.Entries(data.indices, data.values, data.shape, value)).values
+    if arguments.command == "complete":
+        raise ValueError("--fill-value would leave no gap in this file to fill: leave it out")
+    source.notes.append(f"{np.isnan(data).sum():,} cells with no value count as {value:g}")
+    return np.where(np.isnan(data), value, data)
 
 
 def as_array(entries: irtd.Entries, values: np.ndarray) -> np.ndarray:
@@ -32,7 +51,7 @@ def as_array(entries: irtd.Entries, values: np.ndarray) -> np.ndarray:
     if count_distinct(entries.indices) < len(entries.values):
         raise ValueError(f"--method paper cannot weigh repeated observations: {remedy}")
     require_memory(8 * math.prod(entries.shape), "--method paper", remedy)
-    array = np.full(entries.shape, np.nan)
+    array = np.full(entries.shape, np.nan, np.promote_types(values.dtype, float))
     array[tuple(entries.indices.T)] = values
     return array
 
@@ -49,14 +68,16 @@ def _method(arguments: argparse.Namespace, source: Source) -> Any:
         return irtd.Paper(**paper)
     if arguments.method == "paper-pictures":
         return dataclasses.replace(irtd.Paper.for_pictures(0.5), **paper)
-    auto.setdefault("validate", arguments.command == "complete" and "strength" not in auto)
+    unset = "strength" not in auto and arguments.max_error is None
+    auto.setdefault("validate", arguments.command == "complete" and unset)
     for name in ("smooth", "scale"):
         if auto.get(name, "auto") != "auto":
-            auto[name] = _modes(flag(name), auto[name], [axis.name for axis in source.axes])
+            auto[name] = named_modes(flag(name), auto[name], [axis.name for axis in source.axes])
     return irtd.Auto(**auto)
 
 
-def _modes(option: str, text: str, names: list[str]) -> tuple[int, ...]:
+def named_modes(option: str, text: str, names: list[str]) -> tuple[int, ...]:
+    """The modes that a flag's ``text`` lists, by name or by number."""
     if text == "none":
         return ()
     known = {name: mode for mode, name in enumerate(names)} | {str(n): n for n in range(len(names))}

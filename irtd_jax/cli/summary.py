@@ -5,12 +5,15 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from irtd_jax.entries import Entries
 from irtd_jax.files.source import Axis, shape_text
 from irtd_jax.filling import Imputation
 from irtd_jax.fit import Fit
+from irtd_jax.likelihoods import BY_NAME
+from irtd_jax.tucker import values_at
 
 _MOST_SUSPECTS, _NAMED_SUSPECTS, _MOST_VARIABLES = 20, 3, 20
 _TREATED = {"angle": "angles", "meter": "meters", "code": "codes", "category": "categories"}
@@ -40,7 +43,22 @@ def fit_facts(fit: Fit, observed: int) -> dict[str, Any]:
         "status": str(fit.status),
         "converged": bool(fit.converged),
         "iterations": int(fit.iterations),
+        "likelihood": fit.likelihood.name.lower(),
+        "explained_variance": fit.explained_variance,
     }
+
+
+def suggested_likelihood(fit: Fit, data: np.ndarray | Entries, sampled: int = 10_000) -> str | None:
+    """ "counts" or "binary", if the data is such and a Gaussian fit predicts impossible values."""
+    values = data.values if isinstance(data, Entries) else data[~np.isnan(data)]
+    if not fit.likelihood.SCALES_DATA or values.dtype.kind == "c" or not values.size:
+        return None
+    name, highest = ("binary", 1) if values.max() <= 1 else ("counts", np.inf)
+    if not BY_NAME[name]().allows(values).all():
+        return None
+    places = np.random.default_rng(0).integers(fit.shape, size=(sampled, len(fit.shape)))
+    means, slack = values_at(jax.device_get(fit.tucker), places), 1e-3 * values.max()
+    return name if means.min() < -slack or means.max() > highest + slack else None
 
 
 def filling_facts(
@@ -95,8 +113,8 @@ def suspect_facts(
             {
                 "index": index.tolist(),
                 "labels": labels,
-                "value": float(value),
-                "expected": float(expected),
+                "value": _number(value),
+                "expected": _number(expected),
             }
         )
     return {"outliers": len(outliers), "worst_outliers": worst}
@@ -127,6 +145,12 @@ def fit_lines(facts: dict[str, Any], names: list[str] | None = None) -> dict[str
         by = " and ".join(names[m] if names else f"mode {m}" for m in facts["scaled_modes"])
         low, high = facts["noise_range"]
         lines["noise"] = f"{low:.3g} to {high:.3g} (standard deviation, by {by})"
+    if facts.get("explained_variance") is not None:
+        lines["explained"] = f"{facts['explained_variance']:.1%} of the variance"
+    if facts.get("likelihood", "gaussian") != "gaussian":
+        lines["likelihood"] = facts["likelihood"]
+    if name := facts.get("suggested_likelihood"):
+        lines["hint"] = f"the low-rank model predicts impossible values: try --likelihood {name}"
     if weights := facts.get("component_weights"):
         lines["components"] = f"{len(weights)}, of sizes {', '.join(f'{w:.3g}' for w in weights)}"
     if "ways" in facts:
@@ -185,6 +209,11 @@ def with_labels(message: str, axes: Sequence[Axis]) -> str:
 
     message = re.sub(r"slice ([\d, ]*\d)( and \S+ more|) of mode (\d+) \(from 0\)", slices, message)
     return re.sub(r"(?<=max_rank in )mode ([\d, ]*\d)", modes, message)
+
+
+def _number(value: Any) -> float:
+    """JSON has no complex numbers, so one is given by its size."""
+    return float(abs(value) if np.iscomplexobj(value) else value)
 
 
 def _label(axis: Axis, index: int, base: int = 0) -> str:

@@ -16,6 +16,14 @@ def integers(text: str) -> tuple[int, ...]:
         raise argparse.ArgumentTypeError(f"{text!r} is not whole numbers such as 8,8,3") from None
 
 
+def ranks(text: str) -> tuple[int | None, ...]:
+    """One rank, or one for each mode with None where it is to be found."""
+    words = re.split(r"[,x×]", text.strip("()[] "))
+    return tuple(
+        None if w.strip().lower() in ("", "auto", "none") else count(w.strip()) for w in words
+    )
+
+
 def level(text: str) -> float:
     """A probability between 0 and 1."""
     with contextlib.suppress(ValueError):

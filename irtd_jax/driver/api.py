@@ -1,9 +1,12 @@
 """`decompose`."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from irtd_jax.driver.fitting import Callback, fitting
+from irtd_jax.controls import Rank, Start
+from irtd_jax.driver.fitting import fitting
 from irtd_jax.driver.job import checked_job, listed_if_faster
+from irtd_jax.driver.runner import Callback
 from irtd_jax.fit import Fit
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.state import Method
@@ -15,20 +18,23 @@ def decompose(
     data: Any,
     mask: Any = None,
     method: Method = AUTO,
-    max_rank: Any = None,
+    max_rank: Rank = None,
     *,
     max_iter: int | None = None,
     tol: float | None = None,
-    init: Fit | None = None,
+    init: Start = None,
     key: Any = None,
     progress: bool | None = None,
     callback: Callback = None,
     weights: Any = None,
+    rank: Rank = None,
+    modes: Sequence[int] | None = None,
+    max_error: float | None = None,
 ) -> Fit:
     """Find the rank, a core X and factors A_n such that data ≈ X ×_1 A_1 ... ×_N A_N.
 
     Args:
-        data: An array (I_1, ..., I_N) with NaN or masked cells where missing, or `Entries`.
+        data: A real or complex array (I_1, ..., I_N), NaN or masked where missing; or `Entries`.
         mask: True where observed. What lies under a false cell has no effect.
         method: `Auto` or `Paper`.
         max_rank: A ceiling on the rank: one integer, or one for each mode.
@@ -36,12 +42,18 @@ def decompose(
             500 for `Auto` and 5,000 for `Paper`.
         tol: Stop when an iteration changes the tensor by less than this. For `Auto` it counts in
             the fit's own standard errors (0.03), and for `Paper` in the data's RMS (1e-5).
-        init: An earlier fit to start from.
+        init: A `Fit` or any pair (core, factors) to start from. It may lack the last slices of one
+            mode.
         key: A seed or a JAX key, for the held-out entries and for long modes' start.
         progress: Whether to show a bar; by default, only on a terminal.
         callback: Called after each iteration with the fit so far.
         weights: 1 / variance of each value, up to a constant. It broadcasts to the values, and
             0 means missing.
+        rank: Exactly this rank: one integer, or one for each mode with None where it is to be
+            found. The slices that are asked for are fitted, and not shrunk away.
+        modes: Decompose only these modes (the partial Tucker model). The others stay whole, with
+            identity factors. ``rank`` may then have one entry for each of these modes.
+        max_error: Take a rank just large enough that ‖O∗(Y − X×A)‖ ≤ max_error · ‖O∗Y‖.
 
     >>> import numpy as np
     >>> rng = np.random.default_rng(0)
@@ -51,7 +63,20 @@ def decompose(
     >>> fit.rank, fit.factors[0].shape
     ((2, 2, 2), (20, 2))
     """
-    job = checked_job(data, mask, method, max_rank, max_iter, tol, init, key, weights)
+    job = checked_job(
+        data,
+        mask,
+        method,
+        max_rank,
+        max_iter,
+        tol,
+        init,
+        key,
+        weights,
+        rank=rank,
+        modes=modes,
+        max_error=max_error,
+    )
     job = listed_if_faster(job)
     with fitting(job, progress, callback) as run:
         held = job.held_out()

@@ -1,22 +1,31 @@
 """One job from start to finish: a trial on part of the observations, then the fit on all."""
 
 import contextlib
-import itertools
+import functools
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
+import numpy as np
 
-from irtd_jax.driver import doubts, programs, validation
-from irtd_jax.driver.goal import Goal
+from irtd_jax import cautions
+from irtd_jax.driver import accuracy, diagnostics, programs
 from irtd_jax.driver.job import Job
-from irtd_jax.driver.runner import Runner
-from irtd_jax.driver.validation import Trial
-from irtd_jax.driver.watch import Watch
+from irtd_jax.driver.runner import Callback, Runner
 from irtd_jax.fit import Fit
+from irtd_jax.methods.auto_state import AutoState
+from irtd_jax.methods.rank_search import SEARCH
+from irtd_jax.methods.state import State
+from irtd_jax.observations import Observations
+from irtd_jax.selection import noise_model, path, score
+from irtd_jax.selection.path import Trial, Veto
+from irtd_jax.selection.sparse_lists import ProgressCheck
+from irtd_jax.solver.result import shares
+from irtd_jax.status import Status
 
-Callback = Callable[[Fit], Any] | None
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 class Fitting:
@@ -25,31 +34,77 @@ class Fitting:
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
         self.watched = runner.callback is not None
+        self.warnings: list[cautions.IRTDWarning] = []  # about the last `final` fit
 
     def show(self, stage: str) -> None:
-        """Name on the progress bar what is being done."""
+        """Name the stage on the progress bar."""
         if self._runner.bar is not None:
             self._runner.bar.set_description_str(stage)
 
-    def trial(self, held: Any, goal: Goal | None = None) -> Trial:
+    def warnings_of(self, *kinds: type[cautions.IRTDWarning]) -> list[cautions.IRTDWarning]:
+        """Those of the last `final` fit's warnings that are of these classes."""
+        return [warning for warning in self.warnings if isinstance(warning, kinds)]
+
+    def trial(self, held: np.ndarray | jax.Array, in_reach: Veto = lambda model: True) -> Trial:
         """The fit that best predicts the ``held`` values, laid out like the job's, unseen."""
-        return validation.search(self._runner, held, goal)
+        runner, job = self._runner, self._runner.job
+        data = job.observe(job.observed & ~held), job.observe(held)
+        runner.validation_error, resumed, strongest = None, None, np.inf
+        # Any other start has seen the held-out entries, and would flatter the estimate.
+        if job.start is not None and job.interrupted_at is not None:
+            resumed, strongest = runner.resume(data[0], job.start), 1.01 * job.interrupted_at
+        return path.follow(runner, data, job.tol, resumed, strongest, in_reach)
 
     def final(self, trial: Trial | None, warn: bool = True) -> Fit:
-        """The fit to every observation, continued from ``trial`` if any; sets `doubts`."""
+        """The fit to every observation, continued from ``trial`` if any; sets `warnings`."""
         runner, job = self._runner, self._runner.job
         data = job.observe()
-        if trial is None:
-            state = runner.converge(
-                data, runner.start(data, job.init), job.tol, watch=Watch(runner)
-            )
-        else:
-            state = validation.refit(runner, data, trial)
-        fit = runner.result(data, state)
-        self.doubts = doubts.about(runner, state, fit, trial)
-        for doubt in itertools.chain(*self.doubts) if warn else ():
-            doubts.raise_warning(doubt)
+        data, state = (data, self._from_start(data)) if trial is None else self._refit(data, trial)
+        self.warnings = []
+        if job.max_error is not None:
+            state = accuracy.smallest_fit(runner, data, state, job.max_error)  # type: ignore[arg-type]
+            if (error := programs.call(accuracy.relative_error, data, state)) > job.max_error:
+                self.warnings.append(
+                    cautions.RankLimitWarning(
+                        f"no rank reaches max_error={job.max_error:g}: the error is {error:.3g} at "
+                        f"rank {tuple(state.rank.tolist())}. Raise max_error, or max_rank if given"
+                    )
+                )
+        explained, discounted = map(float, programs.call(shares, data, state))
+        fit = runner.result(data, state, explained=explained)
+        self.warnings += diagnostics.warnings_about(runner, state, fit, trial, discounted)
+        for warning in self.warnings if warn else ():
+            cautions.warn(warning)
         return fit
+
+    def _from_start(self, data: Observations) -> State:
+        runner, job, start = self._runner, self._runner.job, self._runner.job.start
+        state = runner.start(data, general=False) if start is None else runner.resume(data, start)
+        if not runner.method.GROWS:
+            return runner.converge(data, state, job.tol)
+        check = ProgressCheck(runner, data, functools.cache(job.deviation))
+
+        def converge(state: AutoState, proceed: Callable[[AutoState], bool]) -> AutoState:
+            state = runner.converge(
+                data, state, job.tol, job.max_iter, lambda s: proceed(s) and not check.is_stuck(s)
+            )
+            stuck, check.stuck = check.stuck, False
+            return state.replace(status=np.int32(Status.STUCK)) if stuck else state
+
+        if runner.method.chooses_noise and not (start and start.has_chosen):
+            return noise_model.choose(runner, data, state, job.max_iter, job.tol, converge)
+        return converge(state, lambda _: True)
+
+    def _refit(self, data: Observations, trial: Trial) -> tuple[Observations, State]:
+        """Continue the best trial on all the observations, at the rank that it found."""
+        runner, state, tol = self._runner, trial.state, self._runner.job.tol
+        if trial.has_outliers and not state.likelihood.discounts:  # which the trial never met
+            data = programs.on_devices(score.without_outliers)(data, state.without_solves())
+        runner.validation_error, runner.sampling = trial.error, jax.device_get(data.sampling)
+        state = jax.device_get(state.rebased(data)).reopened(may_grow=False)
+        # A variational fit moves in small steps, and gains for longer.
+        loose = tol == runner.method.TOL and state.posteriors is None
+        return data, runner.converge(data, state, SEARCH.calm if loose else tol)
 
 
 @contextlib.contextmanager
@@ -63,7 +118,7 @@ def fitting(job: Job, progress: bool | None, callback: Callback) -> Iterator[Fit
         yield Fitting(Runner(job, bar, callback))
 
 
-def _progress_bar(progress: bool | None) -> Any:
+def _progress_bar(progress: bool | None) -> contextlib.AbstractContextManager["tqdm | None"]:
     if not (sys.stderr is not None and sys.stderr.isatty() if progress is None else progress):
         return contextlib.nullcontext()
     from tqdm import tqdm

@@ -3,19 +3,22 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding
 
-from irtd_jax import inputs
+from irtd_jax import controls, inputs
 from irtd_jax.driver import capacity, programs
 from irtd_jax.entries import is_traced, on_one_device
 from irtd_jax.fit import Fit
 from irtd_jax.limits import require_memory
+from irtd_jax.methods.state import RankRange, WarmStart
 from irtd_jax.observations import Given, Observations, split_of
 from irtd_jax.selection import splitting
+from irtd_jax.status import Status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,11 +27,17 @@ class Job:
 
     given: Given
     method: Any
-    ceiling: tuple[int, ...]
+    ranks: RankRange
     max_iter: int
     tol: float
-    init: Fit | None
+    start: WarmStart | None
     key: np.ndarray
+    max_error: float | None = None
+    interrupted_at: float | None = None  # the strength, if the start is a trial of validation
+
+    @property
+    def ceiling(self) -> tuple[int, ...]:
+        return tuple(self.ranks.most.tolist())
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,11 +57,17 @@ class Job:
 
     @property
     def dtype(self) -> np.dtype:
-        return self.given.dtype
+        """The real type that the fit works in."""
+        return self.given.real_dtype
 
     @property
     def validated(self) -> bool:
         return self.method.validated
+
+    @property
+    def is_real_gaussian(self) -> bool:
+        """Whether the values are real numbers with additive noise, as every other model assumes."""
+        return self.method.family.SCALES_DATA and self.given.dtype.kind == "f"
 
     @property
     def sharded(self) -> bool:
@@ -63,7 +78,7 @@ class Job:
         """The padded rank of a cold start."""
         if not self.method.GROWS:
             return self.ceiling
-        return capacity.first_capacity(self.given, self.ceiling)
+        return capacity.PLAN.first(self.given, self.ranks)
 
     @functools.cached_property
     def observed(self) -> Any:
@@ -76,6 +91,10 @@ class Job:
         placed = isinstance(self.values, jax.Array) and self.values.committed and not self.sharded
         return next(iter(self.values.devices())) if placed else None
 
+    def deviation(self) -> float:
+        """The standard deviation of the observed values."""
+        return float(abs(self.values.std(where=self.observed, dtype=self.given.dtype)))
+
     def held_out(self) -> Any:
         """True for each value that validation holds out, or None if the job has none."""
         return splitting.held_out(self.given, self.key) if self.validated else None
@@ -83,18 +102,23 @@ class Job:
     def observe(self, mask: Any = None) -> Observations:
         """The observations on the devices, or only those under ``mask``."""
         given = self.given if mask is None else self.given.under(mask)
-        return programs.observe(given.in_working_dtype(), split=split_of(self.values))
+        return programs.observe(
+            given.in_working_dtype(),
+            split=split_of(self.values),
+            scaled=self.method.family.SCALES_DATA,
+        )
 
     def require_room(self, rank: tuple[int, ...]) -> None:
         """Refuse a job that this machine cannot hold at the padded ``rank``."""
         if self.sharded or jax.default_backend() != "cpu":
             return  # the host's memory is not the limit
         pairs = list(zip(self.shape, rank, strict=True))
+        solved = [pair for mode, pair in enumerate(pairs) if mode not in self.ranks.whole]
         # A method that starts at full rank solves its rows in chunks.
-        rows = 3 * max(n * r * r for n, r in pairs) if self.method.GROWS else 0
+        rows = 3 * max(n * r * r for n, r in solved) if self.method.GROWS else 0
         model = 12 * math.prod(rank) + 6 * sum(length * r for length, r in pairs)
         require_memory(
-            (self.given.working_numbers(rank) + rows + model) * self.dtype.itemsize,
+            (self.given.working_numbers(rank) + rows + model) * self.given.dtype.itemsize,
             f"a fit of shape {self.shape} at ranks up to {rank}",
             "lower max_rank, list the observations as Entries with indices numbered without gaps, "
             "or shard the data over more machines",
@@ -111,6 +135,10 @@ def checked_job(
     init: Any,
     key: Any,
     weights: Any = None,
+    *,
+    rank: controls.Rank = None,
+    modes: Sequence[int] | None = None,
+    max_error: float | None = None,
 ) -> Job:
     """Check everything that can be checked before a compile."""
     if is_traced([*map(_outermost, (data, mask, weights)), method, init, tol, key]):
@@ -119,24 +147,23 @@ def checked_job(
             "under jit, vmap or grad, use irtd.solve(data, mask, max_rank=...)"
         )
     given = inputs.checked_data(data, mask, weights)
-    ceiling = inputs.checked_rank(max_rank, given.shape)
-    method = inputs.checked_method(method, given, ceiling)
+    ranks = controls.checked_ranks(given.shape, max_rank, rank, modes, max_error)
+    method = inputs.checked_method(method, given, ranks)
+    method = method if max_error is None else method.for_max_error()
     max_iter, tol = inputs.checked_stop(method, max_iter, tol)
-    given = jax.tree.map(_on_automatic_mesh, given)
-    key = np.asarray(inputs.checked_key(key))
-    job = Job(given, method, ceiling, max_iter, tol, _checked_init(init, given.shape), key)
+    start = controls.checked_start(init, given, method, ranks)
+    trial = isinstance(init, Fit) and init.status == Status.VALIDATING
+    given, key = jax.tree.map(_on_automatic_mesh, given), np.asarray(inputs.checked_key(key))
+    job = Job(
+        given, method, ranks, max_iter, tol, start, key, max_error, init.strength if trial else None
+    )
     job.require_room(job.first_capacity)
-    if job.dtype == np.float32 and math.prod(job.shape) > 1e30:
-        raise ValueError(
-            f"the shape {job.shape} has over 1e30 cells, too many for float32: "
-            "enable float64 (JAX_ENABLE_X64=1) and pass float64 values"
-        )
     return job
 
 
 def listed_if_faster(job: Job) -> Job:
     """The same job on a list, if the dense data is large and almost all missing."""
-    if job.sharded or not job.method.GROWS:
+    if job.sharded or not job.method.GROWS or job.ranks.whole:
         return job
     given = job.given.listed_if_faster(job.observed)
     return job if given is job.given else dataclasses.replace(job, given=given)
@@ -147,19 +174,6 @@ def _outermost(data: Any) -> Any:
     while isinstance(data, list | tuple) and data:
         data = data[0]
     return data
-
-
-def _checked_init(init: Any, shape: tuple[int, ...]) -> Fit | None:
-    if init is None:
-        return None
-    if not isinstance(init, Fit):
-        raise TypeError(f"init must be the Fit from an earlier call, not {type(init).__name__}")
-    if init.shape != tuple(shape) or init.factors[0].ndim != 2:
-        raise ValueError(f"init is for shape {init.shape}, not {tuple(shape)}: leave it out")
-    init = jax.device_get(init)
-    if not all(np.isfinite(array).all() for array in (init.core, *init.factors)):
-        raise ValueError("init holds values that are not finite: leave it out")
-    return init
 
 
 def _on_automatic_mesh(array: Any) -> Any:

@@ -3,22 +3,21 @@
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import Array
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from irtd_jax import loop
-from irtd_jax.constants import LONGEST_RUN
-from irtd_jax.fit import History
 from irtd_jax.limits import mappings_are_scarce
-from irtd_jax.methods import scoring
-from irtd_jax.methods.state import Method, State
-from irtd_jax.methods.uneven import Learned
+from irtd_jax.methods.state import Estimate, Method, RankRange, S, State, WarmStart
 from irtd_jax.observations import Observations
-from irtd_jax.tucker import Tucker
+from irtd_jax.observations.base import Sampling
+from irtd_jax.solver import loop
+from irtd_jax.status import STRETCH, History
+
+T = TypeVar("T")
 
 # On a CPU these halve the compile time, and the code runs no slower.
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
@@ -59,9 +58,16 @@ def make_room() -> None:
             jax.clear_caches()
 
 
+@functools.cache
+def on_devices(function: Callable) -> Callable:
+    """``function`` compiled, with its result left where it is."""
+    return quick_jit(function)
+
+
+@functools.cache
 def _program(function: Callable, static: tuple[str, ...] = ()) -> Callable:
     @functools.wraps(function)
-    def replicated(data: Observations, *arguments: Any, **named: Any) -> Any:
+    def replicated(data: Observations, *arguments: object, **named: object) -> object:
         result = function(data, *arguments, **named)
         if data.split is None:
             return result
@@ -72,50 +78,42 @@ def _program(function: Callable, static: tuple[str, ...] = ()) -> Callable:
     return lambda *arguments, **named: jax.device_get(compiled(*arguments, **named))
 
 
-observe = quick_jit(lambda given, split: given.observe(split), ("split",))
+def call(function: Callable[..., T], data: Observations, *arguments: object) -> T:
+    """``function(data, *arguments)``, compiled, on the host. States leave their solves behind."""
+    lean = (a.without_solves() if isinstance(a, State) else a for a in arguments)
+    return _program(function)(data, *lean)
+
+
+observe = quick_jit(lambda given, split, scaled: given.observe(split, scaled), ("split", "scaled"))
 
 
 @functools.partial(_program, static=("capacity",))
-def start(data: Observations, method: Method, key: Array, *, capacity: tuple) -> tuple:
+def start(
+    data: Observations, method: Method, ranks: RankRange, key: Array, *, capacity: tuple[int, ...]
+) -> tuple[State, Sampling]:
     """The cold start, and how the data is sampled."""
-    return method.start(data, capacity, key, lean=True), data.sampling
+    return method.start(data, capacity, ranks, key), data.sampling
 
 
 @_program
 def resume(
-    data: Observations,
-    method: Method,
-    model: Tucker,
-    rank: Array,
-    key: Array,
-    learned: Learned | None,
-) -> tuple:
-    """The start from a padded ``model`` in the data's units, and how the data is sampled."""
-    return method.resume(data, model, rank, key, learned), data.sampling
-
-
-@_program
-def grow(data: Observations, state: State) -> State:
-    """Begin a round of growth."""
-    return state.method.begin_round(data, state)
+    data: Observations, method: Method, warm: WarmStart, ranks: RankRange, key: Array
+) -> tuple[State, Sampling]:
+    """The warm start, and how the data is sampled."""
+    return method.resume(data, warm, ranks, key), data.sampling
 
 
 @_program
 def iterate(data: Observations, state: State, tol: Array, stop: Array) -> tuple[State, History]:
-    """At most `LONGEST_RUN` iterations."""
-    return loop.iterate(data, state, loop.empty_history(state, LONGEST_RUN), tol, stop)
+    """At most a `STRETCH` of iterations."""
+    return loop.iterate(data, state, loop.empty_history(state, STRETCH), tol, stop)
 
 
-@_program
-def restart(data: Observations, state: State) -> State:
-    """Start again, under uneven noise."""
-    return state.method.restart(data, state)
+def grow(data: Observations, state: S) -> S:
+    """Begin a round of growth."""
+    return state.method.begin_round(data, state)
 
 
-@_program
-def finish(data: Observations, state: State) -> State:
+def finish(data: Observations, state: State) -> Estimate:
     """Fold the slices' units into the factors."""
     return state.method.finish(data, state)
-
-
-compare = _program(scoring.compare)

@@ -14,9 +14,10 @@ from irtd_jax.files.formats.numpy_files import FIT_MARK, Archive, write_npz
 from irtd_jax.files.reading import naming
 from irtd_jax.files.source import Axis, label_arrays, reported_as_damage, unnamed_axes
 from irtd_jax.fit import Fit, History, Status
+from irtd_jax.likelihoods import BY_NAME, Likelihood
 
-FORMAT = 2
-_OPTIONAL = ("strength", "validation_error", "outlier_limit")
+FORMAT = 3
+_OPTIONAL = ("strength", "validation_error", "outlier_limit", "explained_variance")
 # Fields with an array for each mode, by their name in a file. Format 1 has the factors alone.
 _BY_MODE = {
     "factor": "factors",
@@ -35,7 +36,7 @@ class Saved(NamedTuple):
     axes: Sequence[Axis] = ()
     index_base: int = 0
     fingerprint: str = ""  # of a checkpoint's data and settings
-    trail: dict[int, list[np.ndarray]] | None = None  # a checkpoint's, by leg
+    places: dict[int, list[np.ndarray]] | None = None  # a checkpoint's, by leg
 
 
 def save(path: str | os.PathLike[str], fit: Fit) -> None:
@@ -54,8 +55,10 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
     write_saved(Path(path), Saved(fit))
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str], likelihood: Likelihood | None = None) -> Fit:
     """The fit in an ``.npz`` file from `save` or ``irtd decompose``.
+
+    A file holds no code, so a fit with a ``likelihood`` of your own needs it passed again.
 
     >>> import irtd_jax as irtd
     >>> path = getfixture("tmp_path") / "fit.npz"
@@ -63,7 +66,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     >>> load(path).rank
     (1, 1)
     """
-    return read_saved(Path(path)).fit
+    return read_saved(Path(path), likelihood).fit
 
 
 def check_fit_name(path: Path) -> None:
@@ -88,6 +91,8 @@ def write_saved(path: Path, saved: Saved, components: Components | None = None) 
         "iterations": fit.iterations,
         "noise_std": fit.noise_std,
         "robust": fit.robust,
+        "likelihood": _likelihood_name(fit.likelihood),
+        **{f"likelihood_{name}": getattr(fit.likelihood, name) for name in fit.likelihood.LEARNED},
         "ordered": np.asarray(fit.ordered, bool),
         **{f"history_{name}": column for name, column in fit.history._asdict().items()},
         **{name: getattr(fit, name) for name in _OPTIONAL},
@@ -95,8 +100,12 @@ def write_saved(path: Path, saved: Saved, components: Components | None = None) 
         "index_base": saved.index_base,
         "fingerprint": saved.fingerprint or None,
     }
-    for leg, place in (saved.trail or {}).items():
+    for leg, place in (saved.places or {}).items():
         fields |= {f"trail_{leg}_{number}": part for number, part in enumerate(place)}
+    for mode, origin in enumerate(fit.projected_from or ()):
+        fields |= dict(
+            zip((f"fitted_factor_{mode}", f"fitted_scales_{mode}"), origin or (), strict=False)
+        )
     if components is not None:
         fields["component_weights"] = components[0]
         fields |= {f"component_{mode}": factor for mode, factor in enumerate(components[1])}
@@ -113,7 +122,7 @@ def write_saved(path: Path, saved: Saved, components: Components | None = None) 
             _write_for_matlab(scratch, arrays, saved)
 
 
-def read_saved(path: Path) -> Saved:
+def read_saved(path: Path, likelihood: Likelihood | None = None) -> Saved:
     """A fit and its labels."""
     with naming(path):
         not_a_fit = "it is not a saved fit: write one with irtd decompose -o FIT.npz or irtd.save"
@@ -129,8 +138,31 @@ def read_saved(path: Path) -> Saved:
                     "version reads: upgrade irtd-jax"
                 )
             arrays = {name: archive[name] for name in archive.names}
+        likelihood = _likelihood(str(arrays.get("likelihood", "gaussian")), likelihood)
         with reported_as_damage("a whole saved fit"):
-            return _from_arrays(arrays)
+            return _from_arrays(arrays, likelihood)
+
+
+def _likelihood_name(likelihood: Likelihood) -> str:
+    ours = (name for name, kind in BY_NAME.items() if type(likelihood) is kind)
+    return next(ours, f"own {likelihood.name}")
+
+
+def _likelihood(name: str, passed: Likelihood | None) -> Likelihood:
+    """The likelihood that a file names, before it has its learned numbers."""
+    if passed is None and name in BY_NAME:
+        return BY_NAME[name]()
+    if not isinstance(passed, Likelihood | None):
+        raise TypeError(f"likelihood must be an instance of irtd.Likelihood, not {passed!r}")
+    if passed is None or _likelihood_name(passed) != name:
+        own = name.removeprefix("own ")
+        remedy = (
+            "leave likelihood out" if name in BY_NAME else f"irtd.load(path, likelihood={own}())"
+        )
+        raise ValueError(
+            f"it was fitted with the likelihood {own}, and a saved fit holds no code: {remedy}"
+        )
+    return passed
 
 
 def _write_for_matlab(path: Path, arrays: dict[str, np.ndarray], saved: Saved) -> None:
@@ -139,7 +171,11 @@ def _write_for_matlab(path: Path, arrays: dict[str, np.ndarray], saved: Saved) -
     # MATLAB computes in double, and keeps arrays of unequal size, and lists of text, in cells.
     variables = {
         name: array.astype(
-            float if array.dtype.kind in "iuf" else object if name == "mode_names" else array.dtype
+            np.promote_types(array.dtype, float)
+            if array.dtype.kind in "iufc"
+            else object
+            if name == "mode_names"
+            else array.dtype
         )
         for name, array in arrays.items()
         if name != "index_base"
@@ -148,18 +184,18 @@ def _write_for_matlab(path: Path, arrays: dict[str, np.ndarray], saved: Saved) -
         if parts := getattr(saved.fit, field):
             variables[field] = np.empty(len(parts), object)
             for mode, array in enumerate(parts):
-                variables[field][mode] = np.asarray(array, float)
+                variables[field][mode] = np.asarray(array, np.promote_types(array.dtype, float))
     write_matlab(path, variables | label_arrays(saved.axes, object))
 
 
-def _from_arrays(arrays: dict[str, np.ndarray]) -> Saved:
+def _from_arrays(arrays: dict[str, np.ndarray], likelihood: Likelihood) -> Saved:
     core = arrays["core"]
     factors = [arrays[f"factor_{mode}"] for mode in range(core.ndim)]
     if [factor.shape[1:] for factor in factors] != [(rank,) for rank in core.shape]:
         raise ValueError("the factors do not match the core")
-    if any(array.dtype.kind != "f" for array in (core, *factors)):
-        raise ValueError("the core and factors are not real numbers")
-    ones = [np.ones(len(factor), core.dtype) for factor in factors]
+    if any(array.dtype.kind not in "fc" for array in (core, *factors)):
+        raise ValueError("the core and factors are not floating-point numbers")
+    ones = [np.ones(len(factor), core.real.dtype) for factor in factors]
     scales = [arrays.get(f"noise_scales_{mode}", even) for mode, even in enumerate(ones)]
     if any(
         s.shape != even.shape or not (s > 0).all() for s, even in zip(scales, ones, strict=True)
@@ -170,6 +206,13 @@ def _from_arrays(arrays: dict[str, np.ndarray]) -> Saved:
         covariances = [_on_device(arrays[f"row_covariances_{mode}"]) for mode in range(core.ndim)]
         if [c.shape for c in covariances] != [(*a.shape, a.shape[1]) for a in factors]:
             raise ValueError("the row covariances do not match the factors")
+    origins = [
+        (arrays[f"fitted_factor_{mode}"], arrays[f"fitted_scales_{mode}"])
+        if f"fitted_factor_{mode}" in arrays
+        else None
+        for mode in range(core.ndim)
+    ]
+    learned = {name: arrays[f"likelihood_{name}"] for name in likelihood.LEARNED}
     fit = Fit(
         core=_on_device(core),
         factors=tuple(_on_device(factor) for factor in factors),
@@ -181,6 +224,8 @@ def _from_arrays(arrays: dict[str, np.ndarray]) -> Saved:
         ordered=tuple(arrays["ordered"].tolist()),
         noise_scales=[_on_device(scale) for scale in scales],
         row_covariances=covariances,
+        likelihood=likelihood.replace(**learned),
+        projected_from=origins if any(origins) else None,
         robust=bool(arrays.get("robust", False)),
         **{name: float(arrays[name]) for name in _OPTIONAL if name in arrays},
     )
@@ -188,11 +233,11 @@ def _from_arrays(arrays: dict[str, np.ndarray]) -> Saved:
     for mode, name in enumerate(arrays.get("mode_names", ())):
         labels = arrays.get(f"labels_{mode}")
         axes[mode] = Axis(str(name), None if labels is None else labels.tolist())
-    trail: dict[int, list[np.ndarray]] = {}
+    places: dict[int, list[np.ndarray]] = {}
     for name, array in arrays.items():  # in the order of writing
         if name.startswith("trail_"):
-            trail.setdefault(int(name.split("_")[1]), []).append(array)
-    return Saved(fit, axes, int(arrays["index_base"]), str(arrays.get("fingerprint", "")), trail)
+            places.setdefault(int(name.split("_")[1]), []).append(array)
+    return Saved(fit, axes, int(arrays["index_base"]), str(arrays.get("fingerprint", "")), places)
 
 
 def _on_device(array: np.ndarray) -> Any:

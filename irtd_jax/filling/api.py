@@ -7,8 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from irtd_jax.cautions import IRTDWarning, warn
-from irtd_jax.driver.doubts import raise_warning
+from irtd_jax.cautions import (
+    ConvergenceWarning,
+    IRTDWarning,
+    RankLimitWarning,
+    TooFewObservationsWarning,
+    warn,
+)
+from irtd_jax.controls import Rank
 from irtd_jax.driver.fitting import Callback, fitting
 from irtd_jax.driver.job import Job, checked_job, listed_if_faster
 from irtd_jax.filling import cautions, dense, pipeline
@@ -59,6 +65,9 @@ def impute(
     max_gap: int | None = None,
     ways: Sequence[str] | None = None,
     treat: Mapping[Hashable, str] | None = None,
+    rank: Rank = None,
+    modes: Sequence[int] | None = None,
+    max_error: float | None = None,
 ) -> Imputation:
     """`irtd.impute` for plain arrays and `Entries`, with what is known of each mode in ``axes``.
 
@@ -69,10 +78,30 @@ def impute(
         is_table: The last mode lists a table's columns, some of which may be codes.
         skipped: True for the holes that are to stay empty. It broadcasts to the data.
     """
-    job = checked_job(data, mask, method, max_rank, max_iter, tol, init, key, weights)
+    job = checked_job(
+        data,
+        mask,
+        method,
+        max_rank,
+        max_iter,
+        tol,
+        init,
+        key,
+        weights,
+        rank=rank,
+        modes=modes,
+        max_error=max_error,
+    )
     limits, chosen = checked_bounds(bounds, job.shape), checked_ways(ways)
     if chosen and chosen != {LowRank.name} and not job.validated:
         raise ValueError("ways are weighed on held-out entries: use method=Auto(validate=True)")
+    if not job.is_real_gaussian and (series or (chosen and chosen != {LowRank.name})):
+        raise ValueError(
+            "complex data, and data under another likelihood, are filled by the low-rank model "
+            "alone: give it at least two modes, and leave ways out"
+        )
+    if job.given.dtype.kind == "c" and limits is not None and limits is not UNBOUNDED:
+        raise ValueError("complex values have no order: leave bounds out")
     dense.require_room(job)
     job = listed_if_faster(job)
     if job.sharded:
@@ -91,12 +120,15 @@ def impute(
         fills_categories=bool(wanted.columns[count:].any()),
         is_table=is_table,
     )
-    if not job.validated or np.count_nonzero(~np.isnan(values)) < pipeline.FEWEST_COMPARED:
+    few = np.count_nonzero(~np.isnan(values)) < pipeline.FEWEST_COMPARED
+    if few or not (job.validated and job.is_real_gaussian):
         holes = wanted.cells(values, axes, None)
         if series:
             return _by_line(values, holes, known)
         with fitting(job, progress, callback) as run:
-            return _by_model(job, run.final(None), values, holes, known)
+            held = None if few else job.held_out()
+            fit = run.final(None if held is None else run.trial(held))
+        return _by_model(job, fit, values, holes, known)
 
     solver = JobSolver(job, progress, callback)
     fitted = pipeline.fit(values.astype(float), cell_weights, known, solver, chosen, wanted)
@@ -110,8 +142,8 @@ def impute(
     values = values[..., : calibration.wanted.shape[-1]]
     for warning in cautions.about_the_data(values, fitted.inferred, calibration.wanted):
         warn(warning)
-    for doubt in _about_the_fit(fitted, solver, low_rank):
-        raise_warning(doubt)
+    for warning in _about_the_fit(fitted, solver, low_rank):
+        warn(warning)
 
     # A table's rows may be a little alike, but their order counts only if a line used it.
     lines = {each.mode for each in calibration.shares if isinstance(each, Line)}
@@ -174,18 +206,20 @@ def _fit_of(solver: JobSolver, fitted: pipeline.Fitted) -> Fit | Callable[[], Fi
 
 def _about_the_fit(
     fitted: pipeline.Fitted, solver: JobSolver, low_rank: float, weak: float = 0.8
-) -> Iterator[str | IRTDWarning]:
+) -> Iterator[IRTDWarning]:
     """The low-rank fit's warnings count if it has much weight, or the error is ``weak``."""
     calibration = fitted.calibration
     useless = [*cautions.about_the_fill(calibration)]
     yield from useless
     if solver.final is None:
         return
-    yield from solver.run.doubts.cut_short
+    yield from solver.run.warnings_of(ConvergenceWarning, RankLimitWarning)
     if low_rank and calibration.wanted.any():
         if not useless and (low_rank >= TRUSTED_SHARE or cautions.stack_error(calibration) > weak):
-            yield from solver.run.doubts.too_few
-        apart = expanded(solver.final.tucker) - expanded(solver.typical.rival)
+            yield from solver.run.warnings_of(TooFewObservationsWarning)
+        apart = expanded(solver.final.tucker) - expanded(
+            solver.typical.rival or solver.typical.model
+        )
         yield from cautions.about_extrapolation(calibration, low_rank * apart)
 
 
@@ -196,13 +230,16 @@ def _by_model(
     it needs a ``spare`` few observations beyond its free numbers to be more than an exact fit."""
     numbers, limits = values[..., : job.shape[-1]], known.bounds
     way, guess = LowRank.name, expanded(fit.tucker)
-    if job.validated:
+    if not job.is_real_gaussian:
+        guess = np.asarray(fit.reconstruct())
+    elif job.validated:
         limits = limits or bounds_shown_by(numbers, None)
         free = degrees_of_freedom(np.array(fit.rank), np.array(job.shape, float))  # type: ignore[arg-type]
         if np.count_nonzero(job.observed) < free + spare:
             way, guess = Mean.name, by_variable(numbers.astype(float), values.ndim - 1).centre
     filled = _merged(values, guess, holes, limits, known)
-    return Imputation(filled, fit, dense.outliers_of(fit, job), {way: 1.0}, None, fit.ordered_modes)
+    outliers, linked = dense.outliers_of(fit, job), None if job.is_real_gaussian else holes
+    return Imputation(filled, fit, outliers, {way: 1.0}, None, fit.ordered_modes, _holes=linked)
 
 
 def _by_line(values: np.ndarray, holes: np.ndarray, known: Known) -> Imputation:
@@ -219,8 +256,8 @@ def _merged(
 ) -> np.ndarray:
     """``values`` with a ``guess`` at the numbers in the ``holes``, and the commonest labels."""
     count = values.shape[-1] - known.categories
-    whole = np.empty(values.shape)
-    whole[..., :count] = (limits or UNBOUNDED).clip(guess)
+    whole = np.empty(values.shape, np.promote_types(values.dtype, float))
+    whole[..., :count] = guess if whole.dtype.kind == "c" else (limits or UNBOUNDED).clip(guess)
     for place in range(count, values.shape[-1]):
         labels = values[..., place]
         whole[..., place] = np.bincount(labels[~np.isnan(labels)].astype(int)).argmax()

@@ -37,7 +37,7 @@ def observations(job: Job, categories: np.ndarray | None) -> tuple[np.ndarray, n
 
 def _numbers(job: Job) -> tuple[np.ndarray, np.ndarray | None]:
     values = np.asarray(job.values)
-    exact = np.promote_types(values.dtype, np.float32) if values.dtype.kind == "f" else float
+    exact = np.promote_types(values.dtype, np.float32) if values.dtype.kind in "fc" else float
     weights = None
     if job.weights is not None:
         weights = np.where(job.observed, np.asarray(job.weights, float), 0)
@@ -47,7 +47,9 @@ def _numbers(job: Job) -> tuple[np.ndarray, np.ndarray | None]:
     shares = job.observed if weights is None else weights
     totals = np.bincount(cells, shares, math.prod(job.shape))
     terms = np.where(job.observed, values, 0) * (shares / np.where(totals > 0, totals, 1)[cells])
-    means = np.where(totals > 0, np.bincount(cells, terms, len(totals)), np.nan).astype(exact)
+    sums = np.zeros(len(totals), terms.dtype)
+    np.add.at(sums, cells, terms)
+    means = np.where(totals > 0, sums, np.nan).astype(exact)
     return means.reshape(job.shape), None if weights is None else totals.reshape(job.shape)
 
 
@@ -58,6 +60,8 @@ def merged(values: np.ndarray, guess: np.ndarray, holes: np.ndarray) -> np.ndarr
 
 def outliers_of(fit: Fit, job: Job) -> np.ndarray:
     """The (m, N) indices of the job's observations that ``fit`` takes to be wrong."""
+    if not fit.likelihood.has_outliers:
+        return np.zeros((0, len(job.shape)), int)
     return fit.outliers(job.given.data, job.given.mask, weights=job.weights)
 
 

@@ -14,7 +14,7 @@ from irtd_jax.filling.structure.slices import rest_of
 from irtd_jax.fit import Fit
 from irtd_jax.inputs import checked_key
 from irtd_jax.limits import require_memory
-from irtd_jax.methods.settings import check_count
+from irtd_jax.settings import check_count
 
 if TYPE_CHECKING:
     from irtd_jax.filling.intervals import Predictive
@@ -89,6 +89,7 @@ class Imputation:
     treated: dict[Hashable, str] = dataclasses.field(default_factory=dict)
     _calibration: Calibration | None = None
     _view: View = dataclasses.field(default_factory=View)
+    _holes: np.ndarray | None = None  # where the fit alone says how sure the values are
 
     @functools.cached_property
     def filled(self) -> Any:
@@ -129,13 +130,25 @@ class Imputation:
             raise TypeError(f"level must be a number between 0 and 1, such as 0.9, not {level!r}")
         if not 0 < float(level) < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}")
+        if self._holes is not None and self.fit is not None:
+            lows, highs = self.fit.interval(np.argwhere(self._holes), level)
+            return self._view.wrapped(self._in_holes(lows)), self._view.wrapped(
+                self._in_holes(highs)
+            )
         ends, calibration = self._predictive.interval(float(level)), self._predictive.calibration
         low, high = (self._with(calibration.possible(self._spread(end))) for end in ends)
         return self._view.wrapped(low), self._view.wrapped(high)
 
     @functools.cached_property
     def std(self) -> Any:
-        """Like `filled`: the expected RMSE of each value, which is 0 where it was observed."""
+        """Like `filled`: the expected RMSE of each value, which is 0 where it was observed.
+
+        Under a link, or for complex data, it is the standard error of the filled mean.
+        """
+        if self._holes is not None and self.fit is not None:
+            errors = np.where(np.isnan(self._values), np.nan, 0)
+            errors[self._holes] = self.fit.std(np.argwhere(self._holes))
+            return self._view.wrapped_errors(errors)
         deviation, calibration = (
             self._spread(self._predictive.deviation()),
             self._predictive.calibration,
@@ -213,6 +226,11 @@ class Imputation:
         rms = peak * np.sqrt(np.mean((errors / peak) ** 2, axes, where=counted, keepdims=True))
         return np.ravel(rms ** (1 + only_labels))
 
+    def _in_holes(self, values: Any) -> np.ndarray:
+        tensor = self._values.copy()
+        tensor[self._holes] = values
+        return tensor
+
     def _spread(self, in_holes: np.ndarray) -> np.ndarray:
         """Values for the filled holes as a tensor."""
         calibration = self._predictive.calibration
@@ -229,7 +247,8 @@ class Imputation:
         if self._calibration is None:
             raise ValueError(
                 f"{name} needs the residuals on held-out entries, and there are none: "
-                "use the default method, on data that is not sharded and has enough observations"
+                "use the default method and likelihood, on real data "
+                "that is not sharded and has enough observations"
             )
         return self._calibration
 

@@ -15,8 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irtd_jax.cautions import warn
-from irtd_jax.driver.doubts import raise_warning
+from irtd_jax.cautions import (
+    ConvergenceWarning,
+    EmptySliceWarning,
+    RankLimitWarning,
+    TooFewObservationsWarning,
+    warn,
+)
 from irtd_jax.driver.fitting import Callback, Fitting, fitting
 from irtd_jax.driver.job import Job
 from irtd_jax.filling import cautions, pipeline
@@ -67,6 +72,7 @@ def impute_on_devices(
 ) -> Imputation:
     """The job's result, sharded like its data."""
     small = math.prod(job.values.sharding.shard_shape(job.shape)) <= LARGEST_BLOCK
+    small &= job.is_real_gaussian
     with fitting(job, progress, callback) as run:
         held = job.held_out()
         trial = None if held is None else run.trial(held)
@@ -77,12 +83,9 @@ def impute_on_devices(
         if small and trial is not None:
             solved = _Solved(run, trial.model, model)
             filled, blocks = _by_blocks(job, filled, held, solved, bounds, ways)
-            for doubt in [
-                *run.doubts.empty_slices,
-                *run.doubts.cut_short,
-                *run.doubts.too_few * (not blocks),
-            ]:
-                raise_warning(doubt)
+            kinds = [EmptySliceWarning, ConvergenceWarning, RankLimitWarning]
+            for warning in run.warnings_of(*kinds, *[TooFewObservationsWarning] * (not blocks)):
+                warn(warning)
     if blocks:
         total = sum((collections.Counter(block.ways) for block in blocks), collections.Counter())
         shares = {name: share / len(blocks) for name, share in total.most_common()}
@@ -102,7 +105,10 @@ def _by_model(job: Job, model: Tucker, by_mean: bool, bounds: Bounds | None) -> 
     split: Any = split_of(job.values)
 
     def fill(data: jax.Array, seen: jax.Array, model: Tucker, limits: Any) -> jax.Array:
-        guess = jnp.mean(data, where=seen) if by_mean else expand_on_parts(*model, split)
+        guess = job.method.family.mean(expand_on_parts(*model, split))
+        guess = jnp.mean(data, where=seen) if by_mean else guess
+        if data.dtype.kind == "c":
+            return jnp.where(seen, data, guess)
         if limits is None:
             positive, small = jnp.all(data >= 0, where=seen), jnp.all(data <= 1, where=seen)
             limits = jnp.where(positive, 0, -jnp.inf), jnp.where(positive & small, 1, jnp.inf)

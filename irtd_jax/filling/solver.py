@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from irtd_jax.driver.fitting import Callback, Fitting, fitting
-from irtd_jax.driver.goal import Goal
 from irtd_jax.driver.job import Job
-from irtd_jax.driver.validation import Trial
 from irtd_jax.filling import dense
 from irtd_jax.filling.candidates.low_rank import room_for_low_rank
 from irtd_jax.filling.fold import Fold
 from irtd_jax.fit import Fit
+from irtd_jax.selection.path import Trial
+from irtd_jax.selection.stopping import Race
 from irtd_jax.tucker import Tucker
 
 
@@ -59,10 +59,9 @@ class JobSolver:
             truth, units = test.truth[among], test.units[among]
             rival = np.sqrt(np.mean(((test.predictions[test.best][among] - truth) / units) ** 2))
             cells = (test.held & plain)[..., :count]
-            goal = Goal(cells, truth, units, rival, room_for_low_rank(fold.structure))
-        self.trials.append(
-            self.run.trial(dense.in_job_layout(self.job, test.cells[..., :count]), goal)
-        )
+            goal = Race(cells, truth, units, rival, room_for_low_rank(fold.structure))
+        held = dense.in_job_layout(self.job, test.cells[..., :count])
+        self.trials.append(self.run.trial(held, goal) if goal else self.run.trial(held))
         return self.trials[-1].model
 
     def fit_later(self, fold: Fold, error: float) -> Fit:

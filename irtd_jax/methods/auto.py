@@ -1,33 +1,48 @@
 """IRTD with no tuning: the penalty follows the noise, and the core grows from a small start."""
 
 import dataclasses
-import functools
-from collections.abc import Sequence
-from typing import Any, Self
+from typing import Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from irtd_jax.branching import when
-from irtd_jax.constants import KNEE
-from irtd_jax.methods import iteration, rounds, symptoms, uneven
-from irtd_jax.methods.settings import check_flag, check_number, checked_modes, from_zero
-from irtd_jax.methods.state import Method, Solves, State, blank_state, register_method
+from irtd_jax.likelihoods import BY_NAME, Likelihood
+from irtd_jax.likelihoods.gaussian import GAUSSIAN, Gaussian
+from irtd_jax.likelihoods.outliers import Outliers
+from irtd_jax.likelihoods.scales import SliceScales
+from irtd_jax.likelihoods.slice_statistics import times_rows
+from irtd_jax.likelihoods.weights import KnownWeights
+from irtd_jax.methods import starts
+from irtd_jax.methods.auto_state import AutoState, Solves
+from irtd_jax.methods.iteration import Iteration
+from irtd_jax.methods.rank_search import SEARCH
+from irtd_jax.methods.state import (
+    Estimate,
+    Method,
+    RankRange,
+    WarmStart,
+    register_method,
+    status_after,
+)
 from irtd_jax.observations import Given, Observations
-from irtd_jax.tucker import Tucker
+from irtd_jax.penalties import LOG_SUM, Penalty, check_penalty
+from irtd_jax.priors.smoothness import SHORTEST_ORDERED_MODE, looks_ordered
+from irtd_jax.settings import Modes, check_flag, check_number, checked_modes, from_zero
+from irtd_jax.tucker import Tucker, matmul
 from irtd_jax.updates import gauge
 from irtd_jax.updates.pruning import live_slices
-from irtd_jax.updates.smoothness import SHORTEST_ORDERED_MODE, looks_ordered
 
 
 @register_method
 @dataclasses.dataclass(frozen=True)
-class Auto(Method):
+class Auto(Method[AutoState]):
     """IRTD that finds the noise and the rank itself.
 
-    It decreases ‖O∗(Y − X×A)‖² + Σ_n w_n Σ_i log(e[n,i] + ε) over orthonormal factors, with
-    w_n = κ σ² (√I_n + √J_n)² / 4 and σ² taken from the residual.
+    It decreases −2σ² Σ log p(y | η) + Σ_n w_n Σ_i g(p e[n,i] / w_n) over orthonormal factors, with
+    η = X×A, w_n = κ σ² (√I_n + √J_n)² / 4, and σ² taken from the residual. For the Gaussian the
+    first term is ‖O∗(Y − X×A)‖².
 
     Args:
         strength: κ. More gives a lower rank. The default suits white noise.
@@ -35,27 +50,34 @@ class Auto(Method):
         smooth: The ordered modes, such as time, wavelength or position. ``"auto"`` finds them,
             and ``()`` treats none as ordered.
         scale: The modes whose slices may each have their own unit or noise level. ``"auto"`` finds
-            them, and ``()`` assumes one level.
+            them, and ``()`` assumes one level. It is for the Gaussian alone.
         robust: Whether to discount values that lie far from the model. ``"auto"`` does so where the
-            data shows such values, and they are not clustered as signal is.
+            data shows such values, unless held-out entries are then predicted worse. It is for the
+            Gaussian alone.
+        penalty: g, a `Penalty`.
+        likelihood: ``"gaussian"``, ``"counts"``, ``"binary"`` or a `Likelihood`.
 
-    >>> Auto(smooth=[2, 1])
-    Auto(strength=2.25, validate=False, smooth=(2, 1), scale='auto', robust='auto')
+    >>> method = Auto(smooth=[2, 1], likelihood="counts")
+    >>> method.smooth, method.likelihood
+    ((2, 1), Counts(dispersion=1.0))
     """
 
-    strength: Any = 2.25
+    strength: ArrayLike = 2.25
     validate: bool = False
-    smooth: Any = "auto"
-    scale: Any = "auto"
-    robust: Any = "auto"
+    smooth: Modes = "auto"
+    scale: Modes = "auto"
+    robust: bool | Literal["auto"] = "auto"
+    penalty: Penalty = LOG_SUM
+    likelihood: Likelihood | str = "gaussian"
 
-    TRACED = ("strength",)
+    TRACED = ("strength", "penalty", "likelihood")
     TOL = 0.03
     GROWS = True
 
     def __post_init__(self) -> None:
         check_number("strength", self.strength)
         check_flag("validate", self.validate)
+        check_penalty(self.penalty)
         for name in ("smooth", "scale"):
             vars(self)[name] = checked_modes(name, vars(self)[name])
         if isinstance(self.robust, str):
@@ -64,147 +86,183 @@ class Auto(Method):
         else:
             check_flag("robust", self.robust)
             vars(self)["robust"] = bool(self.robust)
+        vars(self)["likelihood"] = _checked_likelihood(self.likelihood)
+        if self._insists and not self.family.SCALES_DATA:
+            raise ValueError(
+                f"scale and robust belong to the Gaussian likelihood, not {self.family.name}: "
+                "leave them out"
+            )
 
     @property
     def validated(self) -> bool:
         return self.validate
 
     @property
-    def reported_strength(self) -> Any:
-        return self.strength
-
-    def suited(self, given: Given, capacity: Sequence[int]) -> Self:
-        order = len(given.shape)
-        smooth, scale = (from_zero(name, vars(self)[name], order) for name in ("smooth", "scale"))
-        return dataclasses.replace(self, smooth=smooth, scale=scale)
-
-    def compiled_for(self, state: State | None = None) -> Self:
-        smooth = self.smooth if state is None else np.flatnonzero(state.ordered).tolist()
-        method = dataclasses.replace(self, validate=False, smooth=smooth)
-        even = state is not None and state.noise is None
-        return dataclasses.replace(method, scale=(), robust=False) if even else method
+    def family(self) -> Likelihood:
+        return self.likelihood  # type: ignore[return-value]
 
     @property
-    def _watches(self) -> bool:
-        """Whether it assumes even noise until the data shows otherwise."""
-        return "auto" in (self.scale, self.robust) and not self._insists
+    def reported_strength(self) -> ArrayLike:
+        return self.strength
+
+    @property
+    def chooses_noise(self) -> bool:
+        return self.family.SCALES_DATA and "auto" in (self.scale, self.robust) and not self._insists
 
     @property
     def _insists(self) -> bool:
         return self.robust is True or self.scale not in ("auto", ())
 
+    @property
+    def _iteration(self) -> Iteration:
+        return Iteration(self.strength, self.penalty, self.smooth)
+
+    def suited(self, given: Given, ranks: RankRange) -> Self:
+        self.penalty.check(given.real_dtype)
+        self.family.check(given)
+        order = len(given.shape)
+        smooth, scale = (from_zero(name, vars(self)[name], order) for name in ("smooth", "scale"))
+        if smooth != "auto" and set(smooth) & set(ranks.whole):
+            raise ValueError(f"smooth={smooth} names a mode that modes leaves whole: leave it out")
+        return dataclasses.replace(self, smooth=smooth, scale=scale)
+
+    def unvalidated(self) -> Self:
+        return dataclasses.replace(self, validate=False)
+
+    def for_max_error(self) -> Self:
+        clashes = {
+            "validate": self.validate,
+            "likelihood": not self.family.SCALES_DATA,
+            "scale or robust": self._insists,
+        }
+        for name in (name for name, given in clashes.items() if given):
+            raise ValueError(
+                f"max_error bounds the squared error on the observed values, and {name} aims at "
+                "something else: give only one of them"
+            )
+        return dataclasses.replace(
+            self.plain(), smooth=() if self.smooth == "auto" else self.smooth
+        )
+
+    def plain(self) -> Self:
+        return self if self._insists else dataclasses.replace(self, scale=(), robust=False)
+
     def start(
-        self, data: Observations, capacity: tuple[int, ...], key: Array, lean: bool = False
-    ) -> State:
-        state = rounds.opened(
-            blank_state(self, data, *rounds.mean_model(data, capacity)), key, True
-        )
-        if self._insists:
-            return self.restart(data, state)
-        if data.weighted:
-            return self._from_mean(data, state._replace(noise=uneven.even_noise(data)))
-        return (
-            state._replace(noise=uneven.even_noise(data)) if self._watches and not lean else state
-        )
-
-    def restart(self, data: Observations, state: State) -> State:
-        knee = KNEE if self.robust else np.inf
-        return self._from_mean(
-            data, uneven.first_guess(data, state, uneven.scaled_modes(self.scale, data), knee)
-        )
-
-    def _from_mean(self, data: Observations, old: State) -> State:
-        old = old._replace(core=jnp.zeros_like(old.core), rank=jnp.zeros_like(old.rank))
-        seen, old = uneven.levelled(uneven.view(data, old), old)
-        state = blank_state(self, seen.data, *rounds.mean_model(seen.data, old.core.shape))
-        state = state._replace(
-            scale=old.scale, noise=old.noise, iteration=old.iteration, solves=old.solves
-        )
-        state = rounds.opened(state, old.search.key, due=True)
-        return state._replace(search=state.search._replace(patient=old.search.patient))
+        self,
+        data: Observations,
+        capacity: tuple[int, ...],
+        ranks: RankRange,
+        key: Array,
+        general: ArrayLike = True,
+    ) -> AutoState:
+        return starts.cold(self, data, self._noise(data, general), capacity, ranks, key)
 
     def resume(
-        self, data: Observations, model: Tucker, rank: Array, key: Array, learned: Any
-    ) -> State:
-        state = rounds.opened(super().resume(data, model, rank, key, learned), key, due=False)
-        if learned is None and self._insists:
-            guess = uneven.first_guess(data, state, uneven.scaled_modes(self.scale, data), KNEE)
-            learned = uneven.Learned(guess.noise.scales, guess.scale, guess.noise.knee)
-        if learned is not None and (self._watches or self._insists):
-            least = learned.knee if self.robust == "auto" else KNEE
-            knee = jnp.where(jnp.isinf(least), KNEE, least) if self.robust else np.inf
-            logs = jnp.where(uneven.scaled_modes(self.scale, data)[:, None], learned.scales, 0)
-            learned = uneven.Learned(logs, learned.spread, jnp.asarray(knee, data.dtype))
-            state = uneven.adopted(data, state, model, learned)
-        elif data.weighted:
-            state = uneven.adopted(data, state, model, None)
-        return self._with_order(data, _normalised(data, state))
+        self,
+        data: Observations,
+        start: WarmStart,
+        ranks: RankRange,
+        key: Array,
+        general: ArrayLike = True,
+    ) -> AutoState:
+        noise = self._noise(data, general, start.log_scales)
+        return self._with_order(data, starts.warm(self, data, noise, start, ranks, key))
 
-    def with_solves(self, state: State) -> State:
+    def _noise(
+        self, data: Observations, general: ArrayLike, log_scales: Array | None = None
+    ) -> Likelihood:
+        """The likelihood that the settings and the weights call for, before it has learned."""
+        if not self.family.SCALES_DATA or not (self.scale or self.robust or data.weighted):
+            return self.family
+        noise: Gaussian = GAUSSIAN
+        if self.robust:
+            noise = Outliers.untrained(data.dtype, jnp.asarray(general))
+        if data.weighted:
+            noise = KnownWeights(noise, jnp.ones((), data.dtype))
+        wanted = np.array([self.scale == "auto" or n in self.scale for n in range(len(data.shape))])
+        scales = SliceScales.untrained(
+            noise, data, jnp.asarray(general) & wanted if self.scale else None
+        )
+        return scales if log_scales is None else scales.with_scales(log_scales)
+
+    def for_iterating(self, state: AutoState) -> AutoState:
+        smooth = tuple(np.flatnonzero(state.ordered).tolist())
+        method = dataclasses.replace(self, smooth=smooth, scale=(), robust=False)
+        return self.with_solves(state.replace(method=method))
+
+    def with_solves(self, state: AutoState) -> AutoState:
+        if state.whole:  # its rows are the core's slices, whose covariances are not formed
+            return state
         xp = state.core.__array_namespace__()  # the driver's states are on the host
         identities = tuple(xp.eye(size, dtype=state.core.dtype) for size in state.core.shape)
         pairs = zip(state.factors, identities, strict=True)
         precisions = tuple(xp.broadcast_to(eye, (len(a), *eye.shape)) for a, eye in pairs)
-        return state._replace(solves=Solves(precisions, identities, state.variance))
+        return state.replace(solves=Solves(precisions, identities, state.variance))
 
-    def finish(self, data: Observations, state: State) -> State:
-        if state.noise is None:
-            return state
-        fold = functools.partial(uneven.in_data_units, data)
-        return when(jnp.any(state.noise.units != 0), fold, state)
+    def begin_round(self, data: Observations, state: AutoState) -> AutoState:
+        working, level = state.likelihood.levelled(state.likelihood.linearised(data, state)[0])
+        variance = jnp.where(state.is_starting, 1, state.variance / level**2)
+        state = state.replace(core=state.core / level, scale=state.scale * level, variance=variance)
+        grown = state.likelihood.stepped(
+            data, state, working, lambda w: SEARCH.grow(w, state, self.strength, self.penalty)
+        )
+        grown = self._with_order(data, grown)
+        # A settled fit that gained nothing has converged.
+        return grown.replace(status=status_after(grown.search.settled, grown.objective))
 
-    def begin_round(self, data: Observations, state: State) -> State:
-        if self._watches and state.noise is not None:
-            state = when(state.alarmed, functools.partial(self.restart, data), state)
-        starting, stalled = rounds.is_starting(state), rounds.is_stalled(state)
-        seen, state = uneven.levelled(uneven.view(data, state), state)
-        grown = self._with_order(data, rounds.grow(seen.data, seen.residual, state, self.strength))
-        if self._watches or self._insists:
-            state = state._replace(ordered=grown.ordered)
-            found = symptoms.examine(
-                data,
-                seen,
-                state,
-                starting,
-                stalled,
-                uneven.scaled_modes(self.scale, data),
-                bool(self.robust),
-            )
-            even = np.True_ if state.noise is None else ~state.noise.learning
-            doubt, suspect, alarm = (even & flag for flag in symptoms.judged(found, state))
-            search = grown.search._replace(doubt=doubt, suspect=suspect, alarm=alarm)
-            grown = grown._replace(search=search, detailed=found.signal)
-        if self.robust == "auto" and state.noise is not None:
-            spare = functools.partial(uneven.sparing_signal, seen)
-            grown = when(state.noise.learning & ~starting, spare, grown)
-        return rounds.concluded(grown)
-
-    def _with_order(self, data: Observations, state: State) -> State:
-        def ordered(mode: int, length: int) -> Any:
-            if length < SHORTEST_ORDERED_MODE:
+    def _with_order(self, data: Observations, state: AutoState) -> AutoState:
+        def ordered(mode: int, length: int) -> ArrayLike:
+            if length < SHORTEST_ORDERED_MODE or mode in state.whole:
                 return False
             if self.smooth == "auto":
                 return looks_ordered(state.factors[mode], data.sampling.seen[mode])
             return mode in self.smooth
 
         found = jnp.stack([ordered(mode, length) for mode, length in enumerate(data.shape)])
-        settled = state.settled & ~jnp.any(found & ~state.ordered)
-        return state._replace(ordered=state.ordered | found, settled=settled)
+        settled = state.search.settled & ~jnp.any(found & ~state.ordered)
+        return state.replace(ordered=state.ordered | found).searching(settled=settled)
 
-    def iterate(self, data: Observations, state: State, tol: Array) -> State:
-        return iteration.iterate(data, state, tol)
+    def iterate(self, data: Observations, state: AutoState, tol: Array) -> AutoState:
+        return self._iteration.iterate(data, state, tol)
 
-    def fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
-        if data.weighted:
-            state = state._replace(
-                noise=state.noise._replace(balance=uneven.even_noise(data).balance)
-            )
-        moved, _ = iteration.descend(data, _normalised(data, state), exact=True)
+    def fixed_point_map(
+        self, data: Observations, state: AutoState, solution: AutoState
+    ) -> AutoState:
+        noise = state.likelihood.rebuilt(self.family, data)
+        state = starts.normalised(data, state.replace(likelihood=noise))
+        working, learned = noise.linearised(data, state)
+        moved = self._iteration.descend(working, state, learned, exact=True)
         live = live_slices(state.rank, state.core.shape)
-        core, factors = gauge.aligned(Tucker(moved.core, moved.factors), solution.factors, live)
-        return moved._replace(core=core, factors=tuple(factors))
+        core, changes = gauge.aligning(Tucker(moved.core, moved.factors), solution.factors, live)
+        solves = moved.solves and moved.solves._replace(
+            bases=tuple(map(matmul, moved.solves.bases, changes))
+        )
+        return moved.replace(
+            core=core, factors=tuple(map(matmul, moved.factors, changes)), solves=solves
+        )
+
+    def finish(self, data: Observations, state: AutoState) -> Estimate:
+        # A converged state is normalised already, but the derivative that it carries is not.
+        seen, units = data.sampling.seen, state.likelihood.log_units
+        core, factors = Tucker(state.core, state.factors)
+        if units is not None:
+            core, factors = gauge.graded_qr(
+                core, times_rows(factors, units), state.rank, seen, state.whole
+            )
+        peak = jnp.max(jnp.abs(core)) + 1e-30
+        core, factors = gauge.normalise(core / peak, factors, state.rank, seen, state.whole)
+        level = factors if units is None else times_rows(factors, -units)
+        live = live_slices(state.rank, core.shape)
+        changes = tuple(map(gauge.coefficients, level, state.factors, live))
+        return Estimate(core * peak * state.scale, tuple(factors), changes)
 
 
-def _normalised(data: Observations, state: State) -> State:
-    core, factors = gauge.normalise(state.core, state.factors, state.rank, data.sampling.seen)
-    return rounds.resumed(state._replace(core=core, factors=tuple(factors)))
+def _checked_likelihood(likelihood: Likelihood | str) -> Likelihood:
+    if isinstance(likelihood, Likelihood):
+        return likelihood
+    wanted = f"{', '.join(map(repr, BY_NAME))} or an instance of an irtd.Likelihood subclass"
+    if not isinstance(likelihood, str):
+        raise TypeError(f"likelihood must be {wanted}, not {likelihood!r}")
+    if likelihood not in BY_NAME:
+        raise ValueError(f"likelihood must be {wanted}, not {likelihood!r}")
+    return BY_NAME[likelihood]()

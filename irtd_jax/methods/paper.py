@@ -3,16 +3,26 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from irtd_jax.methods.settings import check_count, check_flag, check_number
-from irtd_jax.methods.state import Method, State, blank_state, register_method, status_after
+from irtd_jax.methods.state import (
+    Method,
+    RankRange,
+    State,
+    WarmStart,
+    register_method,
+    status_after,
+)
 from irtd_jax.observations import Given, Observations
-from irtd_jax.tucker import Tucker, along, expand, hosvd, inner, unfold
+from irtd_jax.penalties import LOG_SUM, Penalty, check_penalty
+from irtd_jax.settings import check_count, check_flag, check_number
+from irtd_jax.tucker import Tucker, along, expand, hosvd, inner, squared, unfold
 from irtd_jax.updates import surrogate
 from irtd_jax.updates.core import check_closed_form, closed_form_core, lipschitz_bound, mfista_core
 from irtd_jax.updates.factor_rows import ridge_rows
@@ -22,10 +32,10 @@ from irtd_jax.updates.pruning import live_slices, prune
 
 @register_method
 @dataclasses.dataclass(frozen=True)
-class Paper(Method):
+class Paper(Method[State]):
     """IRTD as published, on the data scaled to unit RMS, from a core as large as the data.
 
-    It minimises Σ log(e[n,i] + ε) + λ1 ‖O∗(Y − X×A)‖² + λ2 Σ ‖A_n‖².
+    It minimises Σ g(e[n,i] + ε) + λ1 ‖O∗(Y − X×A)‖² + λ2 Σ ‖A_n‖², where g is the log.
 
     Args:
         lambda1: The weight of the data. Less noise wants more.
@@ -36,22 +46,24 @@ class Paper(Method):
         core_update: ``"mfista"``, or ``"closed_form"`` for a core of at most 4,096 entries.
         prune_below: A slice also goes when its energy is not above this.
         unit_columns: Rescale each updated factor to unit columns. It is not a descent step.
+        penalty: Another g, as a `Penalty`.
 
     >>> Paper(lambda1=0.5).t_max
     2
     """
 
-    lambda1: Any = 0.1
-    lambda2: Any = 1.0
-    delta: Any = 0.1
+    lambda1: ArrayLike = 0.1
+    lambda2: ArrayLike = 1.0
+    delta: ArrayLike = 0.1
     t_max: int = 2
-    prune_ratio: Any = 100
+    prune_ratio: ArrayLike = 100
     _: dataclasses.KW_ONLY
     core_update: str = "mfista"
-    prune_below: Any = 1e-14
+    prune_below: ArrayLike = 1e-14
     unit_columns: bool = False
+    penalty: Penalty = LOG_SUM
 
-    TRACED = ("lambda1", "lambda2", "delta", "prune_ratio", "prune_below")
+    TRACED = ("lambda1", "lambda2", "delta", "prune_ratio", "prune_below", "penalty")
     TOL = 1e-5
     GROWS = False
 
@@ -63,6 +75,7 @@ class Paper(Method):
         check_number("prune_ratio", self.prune_ratio, "above 1", lambda x: x > 1)
         check_number("prune_below", self.prune_below, "of at least 0", lambda x: x >= 0)
         check_flag("unit_columns", self.unit_columns)
+        check_penalty(self.penalty)
         if self.core_update not in ("mfista", "closed_form"):
             raise ValueError(
                 f'core_update must be "mfista" or "closed_form", not {self.core_update!r}'
@@ -73,7 +86,7 @@ class Paper(Method):
         return 400 if self.unit_columns else 5000  # the authors' limits for pictures and Table I
 
     @classmethod
-    def for_pictures(cls, lambda1: Any) -> "Paper":
+    def for_pictures(cls, lambda1: ArrayLike) -> "Paper":
         """The authors' options for inpainting. Their λ1 is 3, 0.5, 0.3 at 50, 80, 90% missing.
 
         >>> Paper.for_pictures(0.5).t_max
@@ -81,11 +94,17 @@ class Paper(Method):
         """
         return cls(lambda1, t_max=100, prune_ratio=math.inf, prune_below=1e-9, unit_columns=True)
 
-    def suited(self, given: Given, capacity: Sequence[int]) -> Self:
+    def suited(self, given: Given, ranks: RankRange) -> Self:
+        self.penalty.check(given.real_dtype)
+        if np.any(ranks.least):
+            raise ValueError(
+                "Paper finds every rank by pruning, and takes neither rank nor modes: "
+                "use irtd.Auto(), or max_rank"
+            )
         if given.listed:
             raise ValueError("Paper starts from a dense core and takes no Entries: use irtd.Auto()")
         if self.core_update == "closed_form":
-            check_closed_form(capacity)
+            check_closed_form(ranks.most.tolist())
         return self
 
     def core_flops(self, entries: float, capacity: Sequence[int]) -> float:
@@ -93,43 +112,57 @@ class Paper(Method):
         return 8 * self.t_max * entries * sum(capacity) + solving
 
     def start(
-        self, data: Observations, capacity: tuple[int, ...], key: Array, lean: bool = False
+        self,
+        data: Observations,
+        capacity: tuple[int, ...],
+        ranks: RankRange,
+        key: Array,
+        general: ArrayLike = True,
     ) -> State:
-        return blank_state(self, data, hosvd(data.targets, capacity), capacity)
+        return State.blank(self, hosvd(data.targets, capacity), data.scale, np.array(capacity))
+
+    def resume(
+        self,
+        data: Observations,
+        start: WarmStart,
+        ranks: RankRange,
+        key: Array,
+        general: ArrayLike = True,
+    ) -> State:
+        model = Tucker(start.model.core / data.scale, start.model.factors)
+        return State.blank(self, model, data.scale, start.rank)
 
     def iterate(self, data: Observations, state: State, tol: Array) -> State:
         model, rank = prune(*self._descend(data, state), self.prune_ratio, self.prune_below)
-        residual = data.residual(*model)
-        misses = data.standardised(residual)
+        moved, errors = self._moved(data, state.replace(rank=rank), model)
         live = [used.astype(data.dtype) for used in live_slices(rank, model.core.shape)]
-        penalty = surrogate.log_sum(model.core, live)
-        squared_error = inner(misses, misses)
+        penalty = surrogate.log_sum(model.core, live, penalty=self.penalty)
+        objective = surrogate.objective(penalty, errors, model.factors, self.lambda1, self.lambda2)
         change = expand(*model) - expand(state.core, state.factors)
-        settled = jnp.mean(change**2) < tol**2
-        return state._replace(
-            core=model.core,
-            factors=tuple(model.factors),
-            rank=rank,
+        return moved.replace(
             iteration=state.iteration + 1,
-            status=status_after(settled, squared_error),
-            objective=surrogate.objective(
-                penalty, misses, model.factors, self.lambda1, self.lambda2
-            ),
-            squared_error=squared_error,
-            variance=noise_variance(squared_error, rank, data.sampling),
-            settled=settled,
+            status=status_after(jnp.mean(squared(change)) < tol**2, objective),
+            objective=objective,
         )
 
     def fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
-        core, factors = self._descend(data, state)
-        misses = data.standardised(data.residual(core, factors))
-        variance = noise_variance(inner(misses, misses), state.rank, data.sampling)
-        return solution._replace(core=core, factors=tuple(factors), variance=variance)
+        return self._moved(data, state, self._descend(data, state))[0]
+
+    def _moved(self, data: Observations, state: State, model: Tucker) -> tuple[State, Array]:
+        """The state at ``model``, and its standardised residual."""
+        errors = data.standardised(data.residual(*model))
+        energy = inner(errors, errors) + 1e-30  # a root has no slope at zero
+        return state.replace(
+            core=model.core,
+            factors=tuple(model.factors),
+            error=data.scale * jnp.sqrt(energy / data.sampling.total),
+            deviation=data.scale * jnp.sqrt(noise_variance(energy, state.rank, data.sampling)),
+        ), errors
 
     def _descend(self, data: Observations, state: State) -> Tucker:
         """Decrease the surrogate at the current core: first the core, then each factor."""
         core, factors = state.core, list(state.factors)
-        weights = surrogate.weights(core)
+        weights = surrogate.weights(core, penalty=self.penalty)
         if self.core_update == "closed_form":
             core = closed_form_core(data, factors, weights, self.lambda1)
         else:
@@ -149,7 +182,7 @@ class Paper(Method):
             design = unfold(expand(core, factors, skip=mode), mode).T
             factor = ridge_rows(data.targets, data.mask, design, mode, self.lambda2 / self.lambda1)
             if self.unit_columns:
-                squares = jnp.sum(factor**2, axis=0)
+                squares = jnp.sum(squared(factor), axis=0)
                 norms = jnp.sqrt(jnp.where(squares > 0, squares, 1))
                 factor = factor / norms[None]
                 core = core * along(jnp.where(squares > 0, norms, 0), mode, core.ndim)

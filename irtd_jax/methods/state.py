@@ -1,45 +1,80 @@
-"""What an iteration carries, and what it asks of a method."""
+"""What every iteration carries, and what the loop and the driver ask of a method."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from irtd_jax.entries import is_traced
+from irtd_jax.likelihoods import Likelihood
+from irtd_jax.likelihoods.gaussian import GAUSSIAN
 from irtd_jax.observations import Given, Observations
-from irtd_jax.status import Status
+from irtd_jax.status import OUTLIER_LIMIT, Status
 from irtd_jax.tucker import Tucker, expand
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class RankRange:
+    """The ranks (N,) between which a fit may choose, and the modes that it leaves whole."""
+
+    least: Array | np.ndarray  # these slices are fitted and never pruned
+    most: Array | np.ndarray
+    whole: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    @classmethod
+    def up_to(cls, most: Sequence[int]) -> Self:
+        return cls(np.zeros(len(most), np.int32), np.array(most, np.int32))
+
+
+class WarmStart(NamedTuple):
+    """An earlier model, padded to the capacity, and what its fit found out about the noise."""
+
+    model: Tucker  # η, in the data's units
+    rank: Array | np.ndarray
+    fresh: tuple[np.ndarray | None, ...]  # for each mode, the rows (I_n,) that it lacks, if any
+    log_scales: Array  # (N, longest mode)
+    robust: Array
+    outlier_limit: Array
+
+    @property
+    def is_general(self) -> Array:
+        """Whether it had slice scales or discounted outliers."""
+        return self.robust | (self.log_scales != 0).any()
+
+    @property
+    def has_chosen(self) -> Array:
+        """Whether its noise model came from a comparison, which need not be made again."""
+        return self.is_general | (self.outlier_limit > np.float32(OUTLIER_LIMIT) + 1e-3)
+
+
+class Estimate(NamedTuple):
+    """A state's model as `Fit` holds it. Row i of factor n is the state's, times the slice's unit,
+    times ``changes[n]`` (R, R)."""
+
+    core: Array
+    factors: tuple[Array, ...]
+    changes: tuple[Array, ...] | None = None
+
+
 class Noise(NamedTuple):
-    """Uneven noise. The tables, (N, longest mode), hold a logarithm for each slice."""
+    """What a state says about the noise."""
 
-    learning: Array  # whether the data has called for scales and discounts
-    scales: Array  # the slices' deviations, as learned
-    balance: Array  # the slices' deviations, as the user's weights give them
-    units: Array  # what the slices are divided by
-    spread: Array  # the deviation of the bulk of the residual
-    knee: Array  # in spreads, where a value's weight is halved
-    gain: Array  # the mean that was divided out of the weights
+    likelihood: Likelihood = GAUSSIAN
+    outlier_limit: ArrayLike = OUTLIER_LIMIT
 
 
-class Solves(NamedTuple):
-    """The last row solves. Row i of factor n has the covariance σ² BᵀP_i⁻¹B."""
-
-    precisions: tuple[Array, ...]  # P, (I, R, R)
-    bases: tuple[Array, ...]  # B, (R, R): the change of gauge since
-    variance: Array  # σ², in the unit of that iteration
-
-
-class State(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class State:
     """A fit in progress. Shapes and dtypes survive a step; slices past ``rank`` are zero."""
 
-    method: Any
+    method: "Method"
     core: Array  # for the data divided by scale
     factors: tuple[Array, ...]
     scale: Array
@@ -47,17 +82,21 @@ class State(NamedTuple):
     iteration: Array
     status: Array
     objective: Array
-    squared_error: Array
-    variance: Array
-    curvature: Array  # an estimate of the data term's Lipschitz constant
-    settled: Array  # the last iteration changed less than the tolerance
-    ordered: Array
-    detailed: Array  # the residual is mostly signal that the rank does not hold
-    search: Any = None  # the method's own record of its search for the rank
-    noise: Any = None  # a Noise, or None for one Gaussian noise
-    solves: Any = None  # the Solves of an iteration, if they are kept
-    beliefs: Any = None  # for each mode, a Belief, if rows count as uncertain
-    averaged: Any = None  # None, or whether the mask's mean still serves for the mask
+    error: Array  # the RMSE on the observations, in the data's units
+    deviation: Array  # the noise's, in the data's units
+
+    @classmethod
+    def blank(
+        cls, method: "Method", model: Tucker, scale: Array, rank: ArrayLike, **more: object
+    ) -> Self:
+        """The state before the first iteration."""
+        zero = jnp.zeros((), np.int32)
+        progress = zero, zero + Status.RUNNING.value, jnp.ones_like(scale), scale, scale
+        rank = jnp.asarray(rank, np.int32)
+        return cls(method, model.core, tuple(model.factors), scale, rank, *progress, **more)  # type: ignore[arg-type]
+
+    def replace(self, **changes: object) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     @property
     def done(self) -> Array:
@@ -65,71 +104,75 @@ class State(NamedTuple):
         return self.status != Status.RUNNING.value
 
     @property
-    def due(self) -> Any:
+    def due(self) -> Array | np.bool_:
         """Whether the next step begins a round of growth."""
-        return np.False_ if self.search is None else self.search.due
+        return np.False_
 
     @property
-    def refused(self) -> Any:
+    def refused(self) -> Array | np.bool_:
         """Whether the last iteration was undone, because it needs the mask itself."""
-        return np.False_ if self.averaged is None else ~self.averaged
+        return np.False_
 
     @property
-    def alarmed(self) -> Any:
-        """Whether the noise has proved uneven, so that the next round is to start again."""
-        return np.False_ if self.search is None else self.search.alarm
+    def smoothed(self) -> Array:
+        """For each mode, whether its factor is smoothed."""
+        return self.rank < 0
+
+    @property
+    def noise(self) -> Noise:
+        return Noise()
 
     @property
     def tucker(self) -> Tucker:
-        """The model in the data's units."""
-        factors = list(self.factors)
-        if self.noise is not None:
-            units = self.by_mode(self.noise.units)
-            factors = [a * unit[..., None] for a, unit in zip(factors, units, strict=True)]
+        """The model η in the data's units."""
+        factors, logs = list(self.factors), self.noise.likelihood.log_units
+        if logs is not None:
+            factors = [
+                a * unit[..., None] for a, unit in zip(factors, self.by_mode(logs), strict=True)
+            ]
         return Tucker(self.core * self.scale, factors)
 
-    @property
-    def noise_unit(self) -> Array:
-        """The unit of a residual, in the data's units, where every noise scale is 1."""
-        return self.scale if self.noise is None else self.scale * self.noise.gain**0.5
-
     def by_mode(self, logs: Array) -> list[Array]:
-        """One of the noise's tables as a vector (I_n,) of plain numbers for each mode."""
-        return [math.e ** logs[..., n, : a.shape[-2]] for n, a in enumerate(self.factors)]
+        """A table of logs, (N, longest mode), as a vector (I_n,) of plain numbers for each mode."""
+        return [np.e ** logs[..., n, : a.shape[-2]] for n, a in enumerate(self.factors)]
 
     def reconstruct(self) -> Array:
-        """The dense tensor in the data's units."""
-        return expand(*self.tucker)
+        """The dense tensor of means, in the data's units."""
+        return self.noise.likelihood.mean(expand(*self.tucker))
+
+    @property
+    def noise_share(self) -> Array:
+        """The noise variance over the mean square of what is fitted."""
+        return (self.deviation / self.scale) ** 2
+
+    def without_solves(self) -> Self:
+        """The state without its row solves, which only the final result reads."""
+        return self
+
+    def rebased(self, data: Observations) -> Self:
+        """The same model, ready to meet other observations of the same tensor."""
+        scale = self.noise.likelihood.unit_for(data, self.scale)
+        return self.replace(core=self.core * (self.scale / scale), scale=scale)
+
+    def row_covariances(self) -> list[Array] | None:
+        """For each mode, the covariances (I_n, R_n, R_n) of its factor's rows, if they are kept."""
+        return None
+
+    def unknowns(self) -> dict[str, object]:
+        """The fields that `Method.fixed_point_map` solves for."""
+        return {"core": self.core, "factors": self.factors, "deviation": self.deviation}
 
 
-def blank_state(method: Any, data: Observations, model: Tucker, rank: Any) -> State:
-    """The state before the first iteration."""
-    zero, one, no = jnp.zeros((), np.int32), jnp.ones((), data.dtype), jnp.zeros((), bool)
-    return State(
-        method=method,
-        core=model.core,
-        factors=tuple(model.factors),
-        scale=data.scale,
-        rank=jnp.asarray(rank, np.int32),
-        iteration=zero,
-        status=zero + Status.RUNNING.value,
-        objective=one,
-        squared_error=data.sampling.total,
-        variance=one,
-        curvature=4 * data.sampling.fraction,
-        settled=no,
-        ordered=jnp.zeros(len(data.shape), bool),
-        detailed=no,
-    )
-
-
-def status_after(converged: Array, squared_error: Array) -> Array:
-    """The status code after an iteration."""
+def status_after(converged: Array, witness: Array) -> Array:
+    """The status code after an iteration, which has failed unless ``witness`` is finite."""
     code = jnp.where(converged, Status.CONVERGED.value, Status.RUNNING.value)
-    return jnp.where(jnp.isfinite(squared_error), code, Status.NOT_FINITE.value).astype(np.int32)
+    return jnp.where(jnp.isfinite(witness), code, Status.NOT_FINITE.value).astype(np.int32)
 
 
-class Method:
+S = TypeVar("S", bound=State)
+
+
+class Method(Generic[S]):
     """A pytree of settings. Numbers are traced, so a sweep over them compiles once.
 
     Only its fields are for users. The rest is what the loop and the driver ask of it.
@@ -150,16 +193,34 @@ class Method:
         return False
 
     @property
-    def reported_strength(self) -> Any:
+    def chooses_noise(self) -> bool:
+        """Whether the data is to decide between the Gaussian and the general noise model."""
+        return False
+
+    @property
+    def family(self) -> Likelihood:
+        """The likelihood that the user asked for."""
+        return GAUSSIAN
+
+    @property
+    def reported_strength(self) -> ArrayLike | None:
         """`Fit.strength`."""
         return None
 
-    def suited(self, given: Given, capacity: Sequence[int]) -> Self:
+    def suited(self, given: Given, ranks: RankRange) -> Self:
         """The method for this data, with its modes counted from 0; or ``ValueError``."""
         raise NotImplementedError
 
-    def compiled_for(self, state: State | None = None) -> Self:
-        """The same method without what its programs, or the iteration of ``state``, ignore."""
+    def unvalidated(self) -> Self:
+        """The same method for one fit at its own strength."""
+        return self
+
+    def for_max_error(self) -> Self:
+        """The method as plain least squares, whose error is the one that ``max_error`` bounds."""
+        raise ValueError("max_error needs irtd.Auto(): Paper finds its rank by pruning")
+
+    def plain(self) -> Self:
+        """The same method with one Gaussian noise, if the noise is the data's to choose."""
         return self
 
     def core_flops(self, entries: float, capacity: Sequence[int]) -> float:
@@ -167,40 +228,50 @@ class Method:
         return 0
 
     def start(
-        self, data: Observations, capacity: tuple[int, ...], key: Array, lean: bool = False
-    ) -> State:
-        """The cold start. A ``lean`` state lacks what only `restart` would need."""
+        self,
+        data: Observations,
+        capacity: tuple[int, ...],
+        ranks: RankRange,
+        key: Array,
+        general: ArrayLike = True,
+    ) -> S:
+        """The cold start. Unless ``general``, slice scales and outliers are switched off."""
         raise NotImplementedError
 
-    def restart(self, data: Observations, state: State) -> State:
-        """Start again under uneven noise. Called when a lean state's search raises its alarm."""
+    def resume(
+        self,
+        data: Observations,
+        start: WarmStart,
+        ranks: RankRange,
+        key: Array,
+        general: ArrayLike = True,
+    ) -> S:
+        """The warm start."""
         raise NotImplementedError
 
-    def with_solves(self, state: State) -> State:
+    def for_iterating(self, state: S) -> S:
+        """A state on the host, without the settings that its iteration would compile in vain."""
+        return state
+
+    def with_solves(self, state: S) -> S:
         """The state with room to keep its row solves, if the method can."""
         return state
 
-    def finish(self, data: Observations, state: State) -> State:
-        """The state with its factors as `Fit` promises them."""
-        return state
-
-    def resume(
-        self, data: Observations, model: Tucker, rank: Array, key: Array, learned: Any
-    ) -> State:
-        """The start from a padded ``model`` in the data's units, and what is known of its noise."""
-        return blank_state(self, data, Tucker(model.core / data.scale, model.factors), rank)
-
-    def begin_round(self, data: Observations, state: State) -> State:
+    def begin_round(self, data: Observations, state: S) -> S:
         """Add slices. Called when ``state.due``."""
         return state
 
-    def iterate(self, data: Observations, state: State, tol: Array) -> State:
+    def iterate(self, data: Observations, state: S, tol: Array) -> S:
         """Reweight, update the core and the factors, prune, and test for convergence."""
         raise NotImplementedError
 
-    def fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
+    def fixed_point_map(self, data: Observations, state: S, solution: S) -> S:
         """An iteration at fixed rank that has ``solution`` as an isolated fixed point."""
         raise NotImplementedError
+
+    def finish(self, data: Observations, state: S) -> Estimate:
+        """The model with its factors as `Fit` promises them."""
+        return Estimate(state.core * state.scale, state.factors)
 
 
 AnyMethod = TypeVar("AnyMethod", bound=type[Method])
@@ -214,7 +285,7 @@ def register_method(cls: AnyMethod) -> AnyMethod:
         settings = vars(method)
         return [settings[name] for name in cls.TRACED], tuple(settings[name] for name in static)
 
-    def unflatten(fixed: tuple, numbers: Any) -> Method:
+    def unflatten(fixed: tuple, numbers: Sequence) -> Method:
         method = object.__new__(cls)
         vars(method).update(zip([*cls.TRACED, *static], [*numbers, *fixed], strict=True))
         return method
@@ -223,7 +294,7 @@ def register_method(cls: AnyMethod) -> AnyMethod:
     return cls
 
 
-def with_dtype(method: Any, dtype: np.dtype) -> Any:
+def with_dtype(method: Method, dtype: np.dtype) -> Method:
     """``method`` with every number of one type, so that 1 and 1.0 share compiled code."""
     return jax.tree.map(
         lambda number: number.astype(dtype) if is_traced(number) else np.asarray(number, dtype),

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jax import Array
 
 from irtd_jax.observations.dense import Dense
-from irtd_jax.tucker import Factors, Tucker, expand, matmul, unfold
+from irtd_jax.tucker import Factors, Tucker, expand, hermitian, matmul, unfold
 
 
 class Averaged(NamedTuple):
@@ -32,12 +32,12 @@ class Averaged(NamedTuple):
 
         def against(model: Tucker) -> Array:
             seen = expand(model.core, self._overlaps(factors, model.factors), skip=mode)
-            return matmul(unfold(seen, mode), unfold(core, mode).T)
+            return matmul(unfold(seen, mode), hermitian(unfold(core, mode)))
 
         # Each row has its own slice's share observed.
         usual = sampling.total / sampling.lengths[mode]
         shares = sampling.fraction * sampling.counts[mode] / usual
-        grams = shares[:, None, None] * against(Tucker(core, factors))[None]
+        grams = shares[:, None, None] * against(Tucker(core, factors)).conj()[None]
         targets = shares[:, None] * matmul(self.anchor.factors[mode], against(self.anchor))
         return grams, targets + self.data.row_products(self.residual, core, factors, mode)
 
@@ -47,4 +47,4 @@ class Averaged(NamedTuple):
 
     def _overlaps(self, left: Factors, right: Factors) -> list[Array]:
         triples = zip(left, right, self.data.sampling.seen, strict=True)
-        return [matmul(a.T, b * seen[:, None]) for a, b, seen in triples]
+        return [matmul(hermitian(a), b * seen[:, None]) for a, b, seen in triples]

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from irtd_jax.observations.mesh import Split
-from irtd_jax.tucker import Factors
+from irtd_jax.tucker import Factors, squared
 
 
 class Sampling(NamedTuple):
@@ -35,25 +35,31 @@ def sampling_from(slice_counts: Sequence[Array]) -> Sampling:
     return Sampling(total, fraction, jnp.stack(lengths), seen, tuple(slice_counts))
 
 
-def unit_rms(data: Array, mask: Array | None, weights: Array | None) -> tuple[Array, Array, Array]:
-    """The observed values at unit RMS and their weights at mean 1, zeros elsewhere; and the RMS."""
+def unit_rms(
+    data: Array, mask: Array | None, weights: Array | None, scaled: bool = True
+) -> tuple[Array, Array, Array]:
+    """The observed values at unit RMS and their weights at mean 1, zeros elsewhere; and the RMS.
+
+    Values that are not to be ``scaled``, such as counts, stay exact, and their RMS is given as 1.
+    """
     data = jnp.asarray(data, working_dtype(data.dtype))
     observed = ~jnp.isnan(data) if mask is None else ~jnp.isnan(data) & mask.astype(bool)
     if weights is not None:
-        weights = jnp.where(observed, jnp.asarray(weights, data.dtype), 0)
+        weights = jnp.where(observed, jnp.asarray(weights, data.real.dtype), 0)
         weights = weights / jax.lax.stop_gradient(jnp.max(jnp.abs(weights)))
         observed &= weights != 0
         # Traced weights have not been checked. A negative one must spoil the result, visibly.
         data = jnp.where(weights >= 0, data, jnp.nan)
-    values, mask = jnp.where(observed, data, 0), observed.astype(data.dtype)
+    values, mask = jnp.where(observed, data, 0), observed.astype(data.real.dtype)
+    count = jnp.sum(mask)
+    if weights is not None:
+        mask = mask * weights * (count / jnp.sum(mask * weights))
+    if not scaled:
+        return values, mask, jnp.ones_like(count)
     # Squares of 1e±20 leave float32, so divide by the peak first.
     peak = jax.lax.stop_gradient(jnp.max(jnp.abs(values)))
     values = jax.lax.optimization_barrier(values / jnp.where(peak > 0, peak, 1))
-    count, squares = jnp.sum(mask), values * values
-    if weights is not None:
-        mask = mask * weights * (count / jnp.sum(mask * weights))
-        squares = mask * squares
-    mean_square = jnp.sum(squares) / count
+    mean_square = jnp.sum(squared(values) if weights is None else mask * squared(values)) / count
     rms = jnp.sqrt(jnp.where(mean_square == 0, 1, mean_square))
     return values / rms, mask, rms * jnp.where(peak > 0, peak, 1)
 
@@ -69,9 +75,10 @@ def inverse_root(weights: Array) -> Array:
 
 
 def working_dtype(dtype: np.dtype) -> np.dtype:
-    """Float32, unless JAX has float64 enabled and the data is not a narrower float."""
-    narrow = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4
-    return np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))
+    """Single precision, unless JAX has float64 enabled and the data is not a narrower float."""
+    single, double = map(np.dtype, "FD" if np.dtype(dtype).kind == "c" else "fd")
+    narrow = jnp.issubdtype(dtype, jnp.inexact) and np.dtype(dtype).itemsize <= single.itemsize
+    return single if narrow else np.dtype(jax.dtypes.canonicalize_dtype(double))
 
 
 def take(array: Array, indices: Array | np.ndarray, axis: int = 0) -> Array:
@@ -99,7 +106,13 @@ class Observations(abc.ABC):
 
     @property
     def dtype(self) -> np.dtype:
-        return self.values.dtype
+        """The real type of weights and variances. Complex values have the matching type."""
+        return self.scale.dtype
+
+    @property
+    def parts(self) -> int:
+        """The real numbers in a value: 2 if it is complex, else 1."""
+        return 2 if self.values.dtype.kind == "c" else 1
 
     @property
     def mask(self) -> Array:
@@ -119,6 +132,28 @@ class Observations(abc.ABC):
         """Other values and weights at the same places."""
         return dataclasses.replace(self, values=values, flags=weights, weighted=True)
 
+    def fitted(self, core: Array, factors: Factors) -> Array:
+        """The model's value η at each observation, and zero elsewhere."""
+        blank = dataclasses.replace(self, values=jnp.zeros_like(self.values), flags=self.mask > 0)
+        return -blank.residual(core, factors)
+
+    def under(self, kept: Array, scaled: bool) -> Self:
+        """Only the observations where ``kept`` is true, ``scaled`` to their own unit RMS or not."""
+        weights = self.mask if self.weighted else None
+        values, mask, rms = unit_rms(self.values, kept & (self.mask > 0), weights, scaled)
+        return dataclasses.replace(
+            self,
+            values=values,
+            flags=mask.astype(self.flags.dtype),
+            scale=self.scale * rms,
+            sampling=sampling_from(self.slice_sums(jnp.sign(mask))),
+        )
+
+    @property
+    def listing(self) -> Array | None:
+        """The (M, N) indices of a list's entries, or None for an array."""
+        return None
+
     @abc.abstractmethod
     def slice_sums(self, residual: Any, of: Callable = itself) -> list[Array]:
         """For each mode, the sum (I_n,) of ``of(residual)`` over each slice.
@@ -135,24 +170,13 @@ class Observations(abc.ABC):
         sizes = of(residual)
         return jnp.sum(sizes * sizes), jnp.max(sizes)
 
-    def likeness(self, residual: Array) -> Array:
-        """The correlation of adjacent entries, along the mode where that is largest.
-
-        Zero for a list, whose entries seldom touch.
-        """
-        return jnp.zeros((), self.dtype)
-
-    @abc.abstractmethod
-    def neighbours(self, labels: Array, mode: int) -> tuple[Array, Array]:
-        """Entries' ``labels``, and those of the next along ``mode``. Zero stands for none."""
-
     @abc.abstractmethod
     def residual(self, core: Array, factors: Factors) -> Array:
         """O∗(Y − X×A)."""
 
     @abc.abstractmethod
     def adjoint(self, residual: Array, factors: Factors) -> Array:
-        """residual ×_n A_nᵀ, shaped like the core."""
+        """residual ×_n A_nᴴ, shaped like the core."""
 
     @abc.abstractmethod
     def normal(self, core: Array, factors: Factors) -> Array:

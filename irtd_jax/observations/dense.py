@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec as P
 
-from irtd_jax.constants import PAIR_BUDGET
 from irtd_jax.observations import slabs
 from irtd_jax.observations.base import (
     Observations,
@@ -22,6 +21,7 @@ from irtd_jax.observations.base import (
     unit_rms,
     working_dtype,
 )
+from irtd_jax.observations.column_pairs import mirrored
 from irtd_jax.observations.mesh import Split, on_parts, sum_parts
 from irtd_jax.tucker import (
     PRECISION,
@@ -29,12 +29,16 @@ from irtd_jax.tucker import (
     along,
     expand,
     gram,
+    hermitian,
     matmul,
     mode_product,
     other_modes,
     project,
+    squared,
     unfold,
 )
+
+PAIR_BUDGET = 2**23  # numbers in one chunk of Φ's pairwise column products
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +51,10 @@ class Dense(Observations):
 
     def reweighted(self, values: Array, weights: Array) -> Self:
         return dataclasses.replace(super().reweighted(values, weights), unfolded=None)
+
+    def under(self, kept: Array, scaled: bool) -> Self:
+        data = super().under(kept, scaled)
+        return dataclasses.replace(data, unfolded=self.unfolded and _unfolded(data.flags))
 
     def slice_sums(self, residual: Any, of: Callable = itself) -> list[Array]:
         return _slice_sums(residual, of, self.split)
@@ -64,28 +72,9 @@ class Dense(Observations):
         spread = (along(vector, mode, len(vectors)) for mode, vector in enumerate(vectors))
         return functools.reduce(operator.mul, spread)
 
-    def likeness(self, residual: Array) -> Array:
-        def correlation(mode: int) -> Array:
-            def kernel(block: Array, *_: Any) -> Array:
-                following = _following(block, mode)
-                energy = jnp.sum(jnp.where(following != 0, block**2, 0))
-                return jnp.stack([jnp.sum(block * following), energy])
-
-            together, energy = self._summed(kernel, residual, None, (), whole=mode)
-            return together / (energy + jnp.finfo(self.dtype).tiny)
-
-        return jnp.max(jnp.stack([correlation(mode) for mode in range(residual.ndim)]))
-
-    def neighbours(self, labels: Array, mode: int) -> tuple[Array, Array]:
-        def following(block: Array, *_: Any) -> Array:  # within a device, so that nothing moves
-            return _following(block, mode)
-
-        layout = self.split and self.split.spec()
-        return labels, self._on_blocks(following, layout, False)(labels, None, ())
-
     def residual(self, core: Array, factors: Factors) -> Array:
         def kernel(blocks: Any, core: Array, factors: Factors) -> Array:
-            return slabs.mapped(lambda slab, rows: _misses(slab, core, rows), blocks, factors)
+            return slabs.mapped(lambda slab, rows: _residual(slab, core, rows), blocks, factors)
 
         layout = self.split and self.split.spec()
         return self._on_blocks(kernel, layout)((self.values, self.flags), core, tuple(factors))
@@ -100,15 +89,15 @@ class Dense(Observations):
         """What each entry of the `adjoint`, squared, would be if the signs were random."""
 
         def kernel(block: Array, _: None, factors: Factors) -> Array:
-            return project(block**2, factors)
+            return project(squared(block), factors)
 
-        return self._summed(kernel, residual, None, [factor**2 for factor in factors])
+        return self._summed(kernel, residual, None, [squared(factor) for factor in factors])
 
     def squared_change(self, residual: Array, core: Array, factors: Factors) -> Array:
         """The squared distance of a model's residual from another ``residual``."""
 
         def kernel(blocks: tuple, core: Array, factors: Factors) -> Array:
-            return jnp.sum((_misses(blocks[:2], core, factors) - blocks[2]) ** 2)
+            return jnp.sum(squared(_residual(blocks[:2], core, factors) - blocks[2]))
 
         return self._summed(kernel, (self.values, self.flags, residual), core, factors)
 
@@ -147,7 +136,7 @@ class Dense(Observations):
                 return product - excess * jnp.diag(jnp.diag(product))
             return product - excess * along(energies, 0, 2) * vectors
 
-        energies = self.slice_sums(residual, jnp.square)[mode]
+        energies = self.slice_sums(residual, squared)[mode]
 
         return apply
 
@@ -192,26 +181,21 @@ def gram_times(tensor: Array, vectors: Array | None, mode: int) -> Array:
     """The Gram matrix of unfold(tensor, mode) times ``vectors``, or for None the matrix itself."""
     if vectors is None:
         return gram(tensor, mode)
-    return _contract_rest(tensor, mode_product(tensor, vectors.T, mode), mode)
+    return _contract_rest(tensor, mode_product(tensor, hermitian(vectors), mode), mode)
 
 
 def _contract_rest(left: Array, right: Array, mode: int) -> Array:
     rest = other_modes(left.ndim, mode)
-    return jnp.tensordot(left, right, (rest, rest), precision=PRECISION)
+    return jnp.tensordot(left, right.conj(), (rest, rest), precision=PRECISION)
 
 
 def _under(flags: Array, tensor: Array) -> Array:
     return jnp.where(flags, tensor, 0) if flags.dtype == bool else flags * tensor
 
 
-def _misses(observed: tuple, core: Array, factors: Factors) -> Array:
+def _residual(observed: tuple, core: Array, factors: Factors) -> Array:
     values, flags = observed
     return _under(flags, values - expand(core, factors))
-
-
-def _following(block: Array, mode: int) -> Array:
-    shift = [(-1, 1, 0) if n == mode else (0, 0, 0) for n in range(block.ndim)]
-    return jax.lax.pad(block, jnp.zeros((), block.dtype), shift)
 
 
 def _slice_sums(arrays: Any, of: Callable, split: Split | None) -> list[Array]:
@@ -241,24 +225,24 @@ def _pair_indices(rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def masked_grams(mask: Array, design: Array) -> Array:
-    """Φᵀ diag(mask[i]) Φ for each row i: (I, J) and (J, R) give (I, R, R).
+    """Φᴴ diag(mask[i]) Φ for each row i: (I, J) and (J, R) give (I, R, R).
 
     All rows share one matrix product, of the mask with the products of Φ's column pairs.
     """
     rank = design.shape[1]
     if 8 * len(mask) <= rank:  # too few rows to pay for the pairs
-        return jax.lax.map(lambda row: matmul(design.T, row[:, None] * design), mask)
-    first, second, place = _pair_indices(rank)
+        return jax.lax.map(lambda row: matmul(hermitian(design), row[:, None] * design), mask)
+    (first, second, place), upper = _pair_indices(rank), np.triu(np.ones((rank, rank), bool))
 
     def sums(pairs: Any) -> Array:
-        return matmul(mask, (take(design.T, pairs[0]) * take(design.T, pairs[1])).T)
+        return matmul(mask, (take(hermitian(design), pairs[0]) * take(design.T, pairs[1])).T)
 
     chunks = -(-len(first) // max(64, PAIR_BUDGET // len(design)))
     if chunks == 1:
-        return take(sums((first, second)), place, axis=1)
+        return mirrored(take(sums((first, second)), place, axis=1), upper)
     shape = (chunks, -(-len(first) // chunks))
     parts = jax.lax.map(sums, (np.resize(first, shape), np.resize(second, shape)))
-    return take(unfold(parts, 1), place, axis=1)
+    return mirrored(take(unfold(parts, 1), place, axis=1), upper)
 
 
 def _unit_rms_by_slabs(data: Array, mask: Array | None) -> tuple[Array, Array, Array]:
@@ -271,7 +255,7 @@ def _unit_rms_by_slabs(data: Array, mask: Array | None) -> tuple[Array, Array, A
 
     def moments(slab: tuple, _: Factors) -> tuple[Array, Array]:
         values = jax.lax.optimization_barrier(_under(*slab) / peak)
-        return jnp.sum(slab[0], dtype=data.dtype), jnp.sum(values**2)
+        return jnp.sum(slab[0], dtype=peak.dtype), jnp.sum(squared(values))
 
     peak = slabs.summed(largest, (flags, jax.lax.stop_gradient(data)), (), join=jnp.maximum)
     peak = jnp.where(peak > 0, peak, 1)
@@ -280,17 +264,20 @@ def _unit_rms_by_slabs(data: Array, mask: Array | None) -> tuple[Array, Array, A
     return _under(flags, data) / scale, flags, scale
 
 
+def _unfolded(flags: Array) -> tuple[Array, ...]:
+    return tuple(unfold(flags > 0, mode) for mode in range(1, flags.ndim))
+
+
 def observe_dense(
-    data: Array, mask: Array | None, weights: Array | None, split: Split | None
+    data: Array, mask: Array | None, weights: Array | None, split: Split | None, scaled: bool
 ) -> Dense:
     """NaN in ``data``, and zero in ``mask`` or ``weights``, all mean missing."""
-    weighted, later = weights is not None, range(1, data.ndim)
-    large = slabs.is_slabbed(data.shape)
-    if large and not (split or weighted):
+    weighted, large = weights is not None, slabs.is_slabbed(data.shape)
+    if large and scaled and not (split or weighted):
         values, flags, scale = _unit_rms_by_slabs(data, mask)
     else:
-        values, flags, scale = unit_rms(data, mask, weights)
-    sampling = sampling_from(_slice_sums(flags, lambda a: jnp.sign(a.astype(values.dtype)), split))
+        values, flags, scale = unit_rms(data, mask, weights, scaled)
+    sampling = sampling_from(_slice_sums(flags, lambda a: jnp.sign(a.astype(scale.dtype)), split))
     small = not (split or weighted or large)
-    unfolded = tuple(unfold(flags > 0, mode) for mode in later) if small else None
+    unfolded = _unfolded(flags) if small else None
     return Dense(values, flags, scale, sampling, split, weighted, unfolded)

@@ -70,7 +70,7 @@ def fibre_products(pairs: FibrePairs, vectors: Array) -> Array:
     def add_chunk(number: Array, total: Array) -> Array:
         rows, values, fibres = (column[number] for column in chunks)
         fibres = jnp.maximum(fibres - fibres[0], 0)
-        own = values[:, None] * take(vectors, rows)
+        own = values[:, None].conj() * take(vectors, rows)
         partners = take(add_rows(jnp.zeros_like(own), fibres, own), fibres) - own
         return add_rows(total, rows, values[:, None] * partners)
 

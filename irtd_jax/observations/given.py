@@ -8,13 +8,16 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from irtd_jax.constants import DENSE_COPIES, LISTED_COST, SHORTEST_LISTED_DENSE
 from irtd_jax.entries import Entries
 from irtd_jax.observations.base import Observations, working_dtype
 from irtd_jax.observations.dense import observe_dense
 from irtd_jax.observations.listed import observe_listed
 from irtd_jax.observations.mesh import Split
-from irtd_jax.tucker import Tucker, entry_chunk, other_modes
+from irtd_jax.tucker import Tucker, other_modes, values_at
+
+DENSE_COPIES = 8  # working arrays of the data's size, at the most
+LISTED_COST = 30  # of a listed entry, in dense ones
+SHORTEST_LISTED_DENSE = 10**6  # below this, a list's longer compile costs more than it saves
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +34,13 @@ class Given(abc.ABC):
 
     @property
     def dtype(self) -> np.dtype:
-        """The type that the fit works in."""
+        """The type of the values, and of the model, as the fit works on them."""
         return working_dtype(self.values.dtype)
+
+    @property
+    def real_dtype(self) -> np.dtype:
+        """The type of its weights, variances and settings."""
+        return np.finfo(self.dtype).dtype
 
     @property
     def work(self) -> float:
@@ -66,8 +74,8 @@ class Given(abc.ABC):
         """The array, or the `Entries`."""
 
     @abc.abstractmethod
-    def observe(self, split: Split | None = None) -> Observations:
-        """The observations, scaled to unit RMS. Pure and jittable."""
+    def observe(self, split: Split | None = None, scaled: bool = True) -> Observations:
+        """The observations, ``scaled`` to unit RMS or left exact. Pure and jittable."""
 
     @abc.abstractmethod
     def predicted(self, model: Tucker) -> np.ndarray:
@@ -99,8 +107,8 @@ class GivenArray(Given):
     def data(self) -> Any:
         return self.values
 
-    def observe(self, split: Split | None = None) -> Observations:
-        return observe_dense(self.values, self.mask, self.weights, split)
+    def observe(self, split: Split | None = None, scaled: bool = True) -> Observations:
+        return observe_dense(self.values, self.mask, self.weights, split, scaled)
 
     def predicted(self, model: Tucker) -> np.ndarray:
         tensor = np.asarray(model.core)
@@ -141,22 +149,13 @@ class GivenList(Given):
 
     @property
     def data(self) -> Entries:
-        return Entries.tree_unflatten(self.shape, (self.indices, self.values))
+        return Entries.tree_unflatten((self.shape, None), (self.indices, self.values))
 
-    def observe(self, split: Split | None = None) -> Observations:
-        return observe_listed(self.data, self.mask, self.weights, split)
+    def observe(self, split: Split | None = None, scaled: bool = True) -> Observations:
+        return observe_listed(self.data, self.mask, self.weights, split, scaled)
 
     def predicted(self, model: Tucker) -> np.ndarray:
-        def at(indices: np.ndarray) -> np.ndarray:
-            first, *rest = (a[i] for a, i in zip(model.factors, indices.T, strict=True))
-            part = np.tensordot(first, core, 1)
-            for rows in rest:
-                part = np.einsum("mr...,mr->m...", part, rows)
-            return part
-
-        core = np.asarray(model.core)
-        indices, chunk = np.asarray(self.indices), entry_chunk(model.core.shape)
-        return np.concatenate([at(indices[k : k + chunk]) for k in range(0, len(indices), chunk)])
+        return values_at(model, np.asarray(self.indices))
 
     def observed_slices(self, mode: int) -> np.ndarray:
         slices = np.asarray(self.indices)[self.is_observed(), mode]

@@ -33,7 +33,9 @@ from irtd_jax.tucker import (
     entries_at,
     entry_chunk,
     fold,
+    hermitian,
     matmul,
+    squared,
     sum_of_outer_products,
     unfold,
 )
@@ -68,11 +70,12 @@ class _Chunk(NamedTuple):
 
     def outer_sums(self, weights: Array) -> Array:
         """For each tile, its weighted sum of outer products over the other modes, flattened."""
-        sums = jax.vmap(sum_of_outer_products)(self.by_tile(weights), self.rows)
+        conjugates = [rows.conj() for rows in self.rows]
+        sums = jax.vmap(sum_of_outer_products)(self.by_tile(weights), conjugates)
         return sums.reshape(len(sums), -1)
 
     def adjoint(self, weights: Array, rank: Sequence[int]) -> Array:
-        return fold(matmul(self.shared.T, self.outer_sums(weights)), self.mode, rank)
+        return fold(matmul(hermitian(self.shared), self.outer_sums(weights)), self.mode, rank)
 
 
 @jax.tree_util.register_dataclass
@@ -94,13 +97,9 @@ class Listed(Observations):
 
         return self._on_lists(kernel, summed=False)(self.indices, tuple(vectors))
 
-    def neighbours(self, labels: Array, mode: int) -> tuple[Array, Array]:
-        # A list is too sparse for entries to touch, so any two in a fibre count.
-        def kernel(lists: Any, _: None) -> tuple[Array, Array]:
-            placed, fibres = fibre_pairs(mode, lists[0], lists[1], lists[1])[1:]
-            return placed, jnp.where(jnp.roll(fibres, -1) == fibres, jnp.roll(placed, -1), 0)
-
-        return self._on_lists(kernel, summed=False)((self.indices, labels), None)
+    @property
+    def listing(self) -> Array:
+        return jnp.stack(self.indices, axis=1)
 
     def residual(self, core: Array, factors: Factors) -> Array:
         def kernel(lists: Any, model: Any) -> Array:
@@ -117,7 +116,7 @@ class Listed(Observations):
         def add(total: Array, _: None, chunk: _Chunk, weights: Array) -> Array:
             return total + chunk.adjoint(weights, total.shape)
 
-        zeros = jnp.zeros([factor.shape[1] for factor in factors], self.dtype)
+        zeros = jnp.zeros([factor.shape[1] for factor in factors], residual.dtype)
         return self._accumulate(add, zeros, None, factors, residual)
 
     def normal(self, core: Array, factors: Factors) -> Array:
@@ -129,9 +128,10 @@ class Listed(Observations):
     def row_products(self, residual: Array, core: Array, factors: Factors, mode: int) -> Array:
         def add(total: Array, core: Array, chunk: _Chunk, weights: Array) -> Array:
             if mode == chunk.mode:
-                products = matmul(chunk.outer_sums(weights), unfold(core, mode).T)
+                products = matmul(chunk.outer_sums(weights), hermitian(unfold(core, mode)))
                 return add_rows(total, chunk.slices, products)
-            return add_rows(total, chunk.indices[mode], weights[:, None] * chunk.design(core, mode))
+            design = chunk.design(core, mode).conj()
+            return add_rows(total, chunk.indices[mode], weights[:, None] * design)
 
         return self._accumulate(add, jnp.zeros_like(factors[mode]), core, factors, residual)
 
@@ -145,19 +145,19 @@ class Listed(Observations):
             rooted = twice * (mask * inverse_root(mask))[:, None] if self.weighted else twice
             # Missing entries go to a spare row: a product with the mask would not vectorise.
             sums = add_rows(totals[0], jnp.where(mask > 0, index, length), pair_products(rooted))
-            return sums, add_rows(totals[1], index, values[:, None] * twice[:, :rank])
+            return sums, add_rows(totals[1], index, values[:, None] * twice[:, :rank].conj())
 
         def add_tiles(totals: Any, core: Array, chunk: _Chunk, data: Any) -> Any:
             design, values, mask = map(chunk.by_tile, (chunk.design(core, mode), *data))
-            grams = matmul(design.mT, mask[:, :, None] * design)
-            targets = matmul(values[:, None], design)[:, 0]
+            grams = matmul(hermitian(design), mask[:, :, None] * design)
+            targets = matmul(values[:, None], design.conj())[:, 0]
             return tuple(map(add_rows, totals, [chunk.slices] * 2, (grams, targets)))
 
         data, targets = (self.targets, self.mask), jnp.zeros_like(factors[mode])
         if mode == self.tiling.mode:
-            zeros = jnp.zeros((length, rank, rank), self.dtype), targets
+            zeros = jnp.zeros((length, rank, rank), core.dtype), targets
             return self._accumulate(add_tiles, zeros, core, factors, data)
-        empty = jnp.zeros((length + 1, pair_count(rank)), self.dtype), targets
+        empty = jnp.zeros((length + 1, pair_count(rank)), core.dtype), targets
         sums, targets = self._accumulate(add_entries, empty, core, factors, data)
         return as_matrices(sums, rank)[:length], targets
 
@@ -165,11 +165,11 @@ class Listed(Observations):
         length = self.shape[mode]
         sort = self._on_lists(lambda lists, _: fibre_pairs(mode, *lists), summed=False)
         pairs = sort((self.indices, residual, self.mask), None)
-        energies = self.slice_sums(residual**2)[mode]
+        energies = self.slice_sums(residual, squared)[mode]
         diagonal = jnp.minimum(self.sampling.fraction, 1) * energies[:, None]
 
         def apply(vectors: Array | None) -> Array:
-            vectors = jnp.eye(length, dtype=self.dtype) if vectors is None else vectors
+            vectors = jnp.eye(length, dtype=residual.dtype) if vectors is None else vectors
             return self._on_lists(fibre_products)(pairs, vectors) + diagonal * vectors
 
         return apply
@@ -227,7 +227,7 @@ def _slice_sums(
 
 
 def observe_listed(
-    entries: Entries, mask: Array | None, weights: Array | None, split: Split | None
+    entries: Entries, mask: Array | None, weights: Array | None, split: Split | None, scaled: bool
 ) -> Listed:
     """Lay each device's list out in tiles, padded with entries that count as missing."""
     parts = math.prod(split.mesh.shape[name] for name in split.names()) if split else 1
@@ -238,7 +238,7 @@ def observe_listed(
         columns = tuple(indices[:, mode].astype(np.int32) for mode in range(len(entries.shape)))
         return tiled(tiling, entries.shape, columns, *rest)
 
-    values, mask, scale = unit_rms(entries.values, mask, weights)
+    values, mask, scale = unit_rms(entries.values, mask, weights, scaled)
     # Traced indices have not been checked. One out of range must spoil the result, visibly.
     last = np.array([entries.shape], np.int32) - 1
     indices = jnp.clip(entries.indices, 0, last)

@@ -13,8 +13,11 @@ import numpy as np
 from jax import Array
 
 from irtd_jax import back_end
-from irtd_jax.constants import FEWEST_COLUMNS, FEWEST_SLABS, SLAB
 from irtd_jax.tucker import Factors, along
+
+SLAB = 2**18  # entries: a slab and its temporaries fit a CPU's second-level cache
+FEWEST_SLABS = 8  # a smaller array is handled whole, which compiles faster
+FEWEST_COLUMNS = 512  # of an unfolding in a slab, so that adding up its rows' sums costs little
 
 
 def is_slabbed(shape: Sequence[int]) -> bool:

@@ -13,10 +13,12 @@ import numpy as np
 from jax import Array
 
 from irtd_jax import back_end
-from irtd_jax.constants import LARGEST_TILE, TILES_PER_GROUP
 from irtd_jax.observations.base import take
 from irtd_jax.observations.scatter import add_rows
 from irtd_jax.observations.sorting import sorting_order
+
+LARGEST_TILE = 64  # entries: the core's contraction is then a small part of a tile's cost
+TILES_PER_GROUP = 4  # on average, so that padding adds at most a quarter
 
 
 class Tiling(NamedTuple):

@@ -39,6 +39,7 @@ def plot(
     filled, and the model against the observed values. ``filled``, the result of `complete`, is
     shown in place of the model's slice. ``names`` names the modes, and ``labels`` gives each mode's
     labels or None. Each factor's columns are drawn with the sign that mostly points up.
+    Complex values are drawn by their size, and complex factors by their real part.
 
     >>> import irtd_jax as irtd
     >>> data = np.outer([1.0, 2, 3, 4], [1.0, 2, 3])
@@ -105,7 +106,7 @@ def _draw_components(band: Any, factors: Sequence[np.ndarray], scales: Sequence[
         axes = band.add_subplot(math.ceil(len(scales) / across), across, mode + 1)
         shown = np.arange(0, len(factor), math.ceil(len(factor) / _POINTS_SHOWN))
         places = scale.along(axes.xaxis, shown, len(factor))
-        lines = axes.plot(places, factor[shown], marker="." if len(factor) <= 40 else "")
+        lines = axes.plot(places, factor[shown].real, marker="." if len(factor) <= 40 else "")
         axes.set_title(f"Components along {scale.title}", fontsize="medium")
     axes.legend(lines, [str(n + 1) for n in range(len(lines))], fontsize="small", frameon=False)
 
@@ -142,9 +143,14 @@ def _whole_ticks(*sides: Any) -> None:
         side.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
 
 
+def sizes_if_complex(values: Any) -> np.ndarray:
+    """``values`` as real numbers that can be drawn."""
+    return np.abs(np.asanyarray(values)) if np.iscomplexobj(values) else np.asanyarray(values)
+
+
 def _observed(data: Any, mask: Any, fit: Fit) -> Entries:
     if not isinstance(data, Entries):
-        data = np.ma.filled(np.ma.asarray(data, float), np.nan)
+        data = np.ma.filled(sizes_if_complex(np.ma.asarray(data)).astype(float), np.nan)
     for name, given in (("data", data), ("mask", mask)):
         if given is not None and np.shape(given) != fit.shape:
             raise ValueError(
@@ -152,7 +158,9 @@ def _observed(data: Any, mask: Any, fit: Fit) -> Entries:
             )
     if isinstance(data, Entries):
         seen = np.isfinite(data.values)
-        return Entries(np.asarray(data.indices)[seen], np.asarray(data.values)[seen], data.shape)
+        return Entries(
+            np.asarray(data.indices)[seen], sizes_if_complex(data.values)[seen], data.shape
+        )
     seen = np.isfinite(data) & (True if mask is None else np.asarray(mask, bool))
     return Entries(np.argwhere(seen), data[seen], data.shape)
 
@@ -173,7 +181,9 @@ def _draw_data(panels: Any, fit: Fit, data: Entries, filled: Any, scales: Sequen
     observed[tuple((data.indices[inside] // steps).T)] = data.values[inside]
     observed = observed.reshape([observed.shape[mode] for mode in shown])
     model = fit.predict(cells) if filled is None else np.asarray(filled)[tuple(cells.T)]
-    completed = np.where(np.isnan(observed), np.reshape(model, observed.shape), observed)
+    completed = np.where(
+        np.isnan(observed), sizes_if_complex(model).reshape(observed.shape), observed
+    )
 
     scale = observed if colour else completed  # so that a wild filled value shows
     where = place_name(scales, through.tolist(), [m for m in range(len(shape)) if m not in shown])
@@ -189,7 +199,9 @@ def _draw_data(panels: Any, fit: Fit, data: Entries, filled: Any, scales: Sequen
         panels[1].figure.colorbar(panels[1].images[0], ax=panels[1])
     sample = np.random.default_rng(0).permutation(len(data.values))[:_POINTS_SHOWN]
     values = data.values[sample]
-    panels[2].plot(values, fit.predict(data.indices[sample]), ".", markersize=3, alpha=0.4)
+    panels[2].plot(
+        values, sizes_if_complex(fit.predict(data.indices[sample])), ".", markersize=3, alpha=0.4
+    )
     panels[2].plot(*[[values.min(), values.max()]] * 2, color="black", linewidth=0.8)
     panels[2].set(title="Model against observed", xlabel="observed", ylabel="model")
 
@@ -204,7 +216,7 @@ def _telling_entry(data: Entries, shown: list[int]) -> np.ndarray:
 
 
 def _draw_factor(axes: Axes, fit: Fit, mode: int, energies: np.ndarray, scale: Scale) -> None:
-    rank, factor = int(fit.rank[mode]), np.asarray(fit.factors[mode])
+    rank, factor = int(fit.rank[mode]), np.asarray(fit.factors[mode]).real
     leading = np.argsort(-energies)[: min(rank, _COLUMNS_SHOWN)]
     positions = np.arange(0, len(factor), math.ceil(len(factor) / _POINTS_SHOWN))
     marker = "." if len(factor) <= 40 else ""

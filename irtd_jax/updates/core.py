@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from irtd_jax.constants import LARGEST_CLOSED_FORM
 from irtd_jax.observations import Observations
 from irtd_jax.observations.averaged import Averaged
-from irtd_jax.tucker import Factors, matmul
+from irtd_jax.tucker import Factors, hermitian, matmul
 from irtd_jax.updates.mfista import Descent, mfista
+
+LARGEST_CLOSED_FORM = 4096  # entries of the core; the solve costs their cube
 
 
 def gradient(
@@ -28,7 +29,7 @@ def lipschitz_bound(factors: Factors, lambda1: ArrayLike) -> Array:
     >>> float(lipschitz_bound([2 * jnp.eye(2), jnp.eye(3)], 0.5))
     4.0
     """
-    largest = jnp.stack([jnp.linalg.eigvalsh(matmul(a.T, a))[-1] for a in factors])
+    largest = jnp.stack([jnp.linalg.eigvalsh(matmul(hermitian(a), a))[-1] for a in factors])
     return 2 * lambda1 * jnp.prod(largest)
 
 
@@ -72,8 +73,8 @@ def closed_form_core(
     def column(unit: Array) -> Array:
         return data.normal(unit.reshape(weights.shape), factors).ravel()
 
-    units = jnp.eye(weights.size, dtype=weights.dtype)
-    matrix = jax.lax.map(column, units, batch_size=max(1, 2**22 // data.values.size))
+    units = jnp.eye(weights.size, dtype=data.values.dtype)
+    matrix = jax.lax.map(column, units, batch_size=max(1, 2**22 // data.values.size)).T
     matrix += jnp.diag(weights.ravel() / lambda1)
     target = data.adjoint(data.targets, factors).ravel()
     return jax.scipy.linalg.solve(matrix, target, assume_a="pos").reshape(weights.shape)

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from irtd_jax.constants import GRAM_BUDGET
 from irtd_jax.observations.dense import masked_grams
-from irtd_jax.tucker import along, kept_definite, matmul, unfold
-from irtd_jax.updates.surrogate import slice_energies
+from irtd_jax.tucker import kept_definite, matmul, unfold
+
+GRAM_BUDGET = 2**24  # numbers in the Gram matrices of one chunk of rows
 
 
 def solve_rows(grams: Array, targets: Array, precision: Array) -> Array:
@@ -45,7 +45,7 @@ def ridge_rows(values: Array, mask: Array, design: Array, mode: int, ridge: Arra
     def solve_chunk(chunk: tuple[Array, Array]) -> Array:
         return solve_rows(masked_grams(chunk[0], design), chunk[1], precision)
 
-    rows = (unfold(mask, mode), matmul(unfold(values, mode), design))
+    rows = (unfold(mask, mode), matmul(unfold(values, mode), design.conj()))
     chunks = -(-length // max(1, GRAM_BUDGET // rank**2))
     if chunks == 1:
         return solve_chunk(rows)
@@ -54,31 +54,3 @@ def ridge_rows(values: Array, mask: Array, design: Array, mode: int, ridge: Arra
         return jnp.pad(matrix, ((0, -length % chunks), (0, 0))).reshape(chunks, -1, matrix.shape[1])
 
     return jax.lax.map(solve_chunk, jax.tree.map(chunked, rows)).reshape(-1, rank)[:length]
-
-
-def mean_row_prior(factor: Array, seen: Array, weight: Array) -> tuple[Array, Array]:
-    """The mean μ (R,) and the precision w (I − 0.9 I_n μμᵀ)⁻¹ (R, R) of the prior on a row.
-
-    μ is the mean of the rows that are ``seen``, over which the factor is orthonormal. A row with
-    few observations then falls back on a typical row and not on zero.
-    """
-    count = jnp.sum(seen)
-    mean = jnp.sum(factor * seen[:, None], axis=0) / count
-    pull = 0.9 * count / (1 - 0.9 * jnp.minimum(count * jnp.sum(mean**2), 1.05))
-    return mean, weight * (jnp.eye(len(mean), dtype=mean.dtype) + pull * jnp.outer(mean, mean))
-
-
-def borrowed_ridges(core: Array, weights: Array, epsilon: ArrayLike) -> list[Array]:
-    """For each mode n, the ridge (R_n, R_n) that heavier modes' penalties put on its rows.
-
-    It is X_(n) diag(D) X_(n)ᵀ, where D sums (w_m − 2 w_n)₊ / (e[m,i] + ε) over the modes m. A
-    short mode's own ridge is so light that its solve would restore a slice of noise which the
-    long modes had all but removed. Modes of like weight lend nothing: that would cost true slices.
-
-    >>> [r.tolist() for r in borrowed_ridges(jnp.ones((1, 1)), jnp.array([10.0, 1.0]), 0.0)]
-    [[[0.0]], [[8.0]]]
-    """
-    shares = [core / along(e + epsilon, m, core.ndim) for m, e in enumerate(slice_energies(core))]
-    excess = jnp.maximum(weights[None, :] - 2 * weights[:, None], 0)
-    weighted = matmul(excess, jnp.stack(shares).reshape(core.ndim, -1)).reshape(-1, *core.shape)
-    return [matmul(unfold(weighted[n], n), unfold(core, n).T) for n in range(core.ndim)]

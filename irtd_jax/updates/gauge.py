@@ -12,55 +12,85 @@ import numpy as np
 from jax import Array
 
 from irtd_jax.observations.base import take
-from irtd_jax.tucker import Factors, Tucker, expand, gram, kept_definite, matmul
+from irtd_jax.tucker import (
+    Factors,
+    Tucker,
+    along,
+    expand,
+    gram,
+    hermitian,
+    kept_definite,
+    matmul,
+    mode_product,
+    squared,
+)
 from irtd_jax.updates.pruning import live_slices
 
 
-def normalise(core: Array, factors: Factors, rank: Array, seen: Sequence[Array]) -> Tucker:
+def normalise(
+    core: Array, factors: Factors, rank: Array, seen: Sequence[Array], whole: Sequence[int] = ()
+) -> Tucker:
     """The same tensor, with factors orthonormal over the ``seen`` rows and slices in falling order.
 
-    Slices past ``rank`` are zero, and stay so.
+    Slices past ``rank`` are zero, and stay so. The modes that stay ``whole`` have diagonal
+    factors, and get the identity.
 
     >>> one = jnp.ones(2)
     >>> core, _ = normalise(jnp.ones((2, 2)), [jnp.eye(2)] * 2, jnp.array([2, 2]), [one, one])
     >>> abs(core).round(3).tolist()
     [[2.0, 0.0], [0.0, 0.0]]
     """
-    core, bases = normalising(core, factors, rank, seen)
+    core, bases = normalising(core, factors, rank, seen, whole)
     return Tucker(core, tuple(map(matmul, factors, bases)))
 
 
-def normalising(core: Array, factors: Factors, rank: Array, seen: Sequence[Array]) -> Tucker:
+def normalising(
+    core: Array, factors: Factors, rank: Array, seen: Sequence[Array], whole: Sequence[int] = ()
+) -> Tucker:
     """`normalise`'s core, and the matrices (R, R) that it multiplies the factors by."""
     # The modes' small matrices share one batch, which keeps the compiled program short.
-    size = max(core.shape)
-    identity = np.eye(size, dtype=core.dtype)[None]
+    modes = [mode for mode in range(core.ndim) if mode not in whole]
+    size, real = max(core.shape[mode] for mode in modes), core.real.dtype
+    identity = np.eye(size, dtype=real)[None]
 
     def stacked(matrices: Sequence[Array]) -> Array:
         return jnp.stack([jnp.pad(matrix, (0, size - len(matrix))) for matrix in matrices])
 
-    def unstacked(batch: Array) -> list[Array]:
-        return [batch[mode, :length, :length] for mode, length in enumerate(core.shape)]
+    def unstacked(batch: Array) -> dict[int, Array]:
+        return {n: batch[k, : core.shape[n], : core.shape[n]] for k, n in enumerate(modes)}
+
+    def transformed(core: Array, batch: Array) -> Array:
+        for mode, matrix in unstacked(hermitian(batch)).items():
+            core = mode_product(core, matrix, mode)
+        return core
+
+    diagonals = {mode: jnp.diag(factors[mode]) for mode in whole}
+    for mode, diagonal in diagonals.items():
+        core = core * along(diagonal, mode, core.ndim)
 
     # QR by Cholesky. Unlike Householder's, it has a derivative at a zero column.
     overlaps = stacked(
-        [matmul(a.T, a * rows[:, None]) for a, rows in zip(factors, seen, strict=True)]
+        [matmul(hermitian(factors[n]), factors[n] * seen[n][:, None]) for n in modes]
     )
-    vanished = overlaps < jnp.finfo(core.dtype).tiny ** 0.5
+    vanished = overlaps.real < jnp.finfo(real).tiny ** 0.5
     overlaps = jnp.where(vanished & (identity > 0), 1, overlaps)
     overlaps = kept_definite(overlaps, max(map(len, factors)))
     lower = jax.lax.linalg.cholesky(overlaps, symmetrize_input=False)
-    core = expand(core, unstacked(lower.mT))
+    core = transformed(core, lower)
 
     # Negative eigenvalues keep the unused slices last and apart from the live ones.
-    unused = jnp.arange(size, dtype=rank.dtype)[None, None, :] >= rank[:, None, None]
-    grams = stacked([gram(core, mode) for mode in range(core.ndim)]) / (jnp.sum(core**2) + 1e-15)
-    places = jnp.arange(size, dtype=core.dtype)[None, None, :]
+    ranks = take(rank, np.array(modes)) if whole else rank
+    unused = jnp.arange(size, dtype=rank.dtype)[None, None, :] >= ranks[:, None, None]
+    grams = stacked([gram(core, mode) for mode in modes]) / (jnp.sum(squared(core)) + 1e-15)
+    places = jnp.arange(size, dtype=real)[None, None, :]
     rotations = _eigenvectors(identity * jnp.where(unused, 1 + places, 0) - grams)
-    bases = jax.lax.linalg.triangular_solve(
-        lower, rotations, left_side=True, lower=True, transpose_a=True
+    bases = unstacked(
+        jax.lax.linalg.triangular_solve(
+            lower, rotations, left_side=True, lower=True, transpose_a=True, conjugate_a=True
+        )
     )
-    return Tucker(expand(core, unstacked(rotations.mT)), unstacked(bases))
+    bases |= {mode: jnp.diag(1 / diagonal) for mode, diagonal in diagonals.items()}
+    return Tucker(transformed(core, rotations), [bases[mode] for mode in range(core.ndim)])
 
 
 def peaks_at_one(core: Array, factors: Factors) -> tuple[Tucker, list[Array]]:
@@ -73,7 +103,9 @@ def peaks_at_one(core: Array, factors: Factors) -> tuple[Tucker, list[Array]]:
     return Tucker(expand(core, [jnp.diag(size) for size in sizes]), factors), sizes
 
 
-def graded_qr(core: Array, factors: Factors, rank: Array, seen: Sequence[Array]) -> Tucker:
+def graded_qr(
+    core: Array, factors: Factors, rank: Array, seen: Sequence[Array], whole: Sequence[int] = ()
+) -> Tucker:
     """The same tensor with orthonormal factors, from factors whose rows differ hugely in size.
 
     Householder's QR, with the largest rows first, keeps each row's own digits where Cholesky's
@@ -86,8 +118,12 @@ def graded_qr(core: Array, factors: Factors, rank: Array, seen: Sequence[Array])
     True
     """
     bases, triangles = [], []
-    for factor, live, rows in zip(factors, live_slices(rank, core.shape), seen, strict=True):
-        fixed = jax.lax.stop_gradient(factor * rows[:, None])
+    for mode, (factor, live) in enumerate(zip(factors, live_slices(rank, core.shape), strict=True)):
+        if mode in whole:
+            bases.append(jnp.eye(len(factor), dtype=factor.dtype))
+            triangles.append(factor)
+            continue
+        fixed = jax.lax.stop_gradient(factor * seen[mode][:, None])
         order = jnp.argsort(-jnp.max(jnp.abs(fixed), axis=1))
         basis, triangle = jnp.linalg.qr(take(fixed, order))
         live &= jnp.diag(triangle) != 0
@@ -110,7 +146,7 @@ def _eigenvectors_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
     vectors, values = jax.lax.linalg.eigh(primals[0], symmetrize_input=False)
     gaps = values[..., None, :] - values[..., :, None]
     apart = jnp.abs(gaps) > 100 * jnp.finfo(gaps.dtype).eps * jnp.abs(values[..., None, :]) + 1e-20
-    mixing = matmul(vectors.mT, matmul(tangents[0], vectors))
+    mixing = matmul(hermitian(vectors), matmul(tangents[0], vectors))
     return vectors, matmul(vectors, jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0) * mixing)
 
 
@@ -120,22 +156,41 @@ def squared_distance(old: Tucker, new: Tucker, energies: Sequence[Array], seen: 
     Expanding the square would cancel below 1e-3 in float32, so each part is a difference itself.
     """
     triples = list(zip(old.factors, new.factors, seen, strict=True))
-    overlaps = [matmul(after.T, before * rows[:, None]) for before, after, rows in triples]
-    total = jnp.sum((new.core - expand(old.core, overlaps)) ** 2)
+    overlaps = [matmul(hermitian(after), before * rows[:, None]) for before, after, rows in triples]
+    total = jnp.sum(squared(new.core - expand(old.core, overlaps)))
     for (before, after, rows), overlap, energy in zip(triples, overlaps, energies, strict=True):
-        total += jnp.sum((before - matmul(after, overlap)) ** 2 * rows[:, None] * energy[None])
+        total += jnp.sum(squared(before - matmul(after, overlap)) * rows[:, None] * energy[None])
     return total
 
 
-def aligned(model: Tucker, reference: Factors, live: Sequence[Array]) -> Tucker:
-    """The same tensor, in the one basis whose projection on ``reference`` is the identity."""
-    changes = []
-    for factor, target, used in zip(model.factors, reference, live, strict=True):
-        empty = ~used | (jnp.sum(target**2, axis=0) < 0.5)
-        padding = jnp.diag(empty.astype(factor.dtype))
-        changes.append(
-            jnp.linalg.solve(matmul(target.T, target) + padding, matmul(target.T, factor) + padding)
-        )
-    pairs = zip(model.factors, changes, strict=True)
-    factors = tuple(matmul(factor, jnp.linalg.inv(change)) for factor, change in pairs)
-    return Tucker(expand(model.core, changes), factors)
+def coefficients(factor: Array, basis: Array, live: Array) -> Array:
+    """The matrix C (R, R) for which ``basis`` C is nearest to ``factor``, over the live columns."""
+    empty = ~live | (jnp.sum(squared(basis), axis=0) < 0.5)
+    padding = jnp.diag(empty.astype(factor.dtype))
+    own, crossed = (matmul(hermitian(basis), right) + padding for right in (basis, factor))
+    return jnp.linalg.solve(own, crossed)
+
+
+def aligning(model: Tucker, reference: Factors, live: Sequence[Array]) -> Tucker:
+    """The core, and the matrices (R, R) to multiply the factors by, in the one basis whose
+    projection on ``reference`` is the identity."""
+    changes = list(map(coefficients, model.factors, reference, live))
+    return Tucker(expand(model.core, changes), tuple(map(jnp.linalg.inv, changes)))
+
+
+def upright(core: Array, factors: Factors) -> Tucker:
+    """The core, and each factor's column phases (R,), that make each column's largest entry
+    positive. That fixes the last freedom, so that nearby data gives nearby factors.
+
+    It runs on the device or on the host, wherever its arrays are.
+
+    >>> upright(jnp.ones((1, 1)), [-jnp.ones((2, 1)), jnp.ones((2, 1))]).core.tolist()
+    [[-1.0]]
+    """
+    xp, phases = core.__array_namespace__(), []
+    for mode, factor in enumerate(factors):
+        largest = xp.take_along_axis(factor, xp.argmax(abs(factor), axis=0)[None], axis=0)[0]
+        largest = xp.where(largest == 0, 1, largest)
+        phases.append((largest / abs(largest)).conj())
+        core = core * phases[-1].conj().reshape([-1 if n == mode else 1 for n in range(core.ndim)])
+    return Tucker(core, phases)

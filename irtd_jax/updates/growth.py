@@ -1,19 +1,22 @@
 """Adding slices: the directions in which the residual is largest. The start is the first round."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from irtd_jax.constants import LONGEST_EXACT_MODE, SPARSE, SPARSE_SWEEPS
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import take
 from irtd_jax.observations.dense import gram_times
-from irtd_jax.tucker import Factors, inner, matmul, mode_product
+from irtd_jax.tucker import Factors, hermitian, inner, matmul, mode_product, squared
 from irtd_jax.updates.pruning import live_slices
+
+SPARSE = 0.01  # the share observed, below which a few large entries can capture a power iteration
+SPARSE_SWEEPS = 8  # of that iteration on such data, whose first directions are mostly noise
+LONGEST_EXACT_MODE = 256  # above this, no I_n × I_n matrix is built
 
 
 class Proposal(NamedTuple):
@@ -44,7 +47,7 @@ def leading_directions(covariance: Callable | None, like: Array, key: Array) -> 
         return basis, covariance(basis)
 
     basis, image = jax.lax.fori_loop(0, 8, multiply, (block, block))
-    return matmul(basis, jnp.linalg.eigh(-matmul(basis.T, image))[1][:, :count])
+    return matmul(basis, jnp.linalg.eigh(-matmul(hermitian(basis), image))[1][:, :count])
 
 
 def propose(
@@ -55,10 +58,12 @@ def propose(
     grown: Array,
     key: Array,
     ample: bool = False,
+    whole: Sequence[int] = (),
 ) -> Proposal:
     """Widen orthonormal ``factors`` from ``rank`` to ``grown`` columns, within their capacity.
 
     With ``ample`` dense data, only the first mode's directions are sought in the whole residual.
+    The modes that stay ``whole`` keep their factors.
     """
     capacity = tuple(factor.shape[1] for factor in factors)
     old, wanted = live_slices(rank, capacity), live_slices(grown, capacity)
@@ -69,10 +74,13 @@ def propose(
     if long_list:
         # On very sparse data a power iteration collapses onto a few large entries and heavy rows.
         limit = jnp.sqrt(inner(residual, residual) / data.sampling.total)
-        guide = jnp.where(sparse, jnp.clip(residual, -limit, limit), residual)
+        clipped = jnp.sign(residual) * jnp.minimum(jnp.abs(residual), limit)
+        guide = jnp.where(sparse, clipped, residual)
         sweeps = jnp.where(sparse & (limit > 0.3), SPARSE_SWEEPS, sweeps)  # much left to find
 
     def widened(mode: int, columns: Array) -> Array:
+        if mode in whole:
+            return factors[mode]
         factor, kept, seen = factors[mode], old[mode][None], data.sampling.seen[mode][:, None]
         if long_list:
             new = jnp.where(wanted[mode][None] & ~kept, columns, 0)
@@ -94,6 +102,9 @@ def propose(
     guesses: list[Array] = []
     narrowed = None
     for mode, size in enumerate(capacity):
+        if mode in whole:
+            guesses.append(factors[mode])
+            continue
         if narrowed is None:
             covariance = data.row_covariance(guide, mode)
         else:
@@ -102,8 +113,8 @@ def propose(
         guesses.append(take(directions, jnp.maximum(jnp.arange(size) - rank[mode], 0), axis=1))
         if ample and mode == 0 and data.split is None:
             # Any component lies along these directions, and they hold little of the noise.
-            narrowed = mode_product(guide, widened(0, guesses[0]).T, 0)
-    start = (guesses, tuple(factors), jnp.zeros(capacity, data.dtype))
+            narrowed = mode_product(guide, hermitian(widened(0, guesses[0])), 0)
+    start = (guesses, tuple(factors), jnp.zeros(capacity, residual.dtype))
     _, bases, direction = jax.lax.fori_loop(0, sweeps + 1, sharpen, start)
     bend = inner(direction, data.normal(direction, bases))
     length = jnp.where(bend > 0, inner(direction, direction) / bend, 1 / data.sampling.fraction)
@@ -112,8 +123,8 @@ def propose(
 
 def _evened(columns: Array, factor: Array) -> Array:
     """What ``columns`` add to ``factor``, with the heaviest rows scaled down."""
-    columns = columns - matmul(factor, matmul(factor.T, columns))
+    columns = columns - matmul(factor, matmul(hermitian(factor), columns))
     columns = columns / (jnp.max(jnp.abs(columns), axis=0, keepdims=True) + 1e-30)
-    columns = columns * jax.lax.rsqrt(jnp.sum(columns**2, axis=0, keepdims=True) + 1e-30)
-    sizes = jnp.sum(columns**2, axis=1, keepdims=True)
+    columns = columns * jax.lax.rsqrt(jnp.sum(squared(columns), axis=0, keepdims=True) + 1e-30)
+    sizes = jnp.sum(squared(columns), axis=1, keepdims=True)
     return columns * jax.lax.rsqrt(sizes + jnp.mean(sizes) + 1e-30)

@@ -26,6 +26,10 @@ def prox(x: Array, diagonal: Array, beta: ArrayLike) -> Array:
     return x / (2 * beta * diagonal + 1)
 
 
+def _dot(left: Array, right: Array) -> Array:
+    return jnp.sum((left.conj() * right).real)
+
+
 def mfista(
     start: Array,
     gradient: Array,
@@ -53,7 +57,7 @@ def mfista(
         x, value, w, eta, _ = carry
         move = prox(w[0] - beta * (slope + w[1]), diagonal, beta)
         z = jnp.stack([move, hessian(move)])
-        trial = jnp.sum(move * (slope + z[1] / 2 + diagonal * move))
+        trial = _dot(move, slope + z[1] / 2 + diagonal * move)
         best = jnp.where(trial <= value, z, x)
         eta_next = (1 + jnp.sqrt(1 + 4 * eta**2)) / 2
         momentum = eta * (z - best) + (eta - 1) * (best - x) + eta * (1 - delta) * (w - z)
@@ -65,9 +69,9 @@ def mfista(
             z,
         )
 
-    origin, zero = jnp.zeros((2, *start.shape), start.dtype), jnp.zeros((), start.dtype)
+    origin, zero = jnp.zeros((2, *start.shape), start.dtype), jnp.zeros((), start.real.dtype)
     x, *_, z = jax.lax.fori_loop(0, steps, advance, (origin, zero, origin, zero + 1, origin))
-    bend = jnp.sum(z[0] * z[1])
+    bend = _dot(z[0], z[1])
     curved = bend > jnp.finfo(start.dtype).tiny ** 0.5
-    curvature = jnp.where(curved, jnp.sum(z[1] ** 2) / jnp.where(curved, bend, 1), lipschitz)
+    curvature = jnp.where(curved, _dot(z[1], z[1]) / jnp.where(curved, bend, 1), lipschitz)
     return Descent(start + x[0], curvature)

@@ -6,6 +6,8 @@ from jax.typing import ArrayLike
 
 from irtd_jax.observations.base import Sampling
 
+FINEST = 3e-4  # no noise counts as less than this share of its value: float32 could not follow
+
 
 def degrees_of_freedom(rank: Array, lengths: Array) -> Array:
     """Π R_n + Σ R_n (I_n − R_n): the free numbers in a Tucker model. ``rank`` is (..., N).

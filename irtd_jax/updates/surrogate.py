@@ -1,4 +1,7 @@
-"""The group log-sum penalty, the objective, and the surrogate that majorises it (section IV)."""
+"""The group penalty, the objective, and the surrogate that majorises it (section IV).
+
+The paper's penalty is g = log. Any concave g has the same surrogate, with g′ in place of 1 / e.
+"""
 
 from collections.abc import Sequence
 
@@ -7,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from irtd_jax.tucker import Factors, along, inner, other_modes
+from irtd_jax.penalties import LOG_SUM, Penalty
+from irtd_jax.tucker import Factors, along, inner, other_modes, squared
 
 EPSILON = 1e-10
 
@@ -21,29 +25,42 @@ def slice_energies(core: Array) -> list[Array]:
     >>> [e.tolist() for e in slice_energies(jnp.array([[1.0, 2.0], [0.0, 0.0]]))]
     [[5.0, 0.0], [1.0, 4.0]]
     """
-    return [jnp.sum(core**2, axis=other_modes(core.ndim, mode)) for mode in range(core.ndim)]
+    return [jnp.sum(squared(core), axis=other_modes(core.ndim, mode)) for mode in range(core.ndim)]
 
 
-def log_sum(core: Array, multipliers: Multipliers = None, epsilon: ArrayLike = EPSILON) -> Array:
-    """Σ_n Σ_i log(e[n][i] + ε).
+def log_sum(
+    core: Array,
+    multipliers: Multipliers = None,
+    epsilon: ArrayLike = EPSILON,
+    penalty: Penalty = LOG_SUM,
+) -> Array:
+    """Σ_n Σ_i log(e[n][i] + ε), or the same sum of another ``penalty`` g.
 
     >>> float(log_sum(jnp.eye(2)))
     0.0
     """
     terms = zip(multipliers or [1] * core.ndim, slice_energies(core), strict=True)
-    return jnp.sum(jnp.concatenate([w * jnp.log(energy + epsilon) for w, energy in terms]))
+    return jnp.sum(jnp.concatenate([w * penalty.value(energy + epsilon) for w, energy in terms]))
 
 
-def weights(core: Array, multipliers: Multipliers = None, epsilon: ArrayLike = EPSILON) -> Array:
-    """D[i_1, ..., i_N] = Σ_n 1 / (e[n][i_n] + ε), shaped like the core.
+def weights(
+    core: Array,
+    multipliers: Multipliers = None,
+    epsilon: ArrayLike = EPSILON,
+    penalty: Penalty = LOG_SUM,
+) -> Array:
+    """D[i_1, ..., i_N] = Σ_n g′(e[n][i_n] + ε), shaped like the core. For the log, g′ = 1 / e.
 
     >>> weights(jnp.eye(2)).tolist()
     [[2.0, 2.0], [2.0, 2.0]]
     """
-    terms = enumerate(zip(multipliers or [1] * core.ndim, slice_energies(core), strict=True))
-    first, *rest = (
-        along(jnp.divide(w, energy + epsilon), n, core.ndim) for n, (w, energy) in terms
-    )
+    terms = zip(multipliers or [1] * core.ndim, slice_energies(core), strict=True)
+    return outer_sum([penalty.slope(energy + epsilon) * w for w, energy in terms])
+
+
+def outer_sum(vectors: Sequence[Array]) -> Array:
+    """The tensor Σ_n vectors[n][i_n]."""
+    first, *rest = (along(vector, mode, len(vectors)) for mode, vector in enumerate(vectors))
     return sum(rest, first)
 
 
@@ -56,7 +73,7 @@ def log_sum_surrogate(core: Array, anchor: Array) -> Array:
     0.0
     """
     chex.assert_equal_shape([core, anchor])
-    return inner(core**2 - anchor**2, weights(anchor)) + log_sum(anchor)
+    return inner(squared(core) - squared(anchor), weights(anchor)) + log_sum(anchor)
 
 
 def objective(

@@ -82,3 +82,32 @@ def test_amino_s_three_acids_are_found_with_their_concentrations(data_dir, nonne
     weights, factors = fit.components(nonnegative=nonnegative)
     assert len(weights) == 3
     assert np.corrcoef(factors[0].T, known.T)[:3, 3:].max(axis=0).min() >= 0.995
+
+
+def mixtures():
+    """Thirty samples of three substances, and the spectra of the last mode go below zero."""
+    rng = np.random.default_rng(0)
+    factors = [rng.random((30, 3)), rng.random((14, 3)) ** 3, rng.normal(size=(12, 3))]
+    return factors, tensorly.cp_to_tensor((None, factors)) + 0.005 * rng.normal(size=(30, 14, 12))
+
+
+@pytest.mark.parametrize("nonnegative", [False, (0, 1)])
+@pytest.mark.parametrize("new", [slice(16, None), 20], ids=["several", "one"])
+def test_new_samples_get_amounts_of_the_fitted_spectra(new, nonnegative, tmp_path):
+    truth, data = mixtures()
+    fit = irtd.decompose(data[:16], method=irtd.Auto(smooth=(), scale=(), robust=False))
+    weights, fitted = fit.components(3, nonnegative)
+    irtd.save(tmp_path / "new.npz", fit.project(data[new]))
+    same, found = irtd.load(tmp_path / "new.npz").components(3, nonnegative)
+    for ours, theirs in zip([same, *found[1:]], [weights, *fitted[1:]], strict=True):
+        assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6)
+    calibration = np.linalg.lstsq(truth[0][:16], fitted[0])[0]
+    assert_allclose(found[0], np.atleast_2d(truth[0][new]) @ calibration, atol=0.005)
+
+
+def test_only_the_named_modes_are_nonnegative_and_the_shares_add_up():
+    fit = irtd.decompose(mixtures()[1][:16], method=irtd.Auto(smooth=(), scale=(), robust=False))
+    found = fit.components(3, nonnegative=(0, 1))
+    assert [factor.min() >= 0 for factor in found[1]] == [True, True, False]
+    assert_allclose(tensorly.cp_to_tensor(found), fit.reconstruct(), atol=0.01)
+    assert found.explained_variance.sum() == pytest.approx(fit.explained_variance, abs=1e-3)

@@ -65,6 +65,7 @@ def test_a_wrong_value_is_discounted_and_leaves_the_other_slices_alone(fit):
 
 
 @pytest.mark.parametrize("mode", [0, -1])
+@pytest.mark.filterwarnings("ignore::irtd_jax.cautions.OutlierWarning")
 def test_slices_of_dirty_data_in_mixed_units_get_the_fit_s_own_quality(mode):
     problem = dirt.dirty_problem(dirt.DIRT["The units and the 5%"])
     fit = irtd.decompose(problem.data)

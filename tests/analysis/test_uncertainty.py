@@ -52,6 +52,7 @@ def test_a_thin_slice_is_less_sure_and_a_list_is_as_sure_as_an_array():
     assert_allclose(listed, dense, rtol=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::irtd_jax.cautions.OutlierWarning")
 def test_errors_and_intervals_follow_each_slice_s_unit():
     problem = dirt.dirty_problem(dirt.DIRT["The units and the 5%"])
     fit, truth = irtd.decompose(problem.data), problem.truth * problem.units

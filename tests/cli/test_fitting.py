@@ -342,3 +342,38 @@ def test_a_file_with_no_gap_says_so_and_is_judged_against_the_better_rival(irtd_
     status, out, err = irtd_command("complete in.npy -o out.npy --smooth 0 --json")
     assert (status, json.loads(out)["simple_way"]) == (0, "straight line")
     assert "no value is missing" in err and "--missing" in err
+
+
+def test_the_controls_reach_the_solver(settings_of):
+    asked = settings_of(
+        "decompose in.npy -o fit.npz --rank auto,2,3 --modes 1,2 --likelihood counts"
+    )
+    assert (asked["rank"], asked["modes"]) == ((None, 2, 3), (1, 2))
+    assert asked["method"].likelihood.name == "Counts"
+    asked = settings_of("complete in.npy -o out.npy --max-error 0.1")
+    assert asked["max_error"] == 0.1 and not asked["method"].validate
+
+
+def test_a_list_of_edges_with_a_fill_value_is_a_graph(settings_of):
+    Path("edges.tns").write_text("1 2 1 1\n3 1 2 1\n")
+    data = settings_of("decompose edges.tns -o fit.npz --fill-value 0")["data"]
+    assert np.argwhere(data).tolist() == [[0, 1, 0], [2, 0, 1]] and not np.isnan(data).any()
+
+
+def test_links_fitted_as_numbers_get_a_hint_and_then_probabilities(irtd_command):
+    np.save("links.npy", np.where(SEEN, np.median(TRUTH) < TRUTH, np.nan))
+    assert "try --likelihood binary" in irtd_command("decompose links.npy -o fit.npz")[1]
+    status, out, _ = irtd_command("complete links.npy -o out.npy --likelihood binary --json")
+    facts, filled = json.loads(out), np.load("out.npy")
+    assert (status, facts["likelihood"], facts["suggested_likelihood"]) == (0, "binary", None)
+    assert filled.min() >= 0 and filled.max() <= 1
+
+
+def test_complex_data_is_completed_and_its_fit_is_asked(irtd_command):
+    turns = np.exp(1j * np.arange(3))
+    np.save("waves.npy", DATA * turns)
+    assert irtd_command("complete waves.npy -o out.npy --report report.png")[0] == 0
+    np.testing.assert_allclose(np.load("out.npy"), TRUTH * turns, rtol=0.03)
+    assert irtd_command("decompose waves.npy -o fit.npz")[0] == 0
+    answer = json.loads(irtd_command("predict fit.npz --at 0,0,1 --json")[1])
+    assert answer["imaginary"][0] == pytest.approx(TRUTH[0, 0, 1] * np.sin(1), rel=0.03)

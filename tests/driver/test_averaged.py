@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import irtd_jax as irtd
 from experiments.problems.cases import corrupt, relative_error, tucker_tensor
-from irtd_jax.driver import capacity, programs
+from irtd_jax.driver import capacity, programs, runner
 from irtd_jax.observations import observe
 from irtd_jax.observations.averaged import Averaged
 from irtd_jax.tucker import Tucker
@@ -24,7 +24,7 @@ def both_fits(data, monkeypatch):
         verdicts.append(result[0].averaged)
         return result
 
-    monkeypatch.setattr(capacity, "AVERAGED_FROM", 0)
+    monkeypatch.setattr(runner, "PLAN", capacity.CapacityPlan(averaged_from=0))
     monkeypatch.setattr(programs, "iterate", watched)
     return exact, irtd.decompose(data), verdicts
 

@@ -4,9 +4,9 @@ import pytest
 
 import irtd_jax as irtd
 from experiments.problems.cases import table1_problem
-from irtd_jax import loop
 from irtd_jax.driver import programs
 from irtd_jax.observations import observe
+from irtd_jax.solver import loop
 
 
 @pytest.fixture
@@ -58,8 +58,8 @@ def test_iterating_on_a_large_array_needs_two_working_copies_of_it():
 
     array = jax.ShapeDtypeStruct((300,) * 3, np.float32)
     state = jax.eval_shape(
-        lambda data: irtd.init(
-            data, None, irtd.Auto(smooth=(), scale=(), robust=False), max_rank=8
+        lambda data: (
+            irtd.init(data, None, irtd.Auto(smooth=(), scale=(), robust=False), max_rank=8).state
         ),
         array,
     )

@@ -32,7 +32,7 @@ MISTAKES = {
     "minus inf": ({"data": spoilt(DATA, -np.inf), "mask": FLAGS}, ValueError, "infinite.*NaN"),
     "too large for float32": ({"data": 1e60 * DATA}, ValueError, "float64"),
     "too small for float32": ({"data": 1e-60 * DATA}, ValueError, "float64"),
-    "complex": ({"data": 1j * DATA}, TypeError, "complex.*real part"),
+    "complex mask": ({"mask": 1j * DATA}, TypeError, "complex.*real part"),
     "text": ({"data": DATA.astype(str)}, TypeError, "text.*real numbers"),
     "masked text": ({"data": np.ma.array(DATA.astype(str))}, TypeError, "text.*real numbers"),
     "one word": ({"data": spoilt(DATA.astype(object), "n/a")}, TypeError, "real numbers"),
@@ -78,7 +78,7 @@ def test_a_mistake_is_refused_before_any_compile(name, function, compiles):
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
-        ({"init": (DATA, [])}, TypeError, "init must be the Fit"),
+        ({"init": (DATA, [])}, TypeError, "init must be a Fit or a pair"),
         ({"callback": "print"}, TypeError, "callback must be a function"),
         (
             {"data": irtd.Entries([[0] * 3], [1.0], [2 * 10**9] * 3), "max_rank": 8},
@@ -145,7 +145,6 @@ def test_a_bad_setting_is_named(method, name, value, error):
         ([[0.0, 1.0]], [1], (4, 3), TypeError, "integers"),
         ([[0, 1, 2], [0, 1, 2]], [1, 2, 3], (4, 3), ValueError, r"must be \(m, 2\)"),
         ([[0, 1]], [1, 2], (4, 3), ValueError, "one value for each row"),
-        ([[0, 1]], [1j], (4, 3), TypeError, "complex"),
         ([[0, 1]], [1], (4.0, 3), TypeError, "shape must be"),
         ([[0, 1]], [1], (2**31, 3), ValueError, "above the limit"),
     ],

@@ -49,5 +49,5 @@ def test_hangzhou_s_missing_days_are_filled_and_the_error_foretold():
 
 
 def test_the_scales_of_measured_fluorescence_settle():
-    fit = irtd.decompose(public.amino())
+    fit = irtd.decompose(public.amino(), method=irtd.Auto(robust=True))
     assert fit.converged and fit.iterations < 250 and np.ptp(fit.noise_scales[1]) > 0

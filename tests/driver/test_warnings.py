@@ -32,11 +32,15 @@ def test_an_empty_slice_is_named_at_the_caller_s_line_and_filled_with_the_mean_s
     mask[:, 7] = False
     with pytest.warns(UserWarning, match="slice 7 of mode 1.*mean slice") as caught:
         filled = irtd.complete(DATA + 5, mask)
-    assert relative_error(filled[:, 7], np.delete(TRUTH, 7, 1).mean(axis=1) + 5) < 0.02
-    assert [warning.filename for warning in caught] == [__file__]
+        fit = irtd.decompose(DATA + 5, mask)
+    mean, truth = np.delete(TRUTH, 7, 1).mean(axis=1) + 5, TRUTH[:, 7] + 5
+    assert relative_error(fit.reconstruct()[:, 7], mean) < 0.02
+    assert relative_error(filled[:, 7], truth) < 1.05 * relative_error(mean, truth)
+    assert [warning.filename for warning in caught] == [__file__] * 2
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore::irtd_jax.cautions.OutlierWarning")
 def test_too_few_observations_are_not_trusted(seed):
     with pytest.warns(UserWarning, match="too few observations to trust"):
         irtd.decompose(table1_problem("tucker", 0.97, seed).data)

@@ -1,6 +1,8 @@
 import chex
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import irtd_jax as irtd
 from experiments.problems import dirt
@@ -83,3 +85,23 @@ def test_a_bad_weight_is_refused_before_any_compile(call, weights, message, comp
     with pytest.raises(ValueError, match=message):
         getattr(irtd, call)(DATA, max_rank=4, weights=weights)
     assert not compiles
+
+
+DEVIATIONS = {
+    "a thousandfold": lambda rng, truth: 0.1 * np.exp(1.5 * rng.normal(size=SHAPE)),
+    "a few very precise": lambda rng, truth: np.where(rng.random(SHAPE) < 0.02, 1e-5, 0.1),
+    "a floor and a percentage": lambda rng, truth: np.hypot(0.01, 0.1 * truth),
+    "a few useless": lambda rng, truth: np.where(rng.random(SHAPE) < 0.2, 100, 0.1),
+}
+
+
+@pytest.mark.filterwarnings("ignore::irtd_jax.cautions.OutlierWarning")
+@pytest.mark.parametrize("kind", DEVIATIONS)
+@settings(max_examples=5, deadline=None, derandomize=True)
+@given(seed=st.integers(0, 999))
+def test_correct_weights_are_never_worse_than_none(kind, seed):
+    rng = np.random.default_rng(seed)
+    deviations = DEVIATIONS[kind](rng, TRUTH)
+    data = np.where(SEEN, TRUTH + deviations * rng.normal(size=SHAPE), np.nan)
+    fit = irtd.decompose(data, weights=deviations**-2)
+    assert fit.rank == RANK and error(fit) < 1.02 * error(irtd.decompose(data))

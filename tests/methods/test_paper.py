@@ -41,7 +41,9 @@ def test_iterations_from_the_hosvd_equal_the_printed_algorithm(options):
             assert_allclose(state.tucker.core, 5 * case.core, atol=1e-9)
             for found, wanted in zip(state.factors, case.factors, strict=True):
                 assert_allclose(found, wanted, atol=1e-9)
-            assert_allclose(state.objective, naive.objective(case, method.lambda1, method.lambda2))
+            assert_allclose(
+                state.state.objective, naive.objective(case, method.lambda1, method.lambda2)
+            )
 
 
 @pytest.mark.parametrize(

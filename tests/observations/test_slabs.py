@@ -39,7 +39,6 @@ def test_kernels_by_slabs_equal_the_naive_forms(name):
             "tail": data.tail(residual, lambda e: e**2),
             "local": data.local_energies(residual, factors),
             "change": data.squared_change(residual, 2 * core, factors),
-            "likeness": data.likeness(abs(residual)),
         }
 
     data, found = kernels(1e20 * as_dense(case))
@@ -54,7 +53,6 @@ def test_kernels_by_slabs_equal_the_naive_forms(name):
     assert_close(found["change"], np.sum(fitted**2))
     assert_close(found["tail"][0], np.sum(misses**4))
     assert_close(found["tail"][1], np.max(misses**2))
-    correlations = []
     for mode in modes:
         rows = naive.unfold(misses, mode)
         gram = rows @ rows.T
@@ -64,9 +62,6 @@ def test_kernels_by_slabs_equal_the_naive_forms(name):
         assert_close(data.sampling.counts[mode], naive.unfold(mask, mode).sum(axis=1))
         for side in zip(found["rows"][mode], naive.row_equations(case, mode), strict=True):
             assert_close(*side)
-        own, following = np.abs(rows[:-1]), np.abs(rows[1:])
-        correlations.append(np.sum(own * following) / np.sum(own[following != 0] ** 2))
-    assert_close(found["likeness"], max(correlations))
 
 
 def test_gradients_pass_through_the_slabs():

@@ -59,6 +59,11 @@ def four_devices():
         )
         parts = jax.device_put((dirty, weights), blocks.sharding)
         uneven = irtd.decompose(parts[0], method=METHOD, weights=parts[1])
+        rates = 2000 + 100 * problem()[0]
+        counts = np.where(mask, np.random.default_rng(0).poisson(rates), np.nan).astype("f")
+        method = irtd.Auto(smooth=(), likelihood="counts", penalty=irtd.penalties.Schatten())
+        means = irtd.decompose(jax.device_put(counts, blocks.sharding), method=method).reconstruct()
+    assert relative_error(np.asarray(means) - 2000, rates - 2000) < 0.1
     factors = jax.device_get(uneven.factors)
     uneven = dataclasses.replace(uneven, factors=[*factors[:2], factors[2] / units[:, None]])
     assert filled.sharding.shard_shape(SHAPE) == (48, 20, 18)

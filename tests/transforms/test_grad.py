@@ -62,3 +62,39 @@ def test_gradient_through_listed_entries_equals_the_dense_one():
     dense = np.asarray(gradient(data.astype("f"), 2.25, mask)[0])[mask]
     listed = jax.grad(lambda v: loss(irtd.Entries(np.argwhere(mask), v, SHAPE), 2.25, None))
     assert np.linalg.norm(listed(data[mask].astype("f")) - dense) < 0.01 * np.linalg.norm(dense)
+
+
+@pytest.mark.parametrize("kind", ["plain", "general", "counts", "complex", "paper"])
+def test_every_array_of_a_fit_meets_finite_differences(kind):
+    truth, data, mask = problem()
+    rng, direction = np.random.default_rng(3), DIRECTION
+    method = irtd.Auto(smooth=(), scale=(), robust=False, penalty=irtd.penalties.Schatten(0.3))
+    if kind == "general":
+        units, method = np.geomspace(0.01, 100, SHAPE[2]), irtd.Auto(smooth=(), robust=True)
+        data, direction = (data + 5 * (rng.random(SHAPE) < 0.02)) * units, direction * units
+    elif kind == "counts":  # whole numbers have no derivative, but their weights do
+        data = rng.negative_binomial(20, 1 / (1 + np.exp(0.5 * truth))).astype(float)
+        method = irtd.Auto(smooth=(), likelihood="counts")
+    elif kind == "complex":
+        data, direction = data * np.exp(1j * np.arange(SHAPE[2])), direction + 1j * WEIGHTS
+    elif kind == "paper":
+        method = irtd.Paper(0.5)
+
+    def arrays(step):
+        values, weights = data + step * direction, None
+        if kind == "counts":
+            values, weights = data, 1 + step * direction
+        settings = jax.tree.map(lambda number: number * (1 + step), method)
+        tol = 1e-12 if kind == "paper" else 1e-7
+        fit = irtd.solve(
+            values, mask, settings, max_rank=5, weights=weights, tol=tol, max_iter=20_000
+        )
+        more = fit.row_covariances, fit.noise_scales, fit.likelihood, fit.explained_variance
+        return jax.tree.leaves((fit.core, fit.factors, fit.noise_std, more))
+
+    with jax.enable_x64():
+        both = jax.jit(lambda step: jax.jvp(arrays, (step,), (1.0,)))
+        (_, slopes), (up, _), (down, _) = jax.device_get([both(s) for s in (0.0, 1e-4, -1e-4)])
+    for slope, high, low in zip(slopes, up, down, strict=True):
+        wanted = (high - low) / 2e-4
+        assert np.linalg.norm(slope - wanted) <= 0.005 * np.linalg.norm(wanted) + 1e-9

@@ -67,7 +67,8 @@ def test_the_distance_resolves_a_small_change_in_float32():
 
 def test_aligning_undoes_a_change_of_basis():
     reference, live = normalised(*model()), [np.ones(size, bool) for size in CAPACITY]
-    found = jax.jit(gauge.aligned)(model(), reference.factors, live)
+    core, changes = jax.jit(gauge.aligning)(model(), reference.factors, live)
+    found = core, [a @ change for a, change in zip(model().factors, changes, strict=True)]
     for part, wanted in zip(jax.tree.leaves(found), jax.tree.leaves(reference), strict=True):
         assert_allclose(part, wanted, atol=1e-9)
 

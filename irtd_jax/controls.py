@@ -1,0 +1,184 @@
+"""Checks on the arguments that steer a fit: the ranks that it may take, and where it starts."""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irtd_jax.entries import is_traced, number_array
+from irtd_jax.fit import Fit
+from irtd_jax.inputs import checked_rank
+from irtd_jax.methods.state import Method, RankRange, WarmStart
+from irtd_jax.observations import Given
+from irtd_jax.settings import check_number, checked_modes, from_zero
+from irtd_jax.status import OUTLIER_LIMIT
+from irtd_jax.tucker import Tucker, expand, hosvd, matmul, other_modes, project
+
+Rank = int | Sequence[int | None] | None
+Start = Fit | Tucker | tuple | None  # or TensorLy's or pyttb's Tucker tensor
+
+
+def checked_ranks(
+    shape: tuple[int, ...],
+    max_rank: Rank,
+    rank: Rank = None,
+    modes: Sequence[int] | None = None,
+    max_error: float | None = None,
+) -> RankRange:
+    """The range of ranks that `decompose`'s arguments leave, if they agree with each other."""
+    if max_error is not None:
+        check_number(
+            "max_error", max_error, "between 0 and 1", lambda x: (x > 0) & (x < 1) & (x.ndim == 0)
+        )
+        if rank is not None:
+            raise ValueError("rank and max_error both set the rank: give only one of them")
+    chosen = _decomposed_modes(modes, len(shape))
+    whole = tuple(mode for mode in range(len(shape)) if mode not in chosen)
+    asked, limits = (
+        _by_mode(*pair, chosen, shape) for pair in (("rank", rank), ("max_rank", max_rank))
+    )
+    most = list(
+        checked_rank([limit or length for limit, length in zip(limits, shape, strict=True)], shape)
+    )
+    for mode, (wanted, limit, length) in enumerate(zip(asked, limits, shape, strict=True)):
+        if mode in whole and wanted not in (None, length):
+            raise ValueError(
+                f"modes leaves mode {mode} whole, but rank gives it {wanted}: use None"
+            )
+        if wanted and wanted > (limit or length):
+            cause = "max_rank" if wanted <= length else "the mode's length"
+            raise ValueError(f"rank asks for {wanted} in mode {mode}, above {cause}: ask for less")
+        most[mode] = length if mode in whole else wanted or most[mode]
+    least = [most[n] if n in whole or asked[n] else 0 for n in range(len(shape))]
+    for mode in (mode for mode in chosen if asked[mode]):
+        others = other_modes(len(shape), mode)
+        if most[mode] > (room := math.prod(most[n] for n in others)):
+            raise ValueError(
+                f"rank asks for {most[mode]} in mode {mode}, but the other modes' ranks have the "
+                f"product {room}, and no tensor has more: lower it, or raise theirs"
+            )
+        # The free modes must leave room for those slices.
+        while free := [n for n in others if least[n] < most[n]]:
+            if math.prod(max(least[n], 1) for n in others) >= most[mode]:
+                break
+            least[min(free, key=least.__getitem__)] += 1
+    return RankRange(np.array(least, np.int32), np.array(most, np.int32), whole)
+
+
+def _decomposed_modes(modes: Sequence[int] | None, order: int) -> list[int]:
+    if modes is None:
+        return list(range(order))
+    if isinstance(modes, str) or not np.size(modes):
+        raise ValueError(f"modes must name the modes to decompose, such as (1, 2), not {modes!r}")
+    named = checked_modes("modes", np.atleast_1d(modes))
+    if len(from_zero("modes", named, order)) < len(named):
+        raise ValueError(f"modes={named} names a mode twice: name each once")
+    return [operator.index(mode) % order for mode in named]  # type: ignore[arg-type]
+
+
+def _by_mode(name: str, rank: Rank, modes: list[int], shape: tuple[int, ...]) -> list[int | None]:
+    """One entry for each mode, from one number, one for each mode, or one for each of ``modes``."""
+    order = len(shape)
+    ranks = list(rank) if np.iterable(rank) else [rank] * len(modes)  # type: ignore[arg-type]
+    places = range(order) if len(ranks) == order and np.iterable(rank) else modes
+    if not all(r is None or np.asarray(r).dtype.kind in "iu" for r in ranks):
+        raise TypeError(f"{name} must be an integer or one for each mode, not {rank!r}")
+    if len(ranks) != len(places) or any(r is not None and r < 1 for r in ranks):
+        raise ValueError(
+            f"{name} must be at least 1, as one integer or one for each of the {order} modes, "
+            f"not {rank!r}"
+        )
+    found = dict(zip(places, ranks, strict=True))
+    return [None if found.get(mode) is None else int(found[mode]) for mode in range(order)]  # type: ignore[arg-type]
+
+
+def checked_start(init: Start, given: Given, method: Method, ranks: RankRange) -> WarmStart | None:
+    """``init`` as a start for this data, within ``ranks`` but not yet padded. None for none."""
+    if init is None:
+        return None
+    fit = init if isinstance(init, Fit) else None
+    model = _checked_model(fit.tucker if fit else init, given)
+    if fit and fit.likelihood.name != method.family.name:
+        raise ValueError(
+            f"init was fitted with the likelihood {fit.likelihood.name}, and its core means "
+            f"something else under {method.family.name}: leave it out"
+        )
+    xp = jnp if is_traced(init) or is_traced(model) else np
+    if xp is np:
+        model = jax.device_get(model)
+        if not all(np.isfinite(array).all() for array in jax.tree.leaves(model)):
+            raise ValueError("init holds values that are not finite: leave it out")
+        if not np.any(model.core):
+            return None
+    lacking = [length - len(a) for length, a in zip(given.shape, model.factors, strict=True)]
+    fresh = tuple(
+        np.arange(n) >= n - k if k else None for n, k in zip(given.shape, lacking, strict=True)
+    )
+    factors = [
+        xp.concatenate([a, xp.repeat(a.mean(axis=0, keepdims=True), k, axis=0)])
+        for a, k in zip(model.factors, lacking, strict=True)
+    ]
+    model, most = Tucker(model.core, factors), tuple(ranks.most.tolist())
+    if fit is None or ranks.whole:
+        model = _sorted(model, most=most, whole=ranks.whole)
+        rank = np.array(model.core.shape, np.int32)
+    else:
+        rank = xp.minimum(xp.asarray(fit.rank, np.int32), ranks.most)
+    logs = [xp.log(xp.asarray(s)) for s in fit.noise_scales or ()] if fit else []
+    logs = [
+        xp.pad(row, (0, max(given.shape) - len(row))) for row in logs or [xp.zeros(0)] * len(most)
+    ]
+    robust, limit = (fit.robust, fit.outlier_limit) if fit else (False, OUTLIER_LIMIT)
+    real = given.real_dtype
+    return WarmStart(
+        model, rank, fresh, xp.stack(logs).astype(real), xp.asarray(robust), xp.asarray(limit, real)
+    )
+
+
+def _checked_model(model: object, given: Given) -> Tucker:
+    if hasattr(model, "factor_matrices") and hasattr(model, "core"):  # pyttb's ttensor
+        model = model.core.full().data, model.factor_matrices
+    try:
+        first, rest = cast(tuple, model)
+        arrays = [number_array(array, "init") for array in (first, *rest)]
+    except (TypeError, ValueError):
+        arrays = []
+    if len(arrays) < 3:
+        raise TypeError(f"init must be a Fit or a pair (core, factors), not {type(model).__name__}")
+    core, *factors = arrays
+    if [a.shape[1:] for a in factors] != [(size,) for size in core.shape]:
+        raise ValueError(
+            f"init has a core of shape {core.shape} and factors of shapes "
+            f"{[a.shape for a in factors]}: it must be one model, with factors (I_n, R_n)"
+        )
+    shape = tuple(len(factor) for factor in factors)
+    gaps = np.subtract(given.shape, shape) if len(shape) == len(given.shape) else np.array([-1])
+    if gaps.min() < 0 or np.count_nonzero(gaps) > 1:
+        raise ValueError(
+            f"init is for shape {shape}, not {given.shape}: it may lack only the last slices of "
+            "one mode, so leave it out"
+        )
+    if given.dtype.kind != "c" and any(array.dtype.kind == "c" for array in arrays):
+        raise ValueError("init is complex and the data is real: leave it out")
+    return Tucker(core.astype(given.dtype), [factor.astype(given.dtype) for factor in factors])
+
+
+@functools.partial(jax.jit, static_argnames=("most", "whole"))
+def _sorted(model: Tucker, *, most: tuple[int, ...], whole: tuple[int, ...]) -> Tucker:
+    """Any model as its higher-order SVD, cut to ``most``; the ``whole`` modes get the identity."""
+    pairs: list[tuple[Array, Array]] = [
+        (jnp.eye(len(a), dtype=a.dtype), a) if n in whole else jnp.linalg.qr(a)
+        for n, a in enumerate(model.factors)
+    ]
+    core = expand(model.core, [triangle for _, triangle in pairs])
+    turns = list(hosvd(core, tuple(map(min, core.shape, most))).factors)
+    turns = [pairs[n][0] if n in whole else turn for n, turn in enumerate(turns)]
+    return Tucker(
+        project(core, turns), [matmul(q, turn) for (q, _), turn in zip(pairs, turns, strict=True)]
+    )

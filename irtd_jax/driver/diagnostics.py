@@ -1,0 +1,123 @@
+"""The warnings that a finished fit may deserve."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from irtd_jax import cautions
+from irtd_jax.cautions import IRTDWarning
+from irtd_jax.driver.job import Job
+from irtd_jax.driver.runner import Runner
+from irtd_jax.fit import Fit
+from irtd_jax.methods.rank_search import SEARCH
+from irtd_jax.methods.state import State
+from irtd_jax.observations.base import Sampling
+from irtd_jax.selection.path import Trial
+from irtd_jax.status import Status
+from irtd_jax.updates.growth import SPARSE
+from irtd_jax.updates.noise import degrees_of_freedom
+
+REAL_SHARE = 0.02  # of the data's energy: losing that much would be an error of 14%
+SAMPLED = 100_000  # values that are searched for a code, which is enough to show any common one
+
+
+def warnings_about(
+    runner: Runner, state: State, fit: Fit, trial: Trial | None, discounted: float
+) -> Iterator[IRTDWarning]:
+    """What the user should know before trusting ``fit``."""
+    job = runner.job
+    yield from map(cautions.EmptySliceWarning, _empty_slices(runner.sampling, fit))
+    if message := _too_few(job, runner.sampling, state, fit, trial):
+        yield cautions.TooFewObservationsWarning(message)
+    if fit.status == Status.MAX_ITER:
+        yield cautions.ConvergenceWarning(
+            f"the fit had not settled after max_iter={job.max_iter}: raise max_iter"
+        )
+    if modes := runner.capped_modes(state):
+        yield cautions.RankLimitWarning(
+            f"the rank {fit.rank} is held at max_rank in mode {', '.join(map(str, modes))}: "
+            "raise max_rank to see whether the data holds more"
+        )
+    if discounted > REAL_SHARE:
+        yield cautions.OutlierWarning(
+            f"values that hold {discounted:.0%} of the data's energy were discounted as outliers: "
+            "fit.outliers(data) lists them. If they are real, such as peaks, use robust=False"
+        )
+    if not job.sharded:
+        yield from _about_values(job)
+
+
+def _about_values(job: Job) -> Iterator[IRTDWarning]:
+    stride = job.values.size // SAMPLED | 1
+    values, observed = (np.ravel(array)[::stride] for array in (job.values, job.observed))
+    values = values[observed].astype(job.given.dtype)
+    if values.dtype.kind == "c" or len(values) < 3:
+        return
+    if (
+        job.given.listed
+        and (values == 1).all()
+        and len(job.values) < np.prod(job.shape, dtype=float)
+    ):
+        yield cautions.UnlistedZerosWarning(
+            "every listed value is 1 and the rest count as missing, so the fit is 1 everywhere: "
+            "if what is not listed is zero, as in a graph, use Entries(..., fill_value=0)"
+        )
+    for end in (values.min(), values.max()):
+        rest = values[values != end]
+        # Far: further from the others than they lie apart. Only a Gaussian fit would bend to it.
+        repeats, span = (
+            len(values) - len(rest),
+            np.ptp(rest) if len(np.unique(rest[:99])) > 2 else np.inf,
+        )
+        if (
+            repeats >= 3
+            and end
+            and job.method.family.SCALES_DATA
+            and np.abs(rest - end).min(initial=np.inf) > 1.5 * span
+        ):
+            yield cautions.RepeatedValueWarning(
+                f"the value {end:g} repeats, far from all the others: if it is a code for "
+                "missing, set it to NaN, or name it with --missing"
+            )
+
+
+def _empty_slices(sampling: Sampling, fit: Fit) -> Iterator[str]:
+    for mode, seen in enumerate(sampling.seen):
+        empty = np.flatnonzero(seen == 0)
+        if empty.size:
+            names = ", ".join(map(str, empty[:5]))
+            names += f" and {empty.size - 5:,} more" if empty.size > 5 else ""
+            guess = "filled with zeros" if fit.strength is None else "filled with the mean slice"
+            guess = "interpolated from the neighbours" if fit.ordered[mode] else guess
+            yield f"no observation in slice {names} of mode {mode} (from 0): {guess}"
+
+
+def _too_few(job: Job, sampling: Sampling, state: State, fit: Fit, trial: Trial | None) -> str:
+    if fit.status == Status.STUCK:
+        return (
+            f"the fit was stopped after {fit.iterations} iterations, and is not to be used: on "
+            "held-out entries it is no better than the mean of the data. There are too few "
+            "observations for this shape, or no low-rank structure to find. Observe more, drop "
+            "the slices that have few entries, or merge neighbouring slices"
+        )
+    if trial is not None and not trial.beats_mean:
+        return (
+            "on held-out entries the fit is no better than the mean of the data: "
+            "there are too few observations, or no low-rank structure to find"
+        )
+    if trial is None and job.validated:
+        return "there are too few observations to hold any out, so the fit is not validated"
+    total, lengths = float(sampling.total), sampling.lengths.astype(float)
+    # Scarce data hides components, so a very low rank is no comfort.
+    rank = np.minimum(np.maximum(fit.rank, SEARCH.least_start), lengths)
+    per_number, variance = total / degrees_of_freedom(rank, lengths), state.noise_share
+    # The fit's squared error, as a share of the data's, is about σ² / (per_number − 1).
+    precise = (
+        trial.share < 0.3 if trial else per_number > 1.5 and variance < 0.03 * (per_number - 1)
+    )
+    # A very sparse list can hold enough to fit a model, and still too little to find one.
+    lost = sampling.fraction < SPARSE and variance > 0.8
+    if (per_number >= SEARCH.trusted or precise or sampling.fraction > 0.5) and not lost:
+        return ""
+    remedy = "Observe more" + ("" if trial else ", or measure the error with Auto(validate=True)")
+    return f"too few observations to trust the fit: {total:,.0f} for rank {fit.rank}. {remedy}"

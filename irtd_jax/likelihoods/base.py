@@ -1,0 +1,287 @@
+"""`Likelihood`, and the iteratively reweighted least squares (IRLS) that fits any of them."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irtd_jax.entries import is_traced, on_one_device
+from irtd_jax.likelihoods.working import Iterate, Working, constant_model
+from irtd_jax.observations import Given, Observations
+from irtd_jax.terms import Term
+from irtd_jax.tucker import inner
+from irtd_jax.updates.noise import resolution
+
+Moved = TypeVar("Moved", bound=Iterate)
+
+
+class Damping(NamedTuple):
+    """What keeps Newton's steps safe where the log-likelihood is not quadratic."""
+
+    floor: float = 0.1  # of the mean precision, added to each: a flat entry would allow any step
+    overshoot: float = 1.5  # the true curvature along a step, over the assumed; below 2 it descends
+    stiffening: float = 8.0  # the most that an entry's precision rises before the step is retried
+    attempts: int = 6
+
+
+class Likelihood(Term):
+    """The base of a noise model p(y | η). A subclass gives `log_prob` and `mean`.
+
+    The fit maximises Σ w log p(y | η) less the penalty, where η is the Tucker model's value at an
+    entry. The score and the precision come by differentiation. `allows`, `learn`, `quantile` and
+    `deviance` are optional. The other methods are the solver's, and may change.
+
+    >>> class Gamma(Likelihood):
+    ...     def log_prob(self, y, eta):
+    ...         return -eta - y * jnp.exp(-eta)
+    ...     def mean(self, eta):
+    ...         return jnp.exp(eta)
+    >>> [x.tolist() for x in Gamma().derivatives(jnp.array([3.0]), jnp.zeros(1))]
+    [[2.0], [3.0]]
+    """
+
+    # Whether `log_prob` is a true log-probability, so that the noise is at least what it says.
+    # Otherwise the dispersion is estimated, and a constant factor in `log_prob` changes nothing.
+    NORMALISED: ClassVar[bool] = False
+    LEARNED: ClassVar[tuple[str, ...]] = ()  # the attributes that `learn` changes
+    SUPPORT: ClassVar[str] = "a value at which log_prob is finite"  # for error messages
+    SCALES_DATA: ClassVar[bool] = False  # whether the values may be divided by their RMS
+    # Validation's multiples of the strength: those that it always tries, and those while it gains.
+    # The precisions vary from entry to entry, so a weaker penalty suits than the Gaussian's.
+    PATH: ClassVar[tuple[tuple[float, ...], ...]] = (2.0, 1.0, 0.7, 0.5, 0.4, 0.32), (0.25,)
+    DAMPING: ClassVar[Damping] = Damping()
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        """log p(y | η) up to a constant, entry by entry, for two arrays of one shape."""
+        raise TypeError(f"the likelihood {self.name} needs a method log_prob(self, y, eta)")
+
+    def mean(self, eta: Array) -> Array:
+        """The expected y, entry by entry: the inverse of the link."""
+        raise TypeError(f"the likelihood {self.name} needs a method mean(self, eta)")
+
+    def allows(self, y: Array) -> Array:
+        """True for each value that can occur. Any other is refused, with its index."""
+        return y == y
+
+    def learn(self, y: Array, eta: Array, weights: Array) -> Self:
+        """A copy whose `LEARNED` attributes have taken a step toward fitting y.
+
+        It is called in every iteration. An entry of weight zero is no observation.
+        """
+        return self
+
+    def quantile(self, level: Array, mean: Array, error: Array) -> Array:
+        """A new observation's quantile, where its ``mean`` has a standard ``error``."""
+        raise ValueError(
+            f"the likelihood {self.name} has no quantile method, so its fit has no intervals: "
+            "use fit.std for the standard error of the mean"
+        )
+
+    def deviance(self, y: Array, eta: Array) -> Array:
+        """2 (log p(y | the best η for it) − log p(y | η)), by which outliers are found."""
+        raise ValueError(
+            f"outliers has no meaning for the likelihood {self.name}, which has no deviance "
+            "method: compare the data with fit.reconstruct()"
+        )
+
+    # What the solver asks
+
+    @property
+    def name(self) -> str:
+        """The name by which messages and saved fits know it."""
+        return type(self).__name__
+
+    @property
+    def has_outliers(self) -> bool:
+        """Whether `Fit.outliers` has a meaning."""
+        return self.SCALES_DATA or type(self).deviance is not Likelihood.deviance
+
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """The score ∂ log p / ∂η and the precision −∂² log p / ∂η², entry by entry."""
+        score = jax.grad(lambda eta: jnp.sum(self.log_prob(y, eta)))
+        first, second = jax.jvp(score, (eta,), (jnp.ones_like(eta),))
+        return first, -second
+
+    def check(self, given: Given) -> None:
+        """Raise ``ValueError`` for a wrong shape, a NaN or an impossible value. Tracers pass."""
+        if given.dtype.kind == "c":
+            raise ValueError(f'the likelihood {self.name} is for real data: use "gaussian"')
+        probe = jax.ShapeDtypeStruct((2, 3), given.dtype)
+        for method, arguments in (("log_prob", (probe, probe)), ("mean", (probe,))):
+            shape = getattr(jax.eval_shape(getattr(self, method), *arguments), "shape", None)
+            if shape != probe.shape:
+                raise ValueError(
+                    f"the likelihood {self.name} gives the shape {shape} for arrays of shape "
+                    f"{probe.shape}: {method} must work entry by entry, and not sum"
+                )
+        if is_traced((self, given.values, given.mask, given.weights)):
+            return
+        with jax.ensure_compile_time_eval():
+            observed = given.is_observed(on_one_device(given.values))
+            faults = _first_faults(self, given.in_working_dtype().values, observed)
+        if is_traced(faults):
+            return
+        for fault, (found, place, value) in faults.items():
+            if found:
+                index = tuple(given.indices_of(np.array([place]))[0].tolist())
+                raise ValueError(
+                    f"the likelihood {self.name} {fault} the value {float(value):g} at index "
+                    f"{index}: it needs {self.SUPPORT}. Correct the value or the likelihood"
+                )
+
+    def started(self, data: Observations) -> tuple[Self, Array, Array]:
+        """For a cold start: the likelihood, the unit of the core, and a constant η in that unit."""
+        one, eta = jnp.ones((), data.dtype), self._constant(data.values, data.mask)
+        return self.adapted(data, constant_model(data, eta, one)), one, eta
+
+    def adapted(self, data: Observations, model: Iterate) -> Self:
+        """The likelihood with its own numbers fitted to a ``model`` that it has not seen."""
+        if not self.LEARNED:
+            return self
+        y, eta = _at_entries(data, model)
+        return jax.lax.fori_loop(0, 12, lambda _, old: old.learn(y, eta, data.mask), self)
+
+    def linearised(self, data: Observations, model: Iterate) -> tuple[Working, Self]:
+        """The least-squares problem at ``model``, and the likelihood for the next iteration."""
+        (y, eta), weights, total = _at_entries(data, model), data.mask, data.sampling.total
+        score, precision = (weights * part for part in self.derivatives(y, eta))
+        precision = jnp.maximum(precision, 0)
+        typical = jnp.sum(precision) / total
+        # Where log p is piecewise linear, the score's variance is the only precision it shows.
+        typical = jnp.where(typical == 0, inner(score, score) / total + 1e-30, typical)
+        gain = (1 + self.DAMPING.floor) * typical
+        precision = (precision + self.DAMPING.floor * typical * weights) / gain
+        residual = jnp.where(self.allows(y), score, jnp.nan) / (gain * model.scale)
+        errors = y - self.mean(eta)
+        working = Working(
+            _stiffened(data, eta / model.scale, residual, precision),
+            residual,
+            error=jnp.sqrt(inner(weights * errors, errors) / total + 1e-36),
+            squares=score**2 / typical,
+            inliers=jnp.sign(weights),
+            least_variance=self.NORMALISED * typical / gain / (gain * model.scale**2),
+            gain=gain,
+        )
+        return working, self.learn(y, eta, weights)
+
+    def stepped(
+        self, data: Observations, model: Moved, working: Working, step: Callable[[Working], Moved]
+    ) -> Moved:
+        """``step(working)``, retried with more precision at the entries where it overshot.
+
+        The score stays as it is, so the fixed points do too.
+        """
+        (y, eta), damping = _at_entries(data, model), self.DAMPING
+        score, gain = self.derivatives(y, eta)[0], working.gain
+
+        def attempt(carry: tuple[Array, Moved, Array, int]) -> tuple[Array, Moved, Array, int]:
+            weights, _, _, count = carry
+            stiff = _stiffened(data, eta / model.scale, working.residual, weights)
+            moved = step(working._replace(data=stiff))
+            change = _at_entries(data, moved)[1] - eta
+            bends = data.mask * (score - self.derivatives(y, eta + change)[0]) * change / gain
+            allowed = inner(weights * change, change) + resolution(inner(eta, eta))
+            secants = jnp.nan_to_num(bends / (change**2 + 1e-30), nan=np.inf)
+            weights = jnp.clip(secants, weights, damping.stiffening * weights)
+            return weights, moved, jnp.sum(bends) <= damping.overshoot * allowed, count + 1
+
+        def unsafe(carry: tuple[Array, Moved, Array, int]) -> Array:
+            return ~carry[2] & (carry[3] < damping.attempts)
+
+        start = working.data.mask, model, jnp.zeros((), bool), 0
+        return jax.lax.while_loop(unsafe, attempt, start)[1]
+
+    def levelled(self, working: Working) -> tuple[Working, Array | float]:
+        """The problem at the unit RMS that the search for the rank counts on, and the divisor."""
+        square = inner(working.data.targets, working.data.values) / working.data.sampling.total
+        level = jnp.sqrt(jnp.where(square > 0, square, 1))
+        return working.divided(level), level
+
+    def unit_for(self, data: Observations, scale: Array) -> Array:
+        """The unit that a core of this ``scale`` must have to meet other ``data``."""
+        return scale
+
+    def rebuilt(self, settings: Self, data: Observations) -> Self:
+        """What was learned, with every other number taken afresh from the user's ``settings``."""
+        return settings.replace(**{name: getattr(self, name) for name in self.LEARNED})
+
+    def relative_loss(self, test: Observations, own: Array, rival: Array, kept: Array) -> Array:
+        """How much worse one η predicts ``test`` than its rival does, as a ratio like that of two
+        RMSEs. It is exp(the mean gap in log-likelihood / twice a typical entry's loss)."""
+        y = _filled(test.values, test.mask)
+        losses, others = (-test.mask * self.log_prob(y, eta) for eta in (own, rival))
+        if self.NORMALISED:  # a Gaussian's loss is ½, and a nearly certain link's is far less
+            typical = jnp.minimum(jnp.sum(others), test.sampling.total / 2)
+        else:
+            score, precision = (test.mask * part for part in self.derivatives(y, rival))
+            typical = inner(score, score) / (2 * jnp.sum(jnp.abs(precision)) / test.sampling.total)
+        return jnp.exp(jnp.sum(losses - others) / (2 * typical + 1e-30))
+
+    @property
+    def log_units(self) -> Array | None:
+        """The table (N, longest mode) of the logs of what each slice is divided by, if any."""
+        return None
+
+    @property
+    def log_scales(self) -> Array | None:
+        """The same table for each slice's learned deviation, if any."""
+        return None
+
+    @property
+    def discounts(self) -> Array | np.bool_:
+        """Whether it gives outliers less weight."""
+        return np.False_
+
+    @property
+    def reported(self) -> "Likelihood":
+        """`Fit.likelihood`."""
+        return self
+
+    def _constant(self, values: Array, weights: Array) -> Array:
+        """The η nearest to zero whose `mean` is within a standard error of the data's."""
+        total = jnp.sum(weights)
+        mean = inner(weights, values) / total
+        error = jnp.sqrt(inner(weights, (values - mean) ** 2)) / total
+        outward = np.sinh(np.arange(0, 20, 0.01))[:, None] * [1, -1]
+        etas = jnp.asarray(outward.ravel(), values.dtype)
+        gaps = jnp.nan_to_num(jnp.abs(self.mean(etas) - mean), nan=np.inf)
+        return etas[jnp.argmin(jnp.maximum(gaps, jnp.where(error > 0, error, 0.5 / total)))]
+
+
+def _filled(array: Array, weights: Array) -> Array:
+    """``array`` with an observed value in each hole, where a zero might make log p NaN."""
+    largest = jnp.max(jnp.where(weights > 0, array, -np.inf))
+    return jnp.where(weights > 0, array, jax.lax.stop_gradient(largest))
+
+
+def _at_entries(data: Observations, model: Iterate) -> tuple[Array, Array]:
+    """y and η, laid out like the values."""
+    eta = model.scale * data.fitted(model.core, model.factors)
+    return _filled(data.values, data.mask), _filled(eta, data.mask)
+
+
+def _stiffened(data: Observations, fitted: Array, residual: Array, weights: Array) -> Observations:
+    """The working response that leaves ``residual`` at the ``fitted`` values under ``weights``."""
+    response = fitted + residual / jnp.where(weights > 0, weights, 1)
+    return data.reweighted(jnp.where(weights > 0, response, 0), weights)
+
+
+@jax.jit
+def _first_faults(likelihood: Likelihood, values: Array, observed: Array) -> dict[str, tuple]:
+    """For each kind of fault: whether it occurs, its first flat index, and the value there."""
+    weights = observed.astype(values.dtype)
+    y = _filled(values, weights)
+    eta = jnp.full_like(y, likelihood._constant(y, weights))
+    parts = likelihood.log_prob(y, eta), likelihood.mean(eta), *likelihood.derivatives(y, eta)
+    faults = {
+        "does not allow": ~likelihood.allows(y),
+        "gives NaN or infinity for": ~jnp.isfinite(sum(parts)),
+    }
+    places = {fault: jnp.argmax(flags & observed) for fault, flags in faults.items()}
+    return {
+        fault: (jnp.any(faults[fault] & observed), place, values.ravel()[place])
+        for fault, place in places.items()
+    }

@@ -1,0 +1,79 @@
+"""The test that a Gaussian fit's residual must pass. It is cheap, since most data passes it."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irtd_jax.likelihoods import slice_statistics as slices
+from irtd_jax.methods.auto import Auto
+from irtd_jax.methods.auto_state import AutoState
+from irtd_jax.methods.rank_search import has_spike
+from irtd_jax.observations import Observations
+from irtd_jax.tucker import expand, squared
+from irtd_jax.updates.noise import FINEST, degrees_of_freedom
+
+
+@dataclasses.dataclass(frozen=True)
+class ResidualTest:
+    """Bartlett's statistic over each mode's slices, the kurtosis, the largest residual, and no
+    entry or fibre that is fitted by a slice of its own."""
+
+    excess_kurtosis: float = 1.0  # a Gaussian's is 0
+    # While the rank still grows, the signal that it has not taken up makes slices differ too: by
+    # about half this, in `heteroscedasticity`'s unit.
+    while_growing: float = 1.0
+    alone: float = 0.02  # a row whose leverage is this near 1 is fitted whatever its values are
+    # A peak stands on a ridge: each fibre through it has this many times the usual energy, and
+    # together they have at least this share of its own. A wrong value's fibres are ordinary.
+    ridge: float = 5.0
+    ridge_share: float = 0.01
+    least_spare: int = 30  # observations beyond the free numbers; fewer say nothing of the noise
+
+    def fails(self, data: Observations, state: AutoState, method: Auto, final: Array) -> Array:
+        """Whether the residual shows what ``method`` may model: slice scales, or outliers.
+
+        Unless the residual is ``final``, only gross faults count.
+        """
+        working, sampling = state.likelihood.linearised(data, state)[0], data.sampling
+        errors, total = working.data.standardised(working.residual), sampling.total
+        counts, sums = slices.stacked(sampling.counts), slices.slice_table(data, errors, squared)
+        variance, leverages = jnp.sum(sums[0]) / total, slices.row_leverages(state.factors)
+
+        spare = counts * (1 - slices.absorbed_share(leverages, state.rank, counts, sampling))
+        logs = slices.safe_log(sums / jnp.maximum(spare, 1e-3))
+        unequal = slices.heteroscedasticity(logs, jnp.where(sums > 0, spare * data.parts / 2, 0))
+        scaled = np.array([method.scale == "auto" or n in method.scale for n in range(len(counts))])
+        bar = jnp.where(final, slices.NEGLIGIBLE, self.while_growing)
+        fails = jnp.any(scaled & (unequal > bar))
+
+        fourth_powers, peak = data.tail(errors, squared)
+        excess = fourth_powers / total / variance**2 - (1 + 2 / data.parts)
+        heavy = excess > self.excess_kurtosis + 20 / jnp.sqrt(total)
+        heavy |= peak / variance > 2 * jnp.log(total) + 16
+        fails |= final & heavy & bool(method.robust)
+        # What rounding leaves is never Gaussian. Each slice is judged in its own unit.
+        sizes = slices.slice_table(data, working.data.standardised(working.data.targets), squared)
+        fails &= jnp.any((sums > FINEST**2 * sizes) & (sizes > 0))
+
+        # A wrong value that the model has taken up leaves no residual, but a slice of its own.
+        # A fibre of them has one in every mode but its own.
+        room = 1 - state.rank.astype(data.dtype) / sampling.lengths
+        alone = jnp.sum((1 - jnp.max(leverages, axis=1) < self.alone * room) & (room > 0))
+        absorbed = has_spike(state, sampling) | (alone >= max(2, len(data.shape) - 1))
+        fails |= absorbed & ~self._is_peak(state, leverages, sampling.lengths) & bool(method.robust)
+        return fails & (total > self.least_spare + degrees_of_freedom(state.rank, sampling.lengths))
+
+    def _is_peak(self, state: AutoState, leverages: Array, lengths: Array) -> Array:
+        """Whether the entry of the highest leverage is the top of the model's own signal."""
+        places = jnp.argmax(leverages, axis=1)
+        rows = [factor[places[n]][None] for n, factor in enumerate(state.factors)]
+        top = jnp.sum(squared(expand(state.core, rows)))
+        fibres = [jnp.sum(squared(expand(state.core, rows, skip=n))) for n in range(len(rows))]
+        rest = jnp.stack(fibres) - top
+        usual = (jnp.sum(squared(state.core)) - top) * lengths / jnp.prod(lengths)
+        return jnp.all(rest > self.ridge * usual) & (jnp.sum(rest) > self.ridge_share * top)
+
+
+fails_residual_test = ResidualTest().fails

@@ -1,0 +1,71 @@
+"""A fit inside a compiled program, with what it must remember to make its held-out decisions."""
+
+import dataclasses
+from typing import Self
+
+import jax
+from jax import Array
+
+from irtd_jax.methods.state import State
+from irtd_jax.observations import Observations
+from irtd_jax.tucker import Tucker
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """What `init` returns and `step` advances. This base has nothing to decide.
+
+    ``rank``, ``iteration``, ``done``, ``tucker`` and ``reconstruct()`` are for users.
+    """
+
+    state: State
+
+    @property
+    def core(self) -> Array:
+        return self.state.core
+
+    @property
+    def factors(self) -> tuple[Array, ...]:
+        return self.state.factors
+
+    @property
+    def rank(self) -> Array:
+        return self.state.rank
+
+    @property
+    def iteration(self) -> Array:
+        return self.state.iteration
+
+    @property
+    def status(self) -> Array:
+        return self.state.status
+
+    @property
+    def done(self) -> Array:
+        """Whether the fit has ended."""
+        return self.state.done
+
+    @property
+    def tucker(self) -> Tucker:
+        """The model η in the data's units."""
+        return self.state.tucker
+
+    def reconstruct(self) -> Array:
+        """The dense tensor of means, in the data's units."""
+        return self.state.reconstruct()
+
+    def training(self, data: Observations) -> Observations:
+        """The part of ``data`` that the next iterations may see."""
+        return data
+
+    def tolerance(self, tol: Array) -> Array:
+        return tol
+
+    def reviewed(self, data: Observations, state: State) -> Self:
+        """The run, once iterations on its `training` data have led to ``state``."""
+        return dataclasses.replace(self, state=state)
+
+    def outcome(self) -> State:
+        """The state that stands for the fit, if the run stops here."""
+        return self.state

@@ -1,0 +1,60 @@
+"""Noticing that a very sparse list teaches the fit nothing.
+
+Below the sampling limit the rank still grows, on luck, and the error on the observed entries still
+falls. Only entries that the fit does not see can tell.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+
+from irtd_jax.methods.auto_state import AutoState
+from irtd_jax.observations import Observations
+from irtd_jax.selection.fitter import Fitter
+from irtd_jax.selection.stopping import STOPPING
+from irtd_jax.status import STRETCH
+from irtd_jax.updates.growth import SPARSE
+
+SHORTEST_CHECKED = 10_000  # entries: a shorter list is soon over, and holds out too few to judge by
+
+
+def has_had_time(data: Observations, state: AutoState) -> bool:
+    """Whether this is a very sparse list, in which a search should have found something by now."""
+    if not data.listed or state.iteration - state.search.first < STRETCH:
+        return False
+    return float(data.sampling.fraction) < SPARSE and float(data.sampling.total) >= SHORTEST_CHECKED
+
+
+@dataclasses.dataclass
+class ProgressCheck:
+    """Between stretches of an unvalidated fit, scores a copy that has forgotten a tenth of the
+    entries against the mean."""
+
+    fitter: Fitter
+    data: Observations
+    deviation: Callable[[], float]  # the values': a residual under half of it has found something
+    stride: int = 4  # iterations between two looks, of the `STRETCH` that forgetting takes
+    proven: bool = False
+    stuck: bool = False
+
+    def is_stuck(self, state: AutoState) -> bool:
+        """Whether ``state`` predicts unseen entries no better than the mean does."""
+        if self.proven or state.iteration % STRETCH or not has_had_time(self.data, state):
+            return False
+        if state.likelihood.log_units is None and state.deviation < self.deviation() / 2:
+            return False
+        fitter, (train, test) = self.fitter, self.fitter.split(self.data)
+        mean = fitter.start(train, general=False)
+        share, state = (
+            float(fitter.score(test, state, mean).ratio),
+            jax.device_get(state.rebased(train)),
+        )
+        for left in reversed(range(STRETCH // self.stride)):
+            state = fitter.aside(train, state, self.stride)
+            before, share = share, float(fitter.score(test, state, mean).ratio)
+            # It rises ever more slowly, so the last rise bounds those to come.
+            if share >= 1 or share + left * (share - before) < STOPPING.proven:
+                break
+        self.proven, self.stuck = share < STOPPING.proven, share >= 1
+        return self.stuck

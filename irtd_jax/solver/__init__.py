@@ -1,0 +1,1 @@
+"""The fit as pure functions: `solve`, `init` and `step`, their loop, and its derivative."""

@@ -1,0 +1,195 @@
+"""The fit as pure functions with fixed shapes, for use under ``jit``, ``vmap`` and ``grad``."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import PartitionSpec as P
+
+from irtd_jax.controls import Start, checked_start
+from irtd_jax.fit import Fit
+from irtd_jax.inputs import checked_data, checked_key, checked_method, checked_rank, checked_stop
+from irtd_jax.methods.auto import Auto
+from irtd_jax.methods.state import Method, RankRange, WarmStart
+from irtd_jax.observations import Given, Observations, Split, split_of
+from irtd_jax.selection.noise_model import Choosing
+from irtd_jax.selection.run import Run
+from irtd_jax.solver import loop, result
+from irtd_jax.solver.implicit import differentiable
+from irtd_jax.tucker import full_rank
+
+AUTO = Auto()
+FLOAT64_TOL = 1e-5  # tight enough for finite differences to meet the implicit derivative
+
+
+def solve(
+    data: Any,
+    mask: Any = None,
+    method: Method = AUTO,
+    *,
+    max_rank: Any,
+    max_iter: int | None = None,
+    tol: Any = None,
+    key: Any = None,
+    weights: Any = None,
+    init: Start = None,
+) -> Fit:
+    """The whole fit as one pure function. The arguments are those of `decompose`.
+
+    The core has the shape ``max_rank`` and is padded with zeros, ``rank`` is an integer array,
+    and the history has ``max_iter`` rows, zero past the last iteration. Nothing is printed:
+    read ``fit.status``. Derivatives are those of the converged fit, at the rank that it found.
+
+    >>> data = jnp.outer(jnp.arange(1.0, 5), jnp.arange(1.0, 4))
+    >>> fit = jax.jit(lambda data: solve(data, max_rank=2))(data)
+    >>> fit.core.shape, fit.rank.tolist()
+    ((2, 2), [1, 1])
+    """
+    given = checked_data(data, mask, weights)
+    method, capacity, start = _checked(given, method, max_rank, init)
+    max_iter, tol = checked_stop(method, max_iter, _default_tol(tol, given))
+    solver = functools.partial(_solve, capacity=capacity, max_iter=max_iter)
+    return _across_devices(solver, given, method, start, tol, checked_key(key))
+
+
+def init(
+    data: Any,
+    mask: Any = None,
+    method: Method = AUTO,
+    *,
+    max_rank: Any,
+    key: Any = None,
+    weights: Any = None,
+    init: Start = None,
+) -> Run:
+    """The state before the first `step`, with a core of shape ``max_rank``.
+
+    >>> init(jnp.ones((4, 3)), max_rank=2).core.shape
+    (2, 2)
+    """
+    given = checked_data(data, mask, weights)
+    method, capacity, start = _checked(given, method, max_rank, init)
+    starter = functools.partial(_init, capacity=capacity)
+    return _across_devices(starter, given, method, start, checked_key(key))
+
+
+def step(state: Run, data: Any, mask: Any = None, *, tol: Any = None, weights: Any = None) -> Run:
+    """One iteration of the method given to `init`. A state that is ``done`` stays as it is.
+
+    Read ``state.rank``, ``state.tucker`` and ``state.reconstruct()`` along the way.
+
+    >>> data = jnp.outer(jnp.arange(1.0, 5), jnp.arange(1.0, 4))
+    >>> state = init(data, max_rank=2)
+    >>> while not state.done:
+    ...     state = step(state, data)
+    >>> state.rank.tolist()
+    [1, 1]
+    """
+    if not isinstance(state, Run):
+        raise TypeError("step takes the state first: step(irtd.init(data, max_rank=...), data)")
+    given = checked_data(data, mask, weights)
+    shape = tuple(len(factor) for factor in state.factors)
+    if given.shape != shape:
+        raise ValueError(f"the state is for shape {shape}, not {given.shape}: call init again")
+    state.state.method.family.check(given)
+    _, tol = checked_stop(state.state.method, None, _default_tol(tol, given))
+    return _across_devices(_step, given, state, tol)
+
+
+def _checked(
+    given: Given, method: Any, max_rank: Any, init: Start
+) -> tuple[Method, tuple[int, ...], WarmStart | None]:
+    if max_rank is None:
+        raise TypeError("max_rank sets the shapes and must be given; decompose needs none")
+    capacity = checked_rank(max_rank, given.shape)
+    ranks = RankRange.up_to(capacity)
+    method = checked_method(method, given, ranks)
+    if method.validated:
+        raise ValueError("validate=True needs the driver: use decompose, or Auto(validate=False)")
+    return method, capacity, checked_start(init, given, method, ranks)
+
+
+def _default_tol(tol: Any, given: Given) -> Any:
+    return FLOAT64_TOL if tol is None and given.real_dtype == np.float64 else tol
+
+
+def _across_devices(function: Callable, given: Given, *arguments: Any) -> Any:
+    """Call ``function`` with the data's split, leaving the rest of the layout to the compiler."""
+    given = given.in_working_dtype()
+    function = functools.partial(function, split=split_of(given.values))
+    if isinstance(given.values, jax.Array):
+        mesh = jax.typeof(given.values).sharding.mesh
+        if mesh.explicit_axes:
+            with jax.sharding.use_abstract_mesh(mesh):
+                return jax.sharding.auto_axes(function, out_sharding=P())(given, *arguments)
+    return function(given, *arguments)
+
+
+def _begun(
+    data: Observations,
+    method: Method,
+    start: WarmStart | None,
+    key: Array,
+    capacity: tuple[int, ...],
+    solves: bool,
+) -> Run:
+    """The run before its first iteration, with room to keep its row ``solves`` or without."""
+    ranks, free = RankRange.up_to(capacity), method.chooses_noise
+    if start is None:
+        state = method.start(data, capacity, ranks, key, general=not free)
+    else:
+        start = start._replace(model=start.model.resized(capacity))
+        state = method.resume(data, start, ranks, key, general=start.is_general if free else True)
+    state = method.with_solves(state) if solves else state
+    return Choosing.begin(state, start is not None and start.has_chosen) if free else Run(state)
+
+
+@functools.partial(jax.jit, static_argnames=("capacity", "max_iter", "split"))
+def _solve(
+    given: Given,
+    method: Method,
+    start: WarmStart | None,
+    tol: Array,
+    key: Array,
+    *,
+    capacity: tuple[int, ...],
+    max_iter: int,
+    split: Split | None,
+) -> Fit:
+    observed = given.observe(split, method.family.SCALES_DATA)
+    fixed, settings, start, stop = jax.lax.stop_gradient((observed, method, start, tol))
+    run = _begun(fixed, settings, start, key, capacity, solves=True)
+    state, history = loop.whole_fit(fixed, run, stop, max_iter)
+    limited = np.less(capacity, full_rank(observed.shape))
+    held = jnp.any(limited & (state.rank == np.array(capacity, np.int32)))
+    state, covariances = differentiable(observed, method, state)
+    estimate, status = method.finish(observed, state), result.final_status(state, held)
+    explained = result.shares(observed, state).explained
+    return result.as_fit(state, estimate, covariances, status, history, explained)
+
+
+@functools.partial(jax.jit, static_argnames=("capacity", "split"))
+def _init(
+    given: Given,
+    method: Method,
+    start: WarmStart | None,
+    key: Array,
+    *,
+    capacity: tuple[int, ...],
+    split: Split | None,
+) -> Run:
+    return _begun(
+        given.observe(split, method.family.SCALES_DATA), method, start, key, capacity, solves=False
+    )
+
+
+@functools.partial(jax.jit, static_argnames="split")
+def _step(given: Given, run: Run, tol: Array, *, split: Split | None) -> Run:
+    observed = given.observe(split, run.state.method.family.SCALES_DATA)
+    run = dataclasses.replace(run, state=run.state.rebased(observed))
+    return loop.advance(observed, run, loop.empty_history(run.state, 1), tol, run.iteration + 1)[0]

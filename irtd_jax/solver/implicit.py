@@ -1,0 +1,111 @@
+"""Derivatives of a converged fit, by the implicit function theorem.
+
+At a solution u = F(u, θ), so du = (I − ∂F/∂u)⁻¹ ∂F/∂θ dθ. One iteration is differentiated,
+however many were run, and the discrete choices (rank, ordered modes) are held fixed.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from irtd_jax.methods.state import Method, State
+from irtd_jax.observations import Observations
+from irtd_jax.tucker import inner, matmul
+
+ADJOINT_STEPS = 300  # the most that the linear solve takes, so that it ends on a loose fit
+ADJOINT_MEMORY = 24  # directions that it keeps, each twice the model's size
+
+Covariances = list[Array] | None
+
+
+def differentiable(
+    data: Observations, method: Method, solution: State
+) -> tuple[State, Covariances]:
+    """``solution`` and its row covariances, with their derivatives in ``data`` and ``method``."""
+    unknowns, covariances = _attach(data, method, solution)
+    # A likelihood that gives the state a scale of its own has only chosen a unit.
+    scale = solution.noise.likelihood.unit_for(data, solution.scale)
+    return solution.replace(**unknowns, method=method, scale=scale), covariances
+
+
+@jax.custom_jvp
+def _attach(data: Observations, method: Method, solution: State) -> tuple[dict, Covariances]:
+    return solution.unknowns(), solution.row_covariances()
+
+
+@_attach.defjvp
+def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    data, method, solution = primals
+    found, rebuild = _as_real_vector(solution.unknowns())
+
+    def iteration(vector: Array, data: Observations, method: Method) -> tuple[Array, Covariances]:
+        scale = solution.noise.likelihood.unit_for(data, solution.scale)
+        state = solution.replace(**rebuild(vector), method=method, scale=scale)
+        moved = method.fixed_point_map(data, state, solution)
+        return _as_real_vector(moved.unknowns())[0], moved.row_covariances()
+
+    _, (push, direct) = jax.jvp(functools.partial(iteration, found), (data, method), tangents[:2])
+    _, feedback = jax.linearize(lambda vector: iteration(vector, data, method), found)
+    # As one vector: JAX cannot transpose the solve if a part of its right side is constant.
+    shift = jax.lax.custom_linear_solve(lambda v: v - feedback(v)[0], push, _solve, _solve)
+    covariances = direct and jax.tree.map(jnp.add, direct, feedback(shift)[1])
+    return _attach(*primals), (jax.jvp(rebuild, (found,), (shift,))[1], covariances)
+
+
+def _as_real_vector(tree: dict) -> tuple[Array, Callable[[Array], dict]]:
+    """The floating-point leaves of ``tree`` as one real vector, and the map back.
+
+    The iteration conjugates, so its derivative is linear only over the reals.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    parts = [
+        (x.real, x.imag) if x.dtype.kind == "c" else (x,) if x.dtype.kind == "f" else ()
+        for x in leaves
+    ]
+    vector, unravel = ravel_pytree(parts)
+
+    def rebuild(vector: Array) -> dict:
+        pairs = zip(unravel(vector), leaves, strict=True)
+        joined = [jax.lax.complex(*own) if len(own) == 2 else (*own, old)[0] for own, old in pairs]
+        return jax.tree.unflatten(structure, joined)
+
+    return vector, rebuild
+
+
+def _solve(operator: Callable, residual: Array) -> Array:
+    """The generalised conjugate residual method, remembering its last few directions.
+
+    Repeating the iteration itself would diverge wherever the fixed point is not attractive, and
+    JAX's GMRES would compile the operator three times.
+    """
+    size = jnp.max(jnp.abs(residual)) + jnp.finfo(residual.dtype).tiny
+    residual = residual / size
+    goal = jnp.finfo(residual.dtype).eps / 100 * inner(residual, residual)
+
+    def unfinished(carry: tuple) -> Array:
+        return (inner(carry[1], carry[1]) > goal) & (carry[3] < ADJOINT_STEPS)
+
+    def improve(carry: tuple) -> tuple:
+        solution, residual, memory, count = carry
+        pair = jnp.stack([residual, operator(residual)])
+        pair -= matmul(matmul(memory[1], pair[1]), memory)
+        pair /= jnp.sqrt(inner(pair[1], pair[1]) + jnp.finfo(pair.dtype).tiny)
+        move = inner(pair[1], residual) * pair
+        return (
+            solution + move[0],
+            residual - move[1],
+            memory.at[:, count % ADJOINT_MEMORY].set(pair),
+            count + 1,
+        )
+
+    start = (
+        0 * residual,
+        residual,
+        jnp.zeros((2, ADJOINT_MEMORY, len(residual)), residual.dtype),
+        0,
+    )
+    return size * jax.lax.while_loop(unfinished, improve, start)[0]

@@ -1,0 +1,95 @@
+"""Turning a state into the `Fit` that it stands for, on the device or on the host."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from irtd_jax.fit import Fit
+from irtd_jax.methods.auto_state import in_new_basis
+from irtd_jax.methods.state import Estimate, State
+from irtd_jax.observations import Observations
+from irtd_jax.status import History, Status
+from irtd_jax.tucker import inner, squared
+from irtd_jax.updates.gauge import upright
+
+
+class Shares(NamedTuple):
+    """How a fit divides the data."""
+
+    explained: Array  # of the variance about the mean, without the discounted values
+    discounted: Array  # of the energy Σ w y², that the discounted values hold
+
+
+def shares(data: Observations, state: State) -> Shares:
+    """Both shares, in the data's own units."""
+    likelihood, inliers = state.noise.likelihood, jnp.sign(data.mask)
+    if likelihood.log_units is not None:
+        inliers = jnp.where(likelihood.linearised(data, state)[0].inliers < 0.5, 0, inliers)  # type: ignore[arg-type]
+    weights = data.mask * inliers
+    fitted = likelihood.mean(data.fitted(*state.tucker)) / data.scale
+    # Beside a wild value that is discounted, the others' squares would underflow.
+    size = jax.lax.stop_gradient(jnp.max(inliers * jnp.abs(data.values))) + 1e-30
+    values, errors = (
+        jnp.where(inliers > 0, x, 0) / size for x in (data.values, data.values - fitted)
+    )
+    spread = inner(weights, squared(values - jnp.sum(weights * values) / jnp.sum(weights)))
+    constant = spread <= 1e-10 * jnp.sum(weights)
+    explained = 1 - inner(weights, squared(errors)) / jnp.where(constant, np.inf, spread)
+    return Shares(explained, inner(data.mask - weights, squared(data.values)) / data.sampling.total)
+
+
+def final_status(state: State, held: ArrayLike) -> Array:
+    """The status of a fit that has stopped; ``held`` says whether it stands at ``max_rank``."""
+    where = state.core.__array_namespace__().where
+    capped = (state.status == Status.CONVERGED.value) & held
+    return where(
+        state.done, where(capped, Status.MAX_RANK.value, state.status), Status.MAX_ITER.value
+    )
+
+
+def as_fit(
+    state: State,
+    estimate: Estimate,
+    covariances: Sequence[Array] | None,
+    status: Array | Status,
+    history: History,
+    explained: Array | None,
+) -> Fit:
+    """The result, still padded. ``covariances`` are those of the state's own rows."""
+    xp, (likelihood, limit) = state.core.__array_namespace__(), state.noise
+    core, phases = upright(estimate.core, estimate.factors)
+    ones = [xp.ones(len(factor), state.scale.dtype) for factor in state.factors]
+    scales, units = (
+        ones if logs is None else state.by_mode(logs)
+        for logs in (likelihood.log_scales, likelihood.log_units)
+    )
+    if covariances is not None:
+        changes = estimate.changes or [xp.eye(len(p), dtype=p.dtype) for p in phases]
+        used = [xp.arange(len(p), dtype=np.int32) < state.rank[n] for n, p in enumerate(phases)]
+        parts = zip(covariances, changes, phases, used, units, strict=True)
+        covariances = [
+            in_new_basis(own, change * xp.where(live, phase, 0)[None]) * unit[:, None, None] ** 2
+            for own, change, phase, live, unit in parts
+        ]
+    return Fit(
+        core=core,
+        factors=[a * phase[None] for a, phase in zip(estimate.factors, phases, strict=True)],
+        rank=state.rank,
+        status=status,
+        iterations=state.iteration,
+        noise_std=state.deviation,
+        history=history,
+        ordered=state.smoothed,
+        strength=state.method.reported_strength,
+        noise_scales=scales,
+        row_covariances=covariances,
+        robust=xp.asarray(likelihood.discounts),
+        outlier_limit=xp.asarray(limit, dtype=state.scale.dtype),
+        likelihood=likelihood.reported,
+        explained_variance=explained,
+    )
