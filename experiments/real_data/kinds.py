@@ -1,5 +1,6 @@
 """Counts, links, complex numbers and ratings: the likelihoods against pyttb and TensorLy."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
 
@@ -41,6 +42,7 @@ def _gcp(split: Split, likelihood: str, rank: int) -> np.ndarray:
         "counts": (Objectives.POISSON, np.asarray),
         "gaussian": (Objectives.GAUSSIAN, np.asarray),
     }[likelihood]
+    logging.getLogger().setLevel(logging.ERROR)  # pyttb reports each copy that it makes
     (values, mask), rng = _dense(split), np.random.default_rng(0)
     start = [np.asfortranarray(rng.random((length, rank)) / rank**0.25) for length in values.shape]
     model = pyttb.gcp_opt(

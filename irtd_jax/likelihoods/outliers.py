@@ -73,8 +73,9 @@ class Outliers(Gaussian):
         errors = residual * inverse_root(weights) ** 2
         fitted, evidence = jnp.sign(weights) * (data.values - errors), informative(data)
         centre = jnp.sum(fitted) / total
-        width = self.WIDTH * typical_size(evidence * (data.values - centre))
         noise = jnp.maximum(self.deviation / model.scale, 1e-12) ** 2
+        distances = jnp.minimum(jnp.abs(data.values - centre), self.FAR**0.5)
+        width = self.WIDTH * typical_size(evidence * jnp.sqrt(distances**2 + noise))
 
         # The model takes up part of the noise, and a bound on what is left would be too tight.
         taken = degrees_of_freedom(model.rank, data.sampling.lengths) / total

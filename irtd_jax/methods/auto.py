@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Literal, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -249,7 +250,8 @@ class Auto(Method[AutoState]):
             core, factors = gauge.graded_qr(
                 core, times_rows(factors, units), state.rank, seen, state.whole
             )
-        peak = jnp.max(jnp.abs(core)) + 1e-30
+        peak = jax.lax.stop_gradient(jnp.max(jnp.abs(core)))
+        peak = jnp.where(peak > 0, peak, 1)
         core, factors = gauge.normalise(core / peak, factors, state.rank, seen, state.whole)
         level = factors if units is None else times_rows(factors, -units)
         live = live_slices(state.rank, core.shape)

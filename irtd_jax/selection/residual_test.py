@@ -11,7 +11,8 @@ from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.auto_state import AutoState
 from irtd_jax.methods.rank_search import has_spike
 from irtd_jax.observations import Observations
-from irtd_jax.tucker import expand, squared
+from irtd_jax.status import SIGNAL_LIMIT
+from irtd_jax.tucker import expand, full_rank, squared
 from irtd_jax.updates.noise import FINEST, degrees_of_freedom
 
 
@@ -24,6 +25,7 @@ class ResidualTest:
     # While the rank still grows, the signal that it has not taken up makes slices differ too: by
     # about half this, in `heteroscedasticity`'s unit.
     while_growing: float = 1.0
+    shut_out: float = 0.02  # the least that components beyond max_rank leave, in the same unit
     alone: float = 0.02  # a row whose leverage is this near 1 is fitted whatever its values are
     # A peak stands on a ridge: each fibre through it has this many times the usual energy, and
     # together they have at least this share of its own. A wrong value's fibres are ordinary.
@@ -43,13 +45,18 @@ class ResidualTest:
 
         spare = counts * (1 - slices.absorbed_share(leverages, state.rank, counts, sampling))
         logs = slices.safe_log(sums / jnp.maximum(spare, 1e-3))
-        unequal = slices.heteroscedasticity(logs, jnp.where(sums > 0, spare * data.parts / 2, 0))
-        scaled = np.array([method.scale == "auto" or n in method.scale for n in range(len(counts))])
-        bar = jnp.where(final, slices.NEGLIGIBLE, self.while_growing)
-        fails = jnp.any(scaled & (unequal > bar))
-
+        information = jnp.where(sums > 0, spare * data.parts / 2, 0)
         fourth_powers, peak = data.tail(errors, squared)
         excess = fourth_powers / total / variance**2 - (1 + 2 / data.parts)
+        # Components that max_rank shuts out make every mode unequal, beyond what the tails explain.
+        most, beyond_tails = state.search.ranks.most, information / (1 + jnp.maximum(excess, 0) / 2)
+        capped = jnp.any((state.rank == most) & (most < np.array(full_rank(data.shape), np.int32)))
+        everywhere = slices.heteroscedasticity(logs, beyond_tails) > self.shut_out
+        final &= ~(capped & jnp.all(everywhere) & (peak / variance < SIGNAL_LIMIT**2))
+
+        scaled = np.array([method.scale == "auto" or n in method.scale for n in range(len(counts))])
+        bar = jnp.where(final, slices.NEGLIGIBLE, self.while_growing)
+        fails = jnp.any(scaled & (slices.heteroscedasticity(logs, information) > bar))
         heavy = excess > self.excess_kurtosis + 20 / jnp.sqrt(total)
         heavy |= peak / variance > 2 * jnp.log(total) + 16
         fails |= final & heavy & bool(method.robust)

@@ -29,7 +29,7 @@ def test_each_member_of_a_batch_gets_the_noise_that_it_shows():
 def test_steps_take_weights_and_start_again_when_the_noise_proves_uneven():
     weights = RANDOM.uniform(0.5, 2, SHAPE)
     state = irtd.init(WRONG * UNITS, method=METHOD, max_rank=5, weights=weights)
-    for _ in range(100):
+    for _ in range(300):
         state = irtd.step(state, WRONG * UNITS, weights=weights)
     assert state.done and tuple(state.rank.tolist()) == RANK
     assert relative_error(state.reconstruct() / UNITS, TRUTH) < 0.04

@@ -85,7 +85,7 @@ def test_every_array_of_a_fit_meets_finite_differences(kind):
         if kind == "counts":
             values, weights = data, 1 + step * direction
         settings = jax.tree.map(lambda number: number * (1 + step), method)
-        tol = 1e-12 if kind == "paper" else 1e-7
+        tol = 1e-12 if kind == "paper" else 1e-9
         fit = irtd.solve(
             values, mask, settings, max_rank=5, weights=weights, tol=tol, max_iter=20_000
         )
