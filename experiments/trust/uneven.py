@@ -1,5 +1,6 @@
 """Mixed units, noisy sensors and wrong values: the defaults against TensorLy."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -20,7 +21,8 @@ FAR = 10 * dirt.NOISE
 
 
 def _ours(data: np.ndarray, layout: Callable, method: irtd.Auto) -> irtd.Fit:
-    return irtd.decompose(layout(data), method=method, progress=False)
+    with warnings.catch_warnings(action="ignore", category=irtd.cautions.OutlierWarning):
+        return irtd.decompose(layout(data), method=method, progress=False)
 
 
 def _robust_pca(data: np.ndarray, sparsity: float) -> np.ndarray:

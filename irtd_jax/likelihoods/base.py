@@ -121,16 +121,21 @@ class Likelihood(Term):
             return
         with jax.ensure_compile_time_eval():
             observed = given.is_observed(on_one_device(given.values))
-            faults = _first_faults(self, given.in_working_dtype().values, observed)
+            faults = _faults(self, given.in_working_dtype().values, observed)
         if is_traced(faults):
             return
-        for fault, (found, place, value) in faults.items():
-            if found:
-                index = tuple(given.indices_of(np.array([place]))[0].tolist())
-                raise ValueError(
-                    f"the likelihood {self.name} {fault} the value {float(value):g} at index "
-                    f"{index}: it needs {self.SUPPORT}. Correct the value or the likelihood"
-                )
+        for fault, (found, flags) in sorted(faults.items()):
+            if not found:
+                continue
+            which = "a value"
+            if flags.is_fully_addressable:  # else it may lie with another process
+                place = np.argmax(np.asarray(flags), keepdims=True).ravel()
+                index = tuple(given.indices_of(place)[0].tolist())
+                which = f"the value {np.asarray(given.values).flat[place[0]]:g} at index {index}"
+            raise ValueError(
+                f"the likelihood {self.name} {fault} {which}: it needs {self.SUPPORT}. "
+                "Correct the value or the likelihood"
+            )
 
     def started(self, data: Observations) -> tuple[Self, Array, Array]:
         """For a cold start: the likelihood, the unit of the core, and a constant η in that unit."""
@@ -270,8 +275,8 @@ def _stiffened(data: Observations, fitted: Array, residual: Array, weights: Arra
 
 
 @jax.jit
-def _first_faults(likelihood: Likelihood, values: Array, observed: Array) -> dict[str, tuple]:
-    """For each kind of fault: whether it occurs, its first flat index, and the value there."""
+def _faults(likelihood: Likelihood, values: Array, observed: Array) -> dict[str, tuple]:
+    """For each kind of fault: whether it occurs, and where."""
     weights = observed.astype(values.dtype)
     y = _filled(values, weights)
     eta = jnp.full_like(y, likelihood._constant(y, weights))
@@ -280,8 +285,4 @@ def _first_faults(likelihood: Likelihood, values: Array, observed: Array) -> dic
         "does not allow": ~likelihood.allows(y),
         "gives NaN or infinity for": ~jnp.isfinite(sum(parts)),
     }
-    places = {fault: jnp.argmax(flags & observed) for fault, flags in faults.items()}
-    return {
-        fault: (jnp.any(faults[fault] & observed), place, values.ravel()[place])
-        for fault, place in places.items()
-    }
+    return {fault: (jnp.any(flags & observed), flags & observed) for fault, flags in faults.items()}

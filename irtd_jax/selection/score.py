@@ -33,10 +33,8 @@ def score(test: Observations, state: AutoState, rival: Tucker, robust: Array) ->
     etas, total = [test.fitted(*model) for model in (state.tucker, rival)], test.sampling.total
     own, other = (_errors(test, state, eta) for eta in etas)
     kept = ~(robust & _beyond_limit(test, state, own, jnp.minimum(own, other)))
-    count, errors = (
-        jnp.maximum(jnp.sum(kept & (test.mask > 0), dtype=test.dtype), 1),
-        jnp.where(kept, own, 0),
-    )
+    count = jnp.maximum(jnp.sum(kept & (test.mask > 0), dtype=test.dtype), 1)
+    errors = jnp.where(kept, own, 0)
     size, gaps = jnp.max(errors) + 1e-30, own - other  # squares in the data's units may overflow
     gap = jnp.sum(gaps) / total
     spread = jnp.sign(test.mask) * jnp.clip((gaps - gap) / size, -1e15, 1e15)

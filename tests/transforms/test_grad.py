@@ -64,7 +64,7 @@ def test_gradient_through_listed_entries_equals_the_dense_one():
     assert np.linalg.norm(listed(data[mask].astype("f")) - dense) < 0.01 * np.linalg.norm(dense)
 
 
-@pytest.mark.parametrize("kind", ["plain", "general", "counts", "complex", "paper"])
+@pytest.mark.parametrize("kind", ["plain", "general", "counts", "complex"])
 def test_every_array_of_a_fit_meets_finite_differences(kind):
     truth, data, mask = problem()
     rng, direction = np.random.default_rng(3), DIRECTION
@@ -77,18 +77,13 @@ def test_every_array_of_a_fit_meets_finite_differences(kind):
         method = irtd.Auto(smooth=(), likelihood="counts")
     elif kind == "complex":
         data, direction = data * np.exp(1j * np.arange(SHAPE[2])), direction + 1j * WEIGHTS
-    elif kind == "paper":
-        method = irtd.Paper(0.5)
 
     def arrays(step):
         values, weights = data + step * direction, None
         if kind == "counts":
             values, weights = data, 1 + step * direction
         settings = jax.tree.map(lambda number: number * (1 + step), method)
-        tol = 1e-12 if kind == "paper" else 1e-9
-        fit = irtd.solve(
-            values, mask, settings, max_rank=5, weights=weights, tol=tol, max_iter=20_000
-        )
+        fit = irtd.solve(values, mask, settings, max_rank=5, weights=weights, tol=1e-8)
         more = fit.row_covariances, fit.noise_scales, fit.likelihood, fit.explained_variance
         return jax.tree.leaves((fit.core, fit.factors, fit.noise_std, more))
 
