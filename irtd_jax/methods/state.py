@@ -160,7 +160,7 @@ class State:
 
     def unknowns(self) -> dict[str, object]:
         """The fields that `Method.fixed_point_map` solves for."""
-        return {"core": self.core, "factors": self.factors, "deviation": self.deviation}
+        return {name: getattr(self, name) for name in ("core", "factors", "error", "deviation")}
 
 
 def status_after(converged: Array, witness: Array) -> Array:

@@ -27,20 +27,24 @@ class Shares(NamedTuple):
 
 def shares(data: Observations, state: State) -> Shares:
     """Both shares, in the data's own units."""
-    likelihood, inliers = state.noise.likelihood, jnp.sign(data.mask)
-    if likelihood.log_units is not None:
-        inliers = jnp.where(likelihood.linearised(data, state)[0].inliers < 0.5, 0, inliers)  # type: ignore[arg-type]
-    weights = data.mask * inliers
-    fitted = likelihood.mean(data.fitted(*state.tucker)) / data.scale
+    likelihood, total = state.noise.likelihood, data.sampling.total
+    if likelihood.log_units is None:  # then nothing is discounted, and the state knows its error
+        energy = total * (state.error / data.scale) ** 2
+        return Shares(_explained(data.values, data.mask, energy), jnp.zeros_like(total))
+    kept = likelihood.linearised(data, state)[0].inliers >= 0.5  # type: ignore[arg-type]
+    weights, fitted = jnp.where(kept, data.mask, 0), data.fitted(*state.tucker) / data.scale
     # Beside a wild value that is discounted, the others' squares would underflow.
-    size = jax.lax.stop_gradient(jnp.max(inliers * jnp.abs(data.values))) + 1e-30
-    values, errors = (
-        jnp.where(inliers > 0, x, 0) / size for x in (data.values, data.values - fitted)
-    )
-    spread = inner(weights, squared(values - jnp.sum(weights * values) / jnp.sum(weights)))
-    constant = spread <= 1e-10 * jnp.sum(weights)
-    explained = 1 - inner(weights, squared(errors)) / jnp.where(constant, np.inf, spread)
-    return Shares(explained, inner(data.mask - weights, squared(data.values)) / data.sampling.total)
+    size = jax.lax.stop_gradient(jnp.max(jnp.where(kept, jnp.abs(data.values), 0))) + 1e-30
+    values, errors = (jnp.where(kept, x, 0) / size for x in (data.values, data.values - fitted))
+    explained = _explained(values, weights, inner(weights, squared(errors)))
+    return Shares(explained, inner(data.mask - weights, squared(data.values)) / total)
+
+
+def _explained(values: Array, weights: Array, energy: Array) -> Array:
+    """R² for a residual of this ``energy``. Constant values count as explained."""
+    total = jnp.sum(weights)
+    spread = inner(weights, squared(values - jnp.sum(weights * values) / total))
+    return 1 - energy / jnp.where(spread <= 1e-10 * total, np.inf, spread)
 
 
 def final_status(state: State, held: ArrayLike) -> Array:
