@@ -171,10 +171,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = _parse(argv)
     if options.against:
         try:
-            text = revision.compare(options.against, options.names, options.rounds, options.docs)
+            text = revision.compare(options.against, options.names, options.rounds)
         except (ValueError, data.UnavailableData) as error:
             sys.exit(f"scripts/benchmark: {error}")
-        _publish("revision", text, options.docs)
+        _publish("revision", text, docs=False)
     else:
         for name in options.names or BENCHMARKS:
             _publish(name, BENCHMARKS[name](), options.docs)
@@ -204,6 +204,8 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     known = list(revision.JOBS if options.against else BENCHMARKS)
     if unknown := set(options.names) - set(known):
         parser.error(f"there is no benchmark {min(unknown)!r}: choose from {', '.join(known)}")
+    if options.docs and options.against:
+        parser.error("the docs hold no comparison with a revision: leave out --docs")
     if options.rounds is not None and (options.rounds < 1 or not options.against):
         parser.error("--rounds takes a number from 1, and goes with --against")
     return options

@@ -56,11 +56,11 @@ _FIGURES = {
 }
 
 
-def compare(revision: str, names: Sequence[str], rounds: int | None, whole: bool = False) -> str:
-    """A table of the jobs ``names``. Those whose data is absent are left out, unless ``whole``."""
+def compare(revision: str, names: Sequence[str], rounds: int | None) -> str:
+    """A table of the jobs ``names``. Those whose data is absent are left out."""
     commit = _git("rev-parse", "--short", "--verify", "--end-of-options", f"{revision}^{{commit}}")
     rival, rows = commit.decode().strip(), []
-    jobs = [JOBS[name] for name in names or DEFAULT if _has_data(JOBS[name], whole)]
+    jobs = [JOBS[name] for name in names or DEFAULT if _has_data(JOBS[name])]
     with tempfile.TemporaryDirectory() as folder:
         archive = _git("archive", "--format=zip", rival, "irtd_jax")
         zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
@@ -82,12 +82,10 @@ def _git(*arguments: str) -> bytes:
     return done.stdout
 
 
-def _has_data(job: Job, required: bool) -> bool:
+def _has_data(job: Job) -> bool:
     try:
         job.needs()
     except data.UnavailableData as reason:
-        if required:
-            raise
         print(f"Skipped {job.title}: {reason}", file=sys.stderr)
         return False
     return True

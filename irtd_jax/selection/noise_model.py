@@ -32,7 +32,7 @@ from irtd_jax.selection.run import Run
 from irtd_jax.selection.score import Score, score
 from irtd_jax.selection.splitting import scattered
 from irtd_jax.selection.stopping import STOPPING
-from irtd_jax.status import SIGNAL_LIMIT, STRETCH
+from irtd_jax.status import SIGNAL_LIMIT, STRETCH, Status
 from irtd_jax.tucker import Tucker
 
 
@@ -54,6 +54,15 @@ def prefers_general(found: Score) -> Array:
 def with_heavy_tails(state: AutoState) -> AutoState:
     """A Gaussian fit that has won, so that its large residuals are signal."""
     return state.replace(outlier_limit=0 * state.outlier_limit + SIGNAL_LIMIT)
+
+
+def _unfinished(plain: AutoState) -> AutoState:
+    """The Gaussian fit after the trials. If it has won it iterates again, so that the history ends
+    with its own; if ``max_iter`` cut the trials short, its status says so."""
+    status = plain.status.__array_namespace__().where(
+        plain.status == Status.CONVERGED.value, np.int32(Status.RUNNING), plain.status
+    )
+    return plain.replace(status=status)
 
 
 def _pauses(state: AutoState) -> Array:
@@ -108,9 +117,13 @@ def choose(
 
     rival = trial(False, plain.iteration)
     general = trial(True, rival.iteration)
-    if general.iteration < last and prefers_general(fitter.score(test, general, rival)):
+    if general.iteration >= last:
+        return _unfinished(plain).at_iteration(general.iteration)
+    if prefers_general(fitter.score(test, general, rival)):
         return converge(fitter.start(data, True, int(general.iteration)), lambda _: True)
-    return converge(with_heavy_tails(plain.at_iteration(general.iteration)), lambda _: True)
+    return converge(
+        with_heavy_tails(_unfinished(plain)).at_iteration(general.iteration), lambda _: True
+    )
 
 
 class Stage(enum.IntEnum):
@@ -172,7 +185,7 @@ class Choosing(Run):
             )
             fresh = method.with_solves(fresh) if state.solves else fresh
             kept = (stage == Stage.GENERAL_TRIAL.value) & ~general
-            chosen = _either(kept, with_heavy_tails(self.plain), fresh)
+            chosen = _either(kept, with_heavy_tails(_unfinished(self.plain)), fresh)
             return dataclasses.replace(
                 following,
                 state=chosen.at_iteration(state.iteration),
@@ -185,7 +198,8 @@ class Choosing(Run):
 
     def outcome(self) -> AutoState:
         """The fit; or the Gaussian's, if the iterations ran out in a trial."""
-        return _either(self.in_trial, self.plain.at_iteration(self.state.iteration), self.state)
+        plain = _unfinished(self.plain).at_iteration(self.state.iteration)
+        return _either(self.in_trial, plain, self.state)
 
 
 def _either(condition: Array, first: AutoState, second: AutoState) -> AutoState:

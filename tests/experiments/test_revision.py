@@ -30,12 +30,9 @@ def checkout(tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_each_tree_runs_its_own_code_and_the_table_reaches_the_docs(checkout, monkeypatch):
-    blocks = [f"<!-- begin {name} -->\n<!-- end {name} -->" for name in ("environment", "revision")]
-    (checkout / "speed.md").write_text("\n".join(blocks))
-    monkeypatch.setattr(benchmark, "DOCS", checkout)
-    benchmark.main(["small", "--against", "HEAD", "--rounds", "1", "--docs"])
-    lines = (checkout / "speed.md").read_text(encoding="utf-8").splitlines()
+def test_each_tree_runs_its_own_code(checkout, capsys):
+    benchmark.main(["small", "--against", "HEAD", "--rounds", "1"])
+    lines = capsys.readouterr().out.splitlines()
     (cold,) = (line.split("|") for line in lines if "cold" in line)
     assert [float(cell) for cell in cold[-3:-1]] == [1, 100]
 

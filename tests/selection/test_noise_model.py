@@ -149,9 +149,20 @@ def test_solve_and_step_choose_as_decompose_does():
             fit.robust,
             pytest.approx(fit.outlier_limit),
         )
+        assert tuple(fit.history.rank[-1]) == fit.rank
         most = 0.1 if data is skewed else 1e-3  # that one has no rank to settle at
         assert relative_error(pure.reconstruct(), np.asarray(fit.reconstruct())) < most
     state = irtd.init(wrong, method=method, max_rank=8)
     while not state.done:
         state = irtd.step(state, wrong)
     assert relative_error(state.reconstruct(), np.asarray(solve(wrong).reconstruct())) < 1e-3
+
+
+def test_a_choice_that_max_iter_cuts_short_is_not_called_converged():
+    rng = np.random.default_rng(1)
+    data = problem(dense, 0.05, 0, SHAPE)[1] + 200 * (rng.random(SHAPE) < 0.05) * rng.normal(
+        size=SHAPE
+    )
+    plain = irtd.decompose(data, method=PLAIN)
+    with pytest.warns(irtd.cautions.ConvergenceWarning):
+        assert not irtd.decompose(data, max_iter=plain.iterations + 2).converged
