@@ -26,13 +26,12 @@ from irtd_jax.observations.dense import Dense
 from irtd_jax.observations.mesh import on_parts
 from irtd_jax.penalties import Penalty
 from irtd_jax.priors import variational
-from irtd_jax.priors.mean_row import borrowed_ridges, mean_row_prior
 from irtd_jax.priors.smoothness import SHORTEST_ORDERED_MODE, smooth_rows
 from irtd_jax.settings import Modes
 from irtd_jax.tucker import Factors, Tucker, inner, matmul, squared
 from irtd_jax.updates import gauge, noise, surrogate
 from irtd_jax.updates.core import mfista_core
-from irtd_jax.updates.factor_rows import solve_rows
+from irtd_jax.updates.factor_rows import borrowed_ridges, mean_row_prior, solve_rows
 from irtd_jax.updates.pruning import live_slices, truncate
 
 
@@ -119,7 +118,7 @@ class Iteration:
         )
         core, precisions = descent.x, []
         after = self._slices(state.replace(core=core), sampling)
-        borrowed = borrowed_ridges(core, self._mode_weights(state, sampling), after.slopes)
+        borrowed = borrowed_ridges(core, self._mode_weights(state, sampling), slopes=after.slopes)
         for mode, (seen, counts) in enumerate(zip(sampling.seen, sampling.counts, strict=True)):
             if mode in state.whole:
                 continue

@@ -11,11 +11,10 @@ from irtd_jax.methods.auto_state import AutoState, Search
 from irtd_jax.methods.rank_search import SEARCH
 from irtd_jax.methods.state import Method, RankRange, WarmStart
 from irtd_jax.observations import Observations
-from irtd_jax.priors.mean_row import mean_row_prior
 from irtd_jax.status import OUTLIER_LIMIT
 from irtd_jax.tucker import Tucker, along, inner, matmul
 from irtd_jax.updates import gauge, noise
-from irtd_jax.updates.factor_rows import solve_rows
+from irtd_jax.updates.factor_rows import mean_row_prior, solve_rows
 
 
 def cold(

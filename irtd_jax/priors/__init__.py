@@ -1,1 +1,1 @@
-"""Priors on the factors' rows: near the mean row, smooth, or learned by variational Bayes."""
+"""Priors on the factors' rows: smooth, or learned by variational Bayes."""

@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from irtd_jax.priors import mean_row
 from irtd_jax.tucker import expand, unfold
 from irtd_jax.updates import factor_rows
 from tests.updates import naive
@@ -43,7 +42,7 @@ def test_the_row_prior_is_centred_on_the_mean_of_the_seen_rows():
     seen = np.array([1.0, 1, 0, 1, 1, 1])
     factor = np.full((6, 3), 99.0)
     factor[seen > 0] = np.linalg.qr(np.random.default_rng(0).random((5, 3)))[0]
-    mean, precision = jax.jit(mean_row.mean_row_prior)(factor, seen, np.full(3, 2.0))
+    mean, precision = jax.jit(factor_rows.mean_row_prior)(factor, seen, 2.0)
     wanted = factor[seen > 0].mean(axis=0)
     assert_allclose(mean, wanted)
     assert_allclose(precision, 2 * np.linalg.inv(np.eye(3) - 0.9 * 5 * np.outer(wanted, wanted)))
@@ -51,9 +50,7 @@ def test_the_row_prior_is_centred_on_the_mean_of_the_seen_rows():
 
 def test_a_borrowed_ridge_prices_a_factor_by_the_heavier_modes_slice_energies():
     core, factors = naive.random_case()[2:]
-    weights = np.array([9.0, 5.0, 1.0])
-    slopes = [w / (naive.unfold(core, n) ** 2).sum(axis=1) for n, w in enumerate(weights)]
-    ridges = jax.jit(mean_row.borrowed_ridges)(core, weights, slopes)
+    ridges = jax.jit(factor_rows.borrowed_ridges)(core, np.array([9.0, 5.0, 1.0]), 0.0)
     moved = np.einsum("abc,kc->abk", core, factors[2])
     growth = [np.sum((moved**2).sum(axes) / (core**2).sum(axes)) for axes in ((1, 2), (0, 2))]
     assert_allclose(np.trace(factors[2] @ ridges[2] @ factors[2].T), np.dot([7, 3], growth))
