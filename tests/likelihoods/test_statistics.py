@@ -55,7 +55,8 @@ def test_em_finds_the_share_of_outliers_and_the_deviation_of_the_rest(seed, devi
     wild, good = 1e3 * rng.normal(size=SHAPE), rng.normal(0, deviation, SHAPE)
     found = learned(np.where(rng.random(SHAPE) < share, wild, good).astype("f")).inner
     assert found.deviation == pytest.approx(deviation, rel=0.1)
-    assert found.share == pytest.approx(share, rel=0.25, abs=0.005)
+    # The Cauchy law also has some of its mass among the good values.
+    assert 0.9 * share - 0.005 < found.share < 1.6 * share + 0.005
 
 
 @seeded
