@@ -15,6 +15,8 @@ from irtd_jax.filling.gp.conditional import Effort
 from irtd_jax.filling.request import Wanted
 from irtd_jax.filling.stacking import KINDS_OF_HOLE, Weights
 from irtd_jax.filling.structure.inference import Inferred, Known, Structure, infer
+from irtd_jax.filling.structure.layout import Kind
+from irtd_jax.filling.structure.slices import rest_of
 from irtd_jax.filling.validation import CrossValidator, Validation, splits
 
 FEWEST_COMPARED = 16  # observations, for the candidates to be compared
@@ -43,7 +45,23 @@ class Stack:
             anchor = fold.limits.clip(fold.predict(self.anchor))
             reach = self.reach * self.structure.units * np.sqrt(fold.variance(self.anchor))
             total += (1 - trust) * (np.clip(total, anchor - reach, anchor + reach) - total)
-        return fold.limits.clip(total)
+        return fold.limits.clip(self._with_mean_slices(total, fold.data))
+
+    def _with_mean_slices(self, total: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """``total`` with the mean of its siblings in each unordered slice that was never observed.
+
+        No candidate was tested there. Slices in units of their own have no such mean.
+        """
+        structure, seen = self.structure, ~np.isnan(data)
+        if structure.known.samples:  # new samples must not feel each other
+            return total
+        for mode, kind in enumerate(structure.layout.kinds):
+            own_units = mode == structure.layout.variable_mode and not structure.one_unit
+            present = seen.any(rest_of(data.ndim, mode), keepdims=True)
+            if kind == Kind.VARIABLES and not own_units and not present.all():
+                siblings = np.where(seen, data, total).mean(mode, where=present, keepdims=True)
+                total = np.where(present, total, siblings)
+        return total
 
     def fill(self, samples: np.ndarray) -> np.ndarray:
         """New ``samples`` (n, I_2, ..., I_N) with their NaN replaced, each on its own."""
