@@ -10,7 +10,12 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class IRTDWarning(UserWarning):
-    """The base of every warning that this package raises."""
+    """The base class of every warning that this package raises. Filter by it, or by a subclass.
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", IRTDWarning)
+    ...     warnings.warn(OutlierWarning("This is not shown."))
+    """
 
 
 def warn(warning: IRTDWarning) -> None:

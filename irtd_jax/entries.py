@@ -7,32 +7,39 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Integer, Shaped
 
+from irtd_jax.aliases import AnyArray, Data, Indices
 from irtd_jax.limits import check_shape
 
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Entries:
-    """Observations as a list: ``values[m]`` was seen at ``indices[m]`` of a tensor of ``shape``.
+    """A sparsely observed tensor in coordinate (COO) form: Y[indices[j]] = values[j].
 
-    ``indices`` is (m, N) and counts from 0; ``values`` is (m,). A listed zero is an observation,
-    an unlisted entry or a NaN is missing, and a repeated index is a repeated observation.
+    A listed zero is an observation, an unlisted entry or a NaN is missing, and a repeated index is
+    a repeated observation.
 
-    With ``fill_value=0``, what is not listed is zero, as in a graph or a table of events, and the
-    values at a repeated index add up. The fit then works on a dense array, of up to 2e8 cells.
+    Args:
+        indices: (m, N), one row for each entry, counted from 0.
+        values: (m,).
+        shape: The tensor's shape (I_1, ..., I_N).
+        fill_value: The value of every unlisted entry, such as 0 for a graph or a table of events.
+            The values at a repeated index then add up, and the fit works on a dense array of up to
+            2e8 cells.
 
     >>> Entries([[0, 1], [2, 0]], [0.0, 3.5], shape=(3, 2))
     Entries(2 listed, shape=(3, 2))
     """
 
-    indices: Any
-    values: Any
+    indices: Integer[AnyArray, "m N"]
+    values: Shaped[AnyArray, " m"]
     shape: tuple[int, ...]
     fill_value: float | None
 
     def __init__(
-        self, indices: Any, values: Any, shape: Sequence[int], fill_value: float | None = None
+        self, indices: Indices, values: Data, shape: Sequence[int], fill_value: float | None = None
     ) -> None:
         try:
             shape = tuple(operator.index(length) for length in shape)

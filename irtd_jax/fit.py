@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Inexact, Int
 
+from irtd_jax.aliases import AnyArray, Core, Data, Indices, Mask, Tensor, Weights
 from irtd_jax.analysis import outliers, uncertainty
 from irtd_jax.analysis.components import CP, amounts, components, most_components
 from irtd_jax.analysis.projection import projected, projected_by_link
 from irtd_jax.cautions import ComponentsWarning, warn
-from irtd_jax.entries import checked_indices, is_traced
+from irtd_jax.entries import Entries, checked_indices, is_traced
 from irtd_jax.inputs import checked_data, checked_slices
 from irtd_jax.likelihoods import Likelihood
 from irtd_jax.likelihoods.gaussian import GAUSSIAN
@@ -27,38 +29,56 @@ from irtd_jax.tucker import Factors, Tucker, entries_at, entry_chunk, expand
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """A Tucker model ``core ×_n factors[n]`` in the data's units, and how it was found.
+    """A fitted Tucker model η = X ×_1 A_1 ... ×_N A_N in the data's units, and how it was found.
 
-    Under a likelihood with a link the model is η, and `reconstruct` and `predict` give means.
+    Under a likelihood with a link function, `reconstruct` and `predict` give the means E[y | η].
 
     From `decompose`, the core has exactly the shape ``rank`` and the scalars are Python values.
     From `solve`, the core and factors are padded with zeros and every field is an array.
 
+    Attributes:
+        core: X, of shape (R_1, ..., R_N).
+        factors: A_n, of shape (I_n, R_n), for each mode.
+        rank: The multilinear rank (R_1, ..., R_N).
+        status: How the fit ended, as a `Status`.
+        iterations: How many it took.
+        noise_std: The residual standard deviation, allowing for the model's degrees of freedom.
+        history: The ``objective``, ``error`` and ``rank``, with one row for each iteration.
+        ordered: For each mode, whether its factor was smoothed.
+        strength: The one that `Auto` used, or chose by validation.
+        validation_error: The RMSE on held-out entries, or None without validation.
+        noise_scales: (I_n,) for each mode. An entry's noise is ``noise_std`` times their product.
+        robust: Whether outliers were downweighted.
+        outlier_limit: The residual, in noise deviations, above which a value is an outlier.
+        row_covariances: The posterior covariances (I_n, R_n, R_n) of each factor's rows.
+        likelihood: The noise model, with the parameters that it learned.
+        explained_variance: R² = 1 − Σ w |y − mean|² / Σ w |y − ȳ|², without the outliers.
+        projected_from: After `project`, each projected mode's original factor and noise scales.
+
     >>> import irtd_jax as irtd
     >>> fit = irtd.decompose(np.outer([1.0, 2, 3, 4], [1.0, 2, 3]))
-    >>> fit.rank, round(float(fit.predict([[3, 2]])[0]), 2)
-    ((1, 1), 12.0)
+    >>> fit.shape, fit.rank, fit.converged, fit.ordered_modes
+    ((4, 3), (1, 1), True, ())
+    >>> core, factors = fit.tucker
     """
 
-    core: Array
+    core: Core
     factors: Factors
-    rank: Any
-    status: Any  # a Status
-    iterations: Any
-    noise_std: Any
+    rank: tuple[int, ...] | Int[Array, " N"]
+    status: Status | Int[Array, ""]
+    iterations: int | Int[Array, ""]
+    noise_std: float | Float[Array, ""]
     history: History
-    ordered: Any  # for each mode, whether its factor was smoothed
-    strength: Any = None  # what Auto used, or chose by validation
-    validation_error: Any = None  # RMSE on held-out entries
-    noise_scales: Any = None  # (I_n,) for each mode; an entry's noise is noise_std × their product
-    robust: Any = False  # whether values far from the model were discounted
-    outlier_limit: Any = OUTLIER_LIMIT  # in noise deviations
-    row_covariances: Any = None  # (I_n, R_n, R_n) for each mode: how sure each factor row is
-    likelihood: Likelihood = GAUSSIAN  # with the numbers that it learned
-    explained_variance: Any = None  # 1 − Σ w |y − mean|² / Σ w |y − ȳ|², without the outliers
-    projected_from: Any = (
-        None  # after `project`, for each mode: None, or its fitted rows and scales
-    )
+    ordered: tuple[bool, ...] | Bool[Array, " N"]
+    strength: float | Float[AnyArray, ""] | None = None
+    validation_error: float | None = None
+    noise_scales: Sequence[Float[Array, " _I"]] | None = None
+    robust: bool | Bool[Array, ""] = False
+    outlier_limit: float | Float[Array, ""] = OUTLIER_LIMIT
+    row_covariances: Sequence[Inexact[Array, "_I _R _R"]] | None = None
+    likelihood: Likelihood = GAUSSIAN
+    explained_variance: float | Float[Array, ""] | None = None
+    projected_from: Sequence[tuple[Array | np.ndarray, Array | np.ndarray] | None] | None = None
 
     @property
     def tucker(self) -> Tucker:
@@ -67,12 +87,12 @@ class Fit:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of the data."""
+        """The data's shape (I_1, ..., I_N)."""
         return tuple(factor.shape[-2] for factor in self.factors)
 
     @property
-    def converged(self) -> Any:
-        """Whether the iteration settled, at ``max_rank`` or below it."""
+    def converged(self) -> bool | Bool[Array, ""]:
+        """Whether the iteration converged, at ``max_rank`` or below it."""
         return (self.status == Status.CONVERGED) | (self.status == Status.MAX_RANK)
 
     @property
@@ -80,8 +100,14 @@ class Fit:
         """The modes that were treated as ordered."""
         return tuple(mode for mode, ordered in enumerate(self.ordered) if ordered)
 
-    def reconstruct(self) -> Array:
-        """The dense tensor of means, of shape (I_1, ..., I_N)."""
+    def reconstruct(self) -> Tensor:
+        """The dense tensor (I_1, ..., I_N) of means. For the Gaussian it is X ×_1 A_1 ... ×_N A_N.
+
+        >>> import irtd_jax as irtd
+        >>> fit = irtd.decompose(np.outer([1.0, 2, 3, 4], [1.0, 2, 3]))
+        >>> fit.reconstruct().shape
+        (4, 3)
+        """
         require_memory(
             2 * math.prod(self.shape) * self.core.dtype.itemsize,
             f"a dense tensor of shape {self.shape}",
@@ -89,21 +115,31 @@ class Fit:
         )
         return self._over_batch(_means)(self.likelihood, self.core, self.factors)
 
-    def predict(self, indices: Any) -> Array:
-        """The means (m,) at an (m, N) array of indices, with nothing dense built.
+    def predict(self, indices: Indices) -> Inexact[Array, " m"]:
+        """The means (m,) at listed entries, with nothing dense built.
 
-        An index out of range is an error; a traced one, which cannot be checked, gives NaN.
+        Args:
+            indices: (m, N), one row for each entry, counted from 0. One out of range is an error,
+                or gives NaN if it is traced and so cannot be checked.
+
+        >>> import irtd_jax as irtd
+        >>> fit = irtd.decompose(np.outer([1.0, 2, 3, 4], [1.0, 2, 3]))
+        >>> round(float(fit.predict([[3, 2]])[0]), 2)
+        12.0
         """
         indices = checked_indices(indices, self.shape)
         predict = self._over_batch(lambda link, *model: link.mean(_predict(*model, indices)))
         return predict(self.likelihood, self.core, self.factors)
 
-    def std(self, indices: Any) -> Array:
-        """The standard errors (m,) of `predict` at (m, N) indices, with nothing dense built.
+    def std(self, indices: Indices) -> Float[Array, " m"]:
+        """The standard errors (m,) of `predict`, by the delta method, with nothing dense built.
 
-        To first order the variance is Σ_n φ_nᵀ C_n[i_n] φ_n, where C_n are the `row_covariances`
-        and φ_n is the value's slope in that row. The noise of a new observation is not in it. Under
-        a link, that error of η is multiplied by the slope of the mean.
+        The variance is Σ_n φ_nᵀ C_n[i_n] φ_n, where C_n are the `row_covariances` and φ_n is the
+        value's gradient in that factor row. The noise of a new observation is not in it. Under a
+        link function, that error of η is multiplied by the slope of the mean.
+
+        Args:
+            indices: (m, N), one row for each entry, counted from 0.
 
         >>> import irtd_jax as irtd
         >>> data = 5 + np.random.default_rng(0).normal(size=(50, 50))
@@ -128,11 +164,17 @@ class Fit:
             self.likelihood, self.core, self.factors, self.row_covariances
         )
 
-    def interval(self, indices: Any, level: float = 0.9) -> tuple[Array, Array]:
-        """The ends (m,) between which a new observation falls with the probability ``level``.
+    def interval(
+        self, indices: Indices, level: float = 0.9
+    ) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+        """The prediction interval (low, high) of a new observation at each listed entry.
 
-        They are `predict` ± z √(`std`² + noise²), for the Gaussian quantile z. Any other
-        likelihood gives its own `quantile`s.
+        It is `predict` ± z √(`std`² + noise²), for the Gaussian quantile z. Any other likelihood
+        uses its own `Likelihood.quantile`.
+
+        Args:
+            indices: (m, N), one row for each entry, counted from 0.
+            level: The probability that the interval holds the observation, between 0 and 1.
 
         >>> import irtd_jax as irtd
         >>> data = 5 + np.random.default_rng(0).normal(size=(50, 50))
@@ -161,12 +203,18 @@ class Fit:
         values, reach = self.predict(indices), widths(errors, self.noise_std, self._scales)
         return values - reach, values + reach
 
-    def project(self, new: Any, mask: Any = None, mode: int = 0) -> "Fit":
-        """The fit of ``new`` slices along ``mode``, with the core and the other factors held fixed.
+    def project(self, new: Data | Entries, mask: Mask = None, mode: int = 0) -> "Fit":
+        """The fit of new slices along one mode, with the core and the other factors held fixed.
 
-        Each gets one row solve, a = (ΦᵀWΦ + σ²Λ)⁻¹ (ΦᵀWy + σ²Λμ), where μ and Λ are the mean and
-        precision of the fitted rows, and W holds the noise scales and discounts wrong values.
-        ``new`` has the fit's shape but for that mode, which one slice may also lack.
+        Each slice y gets the factor row a = (ΦᵀWΦ + σ²Λ)⁻¹ (ΦᵀWy + σ²Λμ). Φ is the design matrix
+        of the fixed parts, μ and Λ are the mean and precision of the fitted rows, and the weights W
+        allow for the mask, the noise scales and outliers.
+
+        Args:
+            new: The slices, with NaN where missing. They have the fit's shape but for ``mode``,
+                which may have any length, or be left out for a single slice.
+            mask: True where observed, shaped like the new values.
+            mode: The mode that lists the samples, counted from 0.
 
         >>> import irtd_jax as irtd
         >>> fit = irtd.decompose(np.outer([1.0, 2, 3, 4], [1.0, 2, 3]))
@@ -203,15 +251,18 @@ class Fit:
         )
 
     def components(self, n: int | None = None, nonnegative: bool | Sequence[int] = False) -> CP:
-        """The CP model Σ_k weights[k] · a_1k ∘ ... ∘ a_Nk of this fit, which TensorLy accepts.
-
-        It returns the weights (n,), largest first, and factors (I_n, n) of unit columns that point
-        up. With no ``n`` it takes the most that the core consistency supports. ``nonnegative`` is
-        True, or names the modes to constrain. The result's ``explained_variance`` (n,) is each
-        component's part of the fit's.
+        """The CP (PARAFAC) model Σ_k w_k · a_1k ∘ ... ∘ a_Nk of this fit, which TensorLy accepts.
 
         After `project`, the weights and the other modes' factors are those of the fitted samples,
         and the projected mode holds the new samples' amounts on the same scale.
+
+        Args:
+            n: The number of components. By default, the most that the core consistency supports.
+            nonnegative: True constrains every factor to be non-negative, and a tuple those modes'.
+
+        Returns:
+            The weights (n,), largest first, and the factors (I_n, n), whose columns have unit norm.
+            The pair's attribute ``explained_variance`` (n,) is each component's part of the fit's.
 
         >>> import irtd_jax as irtd
         >>> weights, factors = irtd.decompose(np.outer([3.0, 4, 0], [-6.0, -8, 1e-3])).components()
@@ -256,12 +307,18 @@ class Fit:
         result.explained_variance = whole * np.asarray(found.shares)
         return result
 
-    def outliers(self, data: Any, mask: Any = None, *, weights: Any = None) -> np.ndarray:
-        """The (m, N) indices of the observations that look wrong, worst first.
+    def outliers(
+        self, data: Data | Entries, mask: Mask = None, *, weights: Weights = None
+    ) -> Int[np.ndarray, "m N"]:
+        """The indices (m, N) of the observations that are outliers to this fit, worst first.
 
-        They are those where |y − x| is above ``outlier_limit`` times the entry's noise, or for
-        counts where the deviance residual is above it. Pass the data, mask and weights that were
-        fitted.
+        They are those whose residual is above ``outlier_limit`` times the entry's noise. For
+        counts, the deviance residual is compared with that limit.
+
+        Args:
+            data: The array (I_1, ..., I_N) or the `Entries` that were fitted.
+            mask: The mask that was fitted, if any.
+            weights: The weights that were fitted, if any.
 
         >>> import irtd_jax as irtd
         >>> rng = np.random.default_rng(0)

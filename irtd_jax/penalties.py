@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
+from irtd_jax.aliases import Scalar
 from irtd_jax.entries import is_traced
 from irtd_jax.settings import check_number
 from irtd_jax.terms import Term
@@ -16,10 +17,11 @@ __all__ = ["LogSum", "Nuclear", "Penalty", "Schatten"]
 
 
 class Penalty(Term):
-    """The base of a penalty Σ_n Σ_i g(e[n,i]). A subclass gives `value`, and nothing else.
+    """The base class of a penalty Σ_n Σ_i g(e[n,i]) on the energies of the core's slices.
 
-    `Paper` adds it to the objective as it stands. `Auto` adds w_n g(p e / w_n), so that g sees
-    energies in a unit in which a slice of noise has about 1.
+    A subclass defines `value`, and needs nothing else. `Paper` adds the penalty to its objective as
+    it stands. `Auto` adds w_n g(p e / w_n), where w_n follows the noise and p is the observed
+    fraction, so that g sees energies in a unit in which a slice of pure noise has about 1.
 
     >>> class Root(Penalty):
     ...     def value(self, energy):
@@ -28,16 +30,38 @@ class Penalty(Term):
     [0.25]
     """
 
-    def value(self, energy: Array) -> Array:
-        """g(e), entry by entry, for energies above 0 of any shape. It rises and is concave."""
+    def value(self, energy: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """g(e), entry by entry. It must be increasing and concave.
+
+        Args:
+            energy: e, of any shape, above 0.
+
+        >>> Nuclear().value(jnp.array([9.0])).tolist()
+        [3.0]
+        """
         raise TypeError(f"the penalty {type(self).__name__} needs a method value(self, energy)")
 
-    def slope(self, energy: Array) -> Array:
-        """g′(e), entry by entry: the weight of the slice in the quadratic surrogate."""
+    def slope(self, energy: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """g′(e), entry by entry: a slice's weight in the surrogate. By default, from `jax.grad`.
+
+        Args:
+            energy: e, of any shape, above 0.
+
+        >>> Nuclear().slope(jnp.array([4.0])).tolist()
+        [0.25]
+        """
         return jax.grad(lambda energy: jnp.sum(self.value(energy)))(energy)
 
     def check(self, dtype: np.dtype) -> None:
-        """Raise ``ValueError`` unless it is finite, rising and concave. Traced numbers pass."""
+        """Raise ``ValueError`` unless g is finite, increasing and concave. Traced numbers pass.
+
+        Args:
+            dtype: The floating-point type in which to test it, on energies from 1e-10 to 1e10.
+
+        >>> LogSum(epsilon=-1.0).check(np.dtype("float32"))
+        Traceback (most recent call last):
+        ValueError: LogSum's epsilon must be a number of at least 0, not -1.0
+        """
         name, energies = type(self).__name__, np.geomspace(1e-10, 1e10, 81, dtype=dtype)
         shape = getattr(jax.eval_shape(self.value, energies), "shape", None)
         if shape != energies.shape:
@@ -76,7 +100,7 @@ class LogSum(Penalty):
     [0.0]
     """
 
-    epsilon: ArrayLike = 0.0
+    epsilon: Scalar = 0.0
 
     def value(self, energy: Array) -> Array:
         return jnp.log(energy + self.epsilon)
@@ -87,8 +111,10 @@ class LogSum(Penalty):
 
 @dataclasses.dataclass(frozen=True)
 class Nuclear(Penalty):
-    """g(e) = √e, the group lasso. With orthonormal factors and an all-orthogonal core, as in
-    `Auto`, it is the sum of the unfoldings' nuclear norms. It shrinks strong slices too.
+    """The group lasso, g(e) = √e. It shrinks strong slices as well as weak ones.
+
+    With orthonormal factors and an all-orthogonal core, as in `Auto`, the penalty is the sum of
+    the unfoldings' nuclear norms.
 
     >>> Nuclear().value(jnp.array([9.0])).tolist()
     [3.0]
@@ -111,7 +137,7 @@ class Schatten(Penalty):
     [8.0]
     """
 
-    power: ArrayLike = 0.5
+    power: Scalar = 0.5
 
     def value(self, energy: Array) -> Array:
         return energy ** (self.power / 2) * (2 / self.power)

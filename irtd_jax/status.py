@@ -16,15 +16,28 @@ class Diverged(ValueError):
 
 
 class Status(enum.IntEnum):
-    """How a fit ended, or where it stands."""
+    """How a fit ended, or where it stands.
+
+    Attributes:
+        RUNNING: It has not ended.
+        CONVERGED: An iteration changed the tensor by less than ``tol``.
+        MAX_ITER: It was stopped by ``max_iter``.
+        MAX_RANK: It converged, but is held at ``max_rank`` in some mode.
+        NOT_FINITE: From `solve` only: the input was traced, and `decompose` would have refused it.
+        VALIDATING: Seen by a callback: a trial fit, made without the held-out entries.
+        STUCK: It was stopped, since the listed entries are too few to learn from.
+
+    >>> print(Status(1))
+    converged
+    """
 
     RUNNING = 0
     CONVERGED = 1
-    MAX_ITER = 2  # stopped by max_iter
-    MAX_RANK = 3  # settled, but held at max_rank in some mode
-    NOT_FINITE = 4  # from solve only: traced input that decompose would have refused
-    VALIDATING = 5  # seen by a callback: a trial fit, without the held-out entries
-    STUCK = 6  # stopped, since a very sparse list was teaching it nothing
+    MAX_ITER = 2
+    MAX_RANK = 3
+    NOT_FINITE = 4
+    VALIDATING = 5
+    STUCK = 6
 
     def __str__(self) -> str:
         return self.name.lower()

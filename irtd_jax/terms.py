@@ -19,7 +19,11 @@ class Term:
         return term
 
     def replace(self, **changes: object) -> Self:
-        """A copy with some attributes changed."""
+        """A copy with the attributes named in ``changes`` set to new values.
+
+        >>> Term().replace(power=2)
+        Term(power=2)
+        """
         term = copy.copy(self)
         vars(term).update(changes)
         return term

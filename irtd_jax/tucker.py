@@ -9,30 +9,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Inexact, Integer, Shaped
 
 from irtd_jax import back_end
+from irtd_jax.aliases import Core, Tensor
 
 # Float32 products default to TF32 on GPUs and bfloat16 on TPUs, which would change the answers.
 PRECISION = jax.lax.Precision.HIGHEST
 
-Factors = Sequence[Array]
+Factors = Sequence[Inexact[Array, "_I _R"]]
 
 
 class Tucker(NamedTuple):
-    """The tensor ``core ×_1 factors[0] ... ×_N factors[N-1]``, which TensorLy accepts as it is.
+    """The Tucker model X ×_1 A_1 ... ×_N A_N, as a pair that TensorLy accepts as it is.
 
-    ``core`` has shape (R_1, ..., R_N) and ``factors[n]`` has shape (I_n, R_n).
+    Attributes:
+        core: X, of shape (R_1, ..., R_N).
+        factors: A_n, of shape (I_n, R_n), for each mode.
 
     >>> core, factors = Tucker(jnp.ones((1, 1)), [jnp.ones((3, 1)), jnp.ones((2, 1))])
     >>> expand(core, factors).shape
     (3, 2)
     """
 
-    core: Array
+    core: Core
     factors: Factors
 
     def resized(self, rank: Sequence[int]) -> "Tucker":
-        """The model with slices cut off, or zeros added, up to ``rank``, on host or device."""
+        """The model cut to a lower rank, or padded with zeros to a higher one.
+
+        Args:
+            rank: The new core's shape (R_1, ..., R_N).
+
+        >>> model = Tucker(np.ones((1, 1)), [np.ones((3, 1)), np.ones((2, 1))])
+        >>> model.resized((1, 2)).core.tolist()
+        [[1.0, 0.0]]
+        """
 
         def fitted(array: Array, shape: Sequence[int]) -> Array:
             array = array[tuple(map(slice, shape))]
@@ -43,18 +55,30 @@ class Tucker(NamedTuple):
         return Tucker(fitted(self.core, rank), factors)
 
 
-def matmul(left: Array, right: Array) -> Array:
-    """``left @ right`` at full precision on every device."""
+def matmul(left: Inexact[Array, "... K"], right: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """The matrix product ``left @ right``, at full precision on every device.
+
+    Args:
+        left: (..., I, K).
+        right: (..., K, J).
+
+    >>> matmul(jnp.eye(2), jnp.eye(2)).tolist()
+    [[1.0, 0.0], [0.0, 1.0]]
+    """
     return jnp.matmul(left, right, precision=PRECISION)
 
 
-def inner(left: Array, right: Array) -> Array:
-    """Re Σ conj(left) · right, for two tensors of one shape."""
+def inner(left: Tensor, right: Tensor) -> Float[Array, ""]:
+    """The real inner product Re Σ conj(``left``) · ``right`` of two tensors of one shape.
+
+    >>> float(inner(jnp.eye(2), jnp.eye(2)))
+    2.0
+    """
     return jnp.sum((left.conj() * right).real)
 
 
-def squared(array: Array) -> Array:
-    """|x|² of each entry, real or complex, with a slope at zero too.
+def squared(array: Tensor) -> Float[Array, "*shape"]:
+    """|x|² of each entry of a real or complex ``array`` of any shape, differentiable at zero too.
 
     >>> squared(jnp.array([3 + 4j])).tolist()
     [25.0]
@@ -62,25 +86,42 @@ def squared(array: Array) -> Array:
     return array.real**2 + array.imag**2 if array.dtype.kind == "c" else array**2
 
 
-def hermitian(matrices: Array) -> Array:
-    """The conjugate transpose Aᴴ, which for real matrices is Aᵀ."""
+def hermitian(matrices: Inexact[Array, "*batch I J"]) -> Inexact[Array, "*batch J I"]:
+    """The conjugate transpose Aᴴ of ``matrices`` (..., I, J), which for real ones is Aᵀ.
+
+    >>> hermitian(jnp.ones((3, 1))).shape
+    (1, 3)
+    """
     return matrices.conj().mT
 
 
 def other_modes(order: int, mode: int) -> tuple[int, ...]:
-    """Every mode but ``mode``."""
+    """The modes of a tensor with ``order`` modes, without ``mode``.
+
+    >>> other_modes(3, 1)
+    (0, 2)
+    """
     return tuple(k for k in range(order) if k != mode)
 
 
-def along(vector: Array, mode: int, order: int) -> Array:
-    """``vector`` shaped to broadcast along ``mode`` of a tensor with ``order`` modes."""
+def along(vector: Shaped[Array, " I"], mode: int, order: int) -> Shaped[Array, "..."]:
+    """``vector`` (I,) reshaped to broadcast along ``mode`` of a tensor with ``order`` modes.
+
+    >>> along(jnp.ones(2), 1, 2).shape
+    (1, 2)
+    """
     return jnp.expand_dims(vector, other_modes(order, mode))
 
 
-def unfold(tensor: Array, mode: int) -> Array:
-    """The matrix (I_mode, rest) whose columns are the mode's fibres, the last index fastest.
+def unfold(tensor: Shaped[Array, "*shape"], mode: int) -> Shaped[Array, "I_n rest"]:
+    """The mode-n unfolding X_(n): the matrix whose columns are the fibres along that mode.
 
-    The paper lets the first index run fastest. That permutes the columns and changes no result.
+    The last index runs fastest along the columns. The paper lets the first run fastest, which
+    permutes the columns and changes no result.
+
+    Args:
+        tensor: X, of shape (I_1, ..., I_N).
+        mode: n, counted from 0.
 
     >>> unfold(jnp.zeros((2, 3, 4)), 1).shape
     (3, 8)
@@ -88,8 +129,15 @@ def unfold(tensor: Array, mode: int) -> Array:
     return jnp.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
 
 
-def fold(matrix: Array, mode: int, shape: Sequence[int]) -> Array:
-    """The inverse of `unfold`.
+def fold(
+    matrix: Shaped[Array, "I_n rest"], mode: int, shape: Sequence[int]
+) -> Shaped[Array, "*shape"]:
+    """The tensor X whose unfolding X_(n) is given: the inverse of `unfold`.
+
+    Args:
+        matrix: X_(n), of shape (I_n, the product of the other lengths).
+        mode: n, counted from 0.
+        shape: The tensor's shape (I_1, ..., I_N).
 
     >>> fold(jnp.zeros((3, 8)), 1, (2, 3, 4)).shape
     (2, 3, 4)
@@ -98,8 +146,15 @@ def fold(matrix: Array, mode: int, shape: Sequence[int]) -> Array:
     return jnp.moveaxis(matrix.reshape(shape[mode], *rest), 0, mode)
 
 
-def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
-    """``tensor ×_mode matrix``: each fibre along the mode times ``matrix`` (J, I_mode).
+def mode_product(
+    tensor: Tensor, matrix: Inexact[Array, "J I_n"], mode: int
+) -> Inexact[Array, "..."]:
+    """The mode-n product Y = X ×_n A, defined by Y_(n) = A X_(n). Mode n gets the length J.
+
+    Args:
+        tensor: X, of shape (I_1, ..., I_N).
+        matrix: A, of shape (J, I_n).
+        mode: n, counted from 0.
 
     >>> mode_product(jnp.ones((2, 3, 4)), jnp.ones((5, 3)), 1).shape
     (2, 5, 4)
@@ -110,8 +165,13 @@ def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
     return jnp.moveaxis(jnp.tensordot(matrix, tensor, (1, mode), precision=PRECISION), 0, mode)
 
 
-def expand(core: Array, factors: Factors, skip: int | None = None) -> Array:
-    """``core ×_n factors[n]`` over every mode but ``skip``: from (R_1..R_N) to (I_1..I_N).
+def expand(core: Core, factors: Factors, skip: int | None = None) -> Tensor:
+    """The dense tensor X ×_1 A_1 ... ×_N A_N, of shape (I_1, ..., I_N).
+
+    Args:
+        core: X, of shape (R_1, ..., R_N).
+        factors: A_n, of shape (I_n, R_n), for each mode.
+        skip: A mode to leave unmultiplied, which keeps the length R_n.
 
     >>> expand(jnp.ones((2, 2)), [jnp.ones((3, 2)), jnp.ones((1, 2))]).tolist()
     [[4.0], [4.0], [4.0]]
@@ -121,16 +181,25 @@ def expand(core: Array, factors: Factors, skip: int | None = None) -> Array:
     return core
 
 
-def expanded(model: Tucker) -> np.ndarray:
-    """A model's dense tensor, on the host, where a new rank costs no compile."""
+def expanded(model: Tucker) -> Inexact[np.ndarray, "*shape"]:
+    """`expand` of a ``model``, in NumPy and in double precision, so that nothing is compiled.
+
+    >>> expanded(Tucker(np.ones((1, 1)), [np.ones((2, 1)), np.ones((1, 1))])).tolist()
+    [[1.0], [1.0]]
+    """
     tensor = np.asarray(model.core)
     for factor in model.factors:
         tensor = np.tensordot(tensor, np.asarray(factor), (0, 1))
     return tensor.astype(np.promote_types(tensor.dtype, float))
 
 
-def project(tensor: Array, factors: Factors, skip: int | None = None) -> Array:
-    """``tensor ×_n factors[n]ᴴ`` over every mode but ``skip``: the adjoint of `expand`.
+def project(tensor: Tensor, factors: Factors, skip: int | None = None) -> Core:
+    """Y ×_1 A_1ᴴ ... ×_N A_Nᴴ, of shape (R_1, ..., R_N): the adjoint of `expand`.
+
+    Args:
+        tensor: Y, of shape (I_1, ..., I_N).
+        factors: A_n, of shape (I_n, R_n), for each mode.
+        skip: A mode to leave unmultiplied, which keeps the length I_n.
 
     >>> project(jnp.ones((3, 2)), [jnp.ones((3, 1)), jnp.ones((2, 1))]).tolist()
     [[6.0]]
@@ -151,27 +220,47 @@ def _cheapest_first(factors: Factors, skip: int | None) -> list[int]:
     return sorted((mode for mode in range(last + 1) if mode != skip), key=size_left)
 
 
-def gram(tensor: Array, mode: int) -> Array:
-    """``unfold(tensor, mode)`` times its conjugate transpose, of shape (I_mode, I_mode)."""
+def gram(tensor: Tensor, mode: int) -> Inexact[Array, "I_n I_n"]:
+    """The Gram matrix X_(n) X_(n)ᴴ of an unfolding, of shape (I_n, I_n).
+
+    Args:
+        tensor: X, of shape (I_1, ..., I_N).
+        mode: n, counted from 0.
+
+    >>> gram(jnp.ones((2, 3, 4)), 0).tolist()
+    [[12.0, 12.0], [12.0, 12.0]]
+    """
     rest = other_modes(tensor.ndim, mode)
     return jnp.tensordot(tensor, tensor.conj(), (rest, rest), precision=PRECISION)
 
 
-def kept_definite(grams: Array, terms: int = 0) -> Array:
-    """Gram matrices (..., R, R) with their off-diagonal shrunk by a rounding error's worth.
+def kept_definite(
+    grams: Inexact[Array, "*batch R R"], terms: int = 0
+) -> Inexact[Array, "*batch R R"]:
+    """Gram matrices with their off-diagonal entries shrunk by the size of a rounding error.
 
     Without it, rounding can make a nearly singular one indefinite, and its Cholesky factor NaN.
-    Sums of many ``terms`` are rounded more.
+
+    Args:
+        grams: (..., R, R).
+        terms: How many products each entry sums. A longer sum has a larger rounding error.
+
+    >>> bool(np.linalg.det(kept_definite(np.ones((2, 2)))) > 0)
+    True
     """
     size = grams.shape[-1]
     shrink = 1 - 2 * (size + terms**0.5) * np.finfo(grams.dtype).eps * (1 - np.eye(size))
     return grams * np.expand_dims(shrink.astype(grams.dtype), tuple(range(grams.ndim - 2)))
 
 
-def hosvd(tensor: Array, rank: Sequence[int] | None = None) -> Tucker:
-    """The higher-order SVD: each unfolding's leading left singular vectors, and the projection.
+def hosvd(tensor: Tensor, rank: Sequence[int] | None = None) -> Tucker:
+    """The truncated higher-order SVD.
 
-    ``rank`` defaults to `full_rank`, at which the decomposition is exact.
+    A_n holds the leading left singular vectors of Y_(n), and the core is Y ×_1 A_1ᴴ ... ×_N A_Nᴴ.
+
+    Args:
+        tensor: Y, of shape (I_1, ..., I_N), with nothing missing.
+        rank: (R_1, ..., R_N). The default is `full_rank`, at which the decomposition is exact.
 
     >>> hosvd(jnp.ones((2, 3, 4)), (1, 1, 1)).core.shape
     (1, 1, 1)
@@ -188,7 +277,7 @@ def hosvd(tensor: Array, rank: Sequence[int] | None = None) -> Tucker:
 
 
 def full_rank(shape: Sequence[int]) -> tuple[int, ...]:
-    """The largest multilinear rank that a tensor of this shape can have.
+    """The largest multilinear rank that a tensor of this ``shape`` has: min(I_n, Π_{k≠n} I_k).
 
     >>> full_rank((500, 20, 6))
     (120, 20, 6)
@@ -197,8 +286,16 @@ def full_rank(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(min(length, size // length) for length in shape)
 
 
-def row_kronecker(rows: Factors, skip: int) -> Array:
-    """Rows of ⊗_{n≠skip} A_n at m listed entries, from their factor rows (m, R_n)."""
+def row_kronecker(rows: Factors, skip: int) -> Inexact[Array, "m rest"]:
+    """The rows of the Kronecker product ⊗_{k≠n} A_k at m listed entries.
+
+    Args:
+        rows: Each factor's rows at those entries, (m, R_k) for each mode.
+        skip: n, the mode to leave out.
+
+    >>> row_kronecker([np.ones((5, 2)), np.ones((5, 3)), np.ones((5, 4))], 0).shape
+    (5, 12)
+    """
     others = [row for mode, row in enumerate(rows) if mode != skip]
     product, *rest = others or [jnp.ones_like(rows[skip][:, :1])]
     for row in rest:
@@ -206,19 +303,44 @@ def row_kronecker(rows: Factors, skip: int) -> Array:
     return product
 
 
-def design_rows(core: Array, rows: Factors, mode: int) -> Array:
-    """Rows of the paper's Φ at m listed entries, (m, R_mode)."""
+def design_rows(core: Core, rows: Factors, mode: int) -> Inexact[Array, "m R_n"]:
+    """The rows at m listed entries of the design matrix Φ = (⊗_{k≠n} A_k) X_(n)ᵀ of factor n.
+
+    Args:
+        core: X, of shape (R_1, ..., R_N).
+        rows: Each factor's rows at those entries, (m, R_k) for each mode.
+        mode: n, counted from 0.
+
+    >>> design_rows(jnp.eye(2), [jnp.eye(2)] * 2, 0).tolist()
+    [[1.0, 0.0], [0.0, 1.0]]
+    """
     return matmul(row_kronecker(rows, mode), unfold(core, mode).T)
 
 
-def entries_at(core: Array, rows: Factors) -> Array:
-    """The model's values (m,) at m listed entries."""
+def entries_at(core: Core, rows: Factors) -> Inexact[Array, " m"]:
+    """The values X ×_1 a_1 ... ×_N a_N of a model at m listed entries, with nothing dense built.
+
+    Args:
+        core: X, of shape (R_1, ..., R_N).
+        rows: Each factor's rows a_n at those entries, (m, R_n) for each mode.
+
+    >>> entries_at(jnp.eye(2), [jnp.eye(2)] * 2).tolist()
+    [1.0, 1.0]
+    """
     widest = int(np.argmax(core.shape))
     return jnp.sum(design_rows(core, rows, widest) * rows[widest], axis=1)
 
 
-def sum_of_outer_products(weights: Array, rows: Factors) -> Array:
-    """Σ_m weights[m] · rows[0][m] ∘ ... ∘ rows[N-1][m]: the adjoint of `entries_at`."""
+def sum_of_outer_products(weights: Inexact[Array, " m"], rows: Factors) -> Core:
+    """Σ_j w_j · a_1j ∘ ... ∘ a_Nj, shaped like the core: the adjoint of `entries_at`.
+
+    Args:
+        weights: w, of shape (m,).
+        rows: Each factor's rows a_nj at m listed entries, (m, R_n) for each mode.
+
+    >>> sum_of_outer_products(jnp.ones(2), [jnp.eye(2)] * 2).tolist()
+    [[1.0, 0.0], [0.0, 1.0]]
+    """
     rank = [row.shape[1] for row in rows]
     widest = int(np.argmax(rank))
     total = matmul((weights[:, None] * rows[widest]).T, row_kronecker(rows, widest))
@@ -226,14 +348,27 @@ def sum_of_outer_products(weights: Array, rows: Factors) -> Array:
 
 
 def entry_chunk(rank: Sequence[int]) -> int:
-    """How many listed entries to handle at once, so that the work stays in the cache."""
+    """How many listed entries to handle at once at this ``rank``, to stay within the cache.
+
+    >>> entry_chunk((50, 50, 50)) <= entry_chunk((2, 2, 2))
+    True
+    """
     width = max(math.prod(rank) // min(rank), max(rank) ** 2)
     most = back_end.sizes()
     return min(most.chunk, max(64, 2 ** int(math.log2(max(1, most.work // width)))))
 
 
-def values_at(model: Tucker, indices: np.ndarray) -> np.ndarray:
-    """A model's values (m,) at (m, N) indices, on the host, where a new rank costs no compile."""
+def values_at(model: Tucker, indices: Integer[np.ndarray, "m N"]) -> Inexact[np.ndarray, " m"]:
+    """A model's values at listed entries, in NumPy, so that nothing is compiled.
+
+    Args:
+        model: The core and the factors.
+        indices: (m, N), one row for each entry.
+
+    >>> model = Tucker(np.ones((1, 1)), [np.array([[1.0], [2.0]]), np.array([[3.0]])])
+    >>> values_at(model, np.array([[1, 0]])).tolist()
+    [6.0]
+    """
 
     def at(indices: np.ndarray) -> np.ndarray:
         first, *rest = (np.asarray(a)[i] for a, i in zip(model.factors, indices.T, strict=True))

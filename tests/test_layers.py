@@ -8,7 +8,7 @@ import irtd_jax
 
 PACKAGE = Path(irtd_jax.__file__).parent
 LOWEST_FIRST = [
-    {"back_end", "cautions", "terms"},
+    {"aliases", "back_end", "cautions", "terms"},
     {"tucker", "limits", "branching"},
     {"entries"},
     {"observations", "status", "settings"},

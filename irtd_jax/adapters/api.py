@@ -8,7 +8,10 @@ import numpy as np
 
 from irtd_jax import filling
 from irtd_jax.adapters.containers import Container, array_container
+from irtd_jax.aliases import Bounds, Data, Filled, Key, Labelled, Mask, Weights
+from irtd_jax.controls import Rank
 from irtd_jax.driver.fitting import Callback
+from irtd_jax.entries import Entries
 from irtd_jax.filling.api import VALIDATED
 from irtd_jax.filling.request import Names
 from irtd_jax.filling.result import ready_fit
@@ -17,35 +20,47 @@ from irtd_jax.methods.state import Method
 
 
 def impute(
-    data: Any,
-    mask: Any = None,
+    data: Data | Entries | Labelled,
+    mask: Mask = None,
     method: Method = VALIDATED,
-    max_rank: Any = None,
+    max_rank: Rank = None,
     *,
     max_iter: int | None = None,
     tol: float | None = None,
     init: Fit | None = None,
-    key: Any = None,
+    key: Key = None,
     progress: bool | None = None,
     callback: Callback = None,
-    weights: Any = None,
-    bounds: Any = "auto",
+    weights: Weights = None,
+    bounds: Bounds = "auto",
     fill_categories: bool = False,
     columns: Names | None = None,
     max_gap: int | None = None,
     ways: Sequence[str] | None = None,
     treat: Mapping[Hashable, str] | None = None,
 ) -> filling.Imputation:
-    """Fill the holes in data (I_1, ..., I_N), and say how far the filled values can be trusted.
+    """Fill the holes in a series, a table or a tensor, and estimate the error of the filled values.
 
-    With validation, the default, a hole gets Σ_k w_k x_k: an average of several ways of filling,
-    whose weights w ≥ 0, Σ w = 1, are fitted on held-out entries (cross-validated stacking).
-    Without it, a hole gets the low-rank model.
+    A hole gets Σ_k w_k x_k, an average of several ways of filling, such as a Gaussian process and
+    the low-rank model. The weights w ≥ 0, Σ w = 1, minimise the squared error on held-out entries
+    (cross-validated stacking).
 
     Args:
-        data: What `decompose` takes, one series, a pandas DataFrame or Series, or an xarray
-            Dataset. An index, a column or a coordinate gives the times. A long frame is laid out
-            by its keys, and its text, boolean and categorical columns inform the fill.
+        data: An array (I_1, ..., I_N) with NaN in its holes, or anything else that `decompose`
+            takes; one series; a pandas DataFrame or Series; or an xarray Dataset. An index, a
+            column or a coordinate gives the times. A long frame is laid out by its keys, and its
+            text, boolean and categorical columns inform the fill.
+        mask: True where observed, shaped like the values. What lies under a false cell is ignored.
+        method: The low-rank model's. Without ``validate=True``, that model alone fills the holes.
+        max_rank: A ceiling on that model's rank: one integer, or one for each mode.
+        max_iter: The most iterations of that model, as in `decompose`.
+        tol: That model's stopping tolerance, as in `decompose`.
+        init: A `Fit` for that model to start from.
+        key: A seed or a JAX key, for the held-out entries.
+        progress: Whether to show a bar; by default, only on a terminal.
+        callback: Called after each iteration of the low-rank model with the fit so far.
+        weights: 1 / variance of each value, up to a constant. It broadcasts to the values, and
+            0 means missing.
         bounds: (low, high), each None, a number or an array that broadcasts to the data.
             ``"auto"`` keeps to the limits that the observed values show, and None to none.
         fill_categories: Whether a frame's text and categorical columns are filled too, each hole
@@ -56,8 +71,6 @@ def impute(
         ways: The names, as in ``result.ways``, of the ways that may have a weight. By default, all.
         treat: Maps a column to "number", "angle", "meter", "code" or "category", where its values
             do not show that or mislead.
-
-    The other arguments are those of `decompose`.
 
     >>> rng = np.random.default_rng(0)
     >>> truth = rng.normal(size=1500).cumsum()
@@ -71,28 +84,36 @@ def impute(
 
 
 def complete(
-    data: Any,
-    mask: Any = None,
+    data: Data | Entries | Labelled,
+    mask: Mask = None,
     method: Method = VALIDATED,
-    max_rank: Any = None,
+    max_rank: Rank = None,
     *,
     max_iter: int | None = None,
     tol: float | None = None,
     init: Fit | None = None,
-    key: Any = None,
+    key: Key = None,
     progress: bool | None = None,
     callback: Callback = None,
-    weights: Any = None,
-    bounds: Any = "auto",
+    weights: Weights = None,
+    bounds: Bounds = "auto",
     fill_categories: bool = False,
     columns: Names | None = None,
     max_gap: int | None = None,
     ways: Sequence[str] | None = None,
     treat: Mapping[Hashable, str] | None = None,
-) -> Any:
-    """The data (I_1, ..., I_N) with its holes filled and every observed value kept exactly.
+) -> Filled:
+    """The data with its holes filled, and every observed value kept exactly.
 
     This is ``impute(...).filled``, except that pandas' types come back as an array.
+
+    Args:
+        data: An array (I_1, ..., I_N) with NaN in its holes, or anything else that `impute` takes.
+        mask: True where observed, shaped like the values. What lies under a false cell is ignored.
+
+    ``method``, ``max_rank``, ``max_iter``, ``tol``, ``init``, ``key``, ``progress``, ``callback``,
+    ``weights``, ``bounds``, ``fill_categories``, ``columns``, ``max_gap``, ``ways`` and ``treat``
+    are those of `impute`.
 
     >>> rng = np.random.default_rng(0)
     >>> truth = np.einsum("ir,jr,kr->ijk", *rng.normal(size=(3, 20, 2)))

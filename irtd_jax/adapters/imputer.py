@@ -4,12 +4,15 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from irtd_jax.adapters.columns import is_numeric
 from irtd_jax.adapters.containers import Container
 from irtd_jax.adapters.frames import frame_container
+from irtd_jax.aliases import Bounds, Data
 from irtd_jax.filling import Axis
 from irtd_jax.filling.api import fit_samples
+from irtd_jax.settings import Modes
 
 try:
     from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
@@ -19,20 +22,19 @@ except ImportError as error:
 
 
 class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
-    """Fills the NaN in samples (n, I_2, ..., I_N) with what the training samples showed.
+    """A scikit-learn transformer that fills the NaN in samples (n, I_2, ..., I_N).
 
-    `fit` weighs the ways of `impute`, taking the samples to be independent. `transform` fills each
-    sample from its own values alone, and learns nothing.
+    `fit` learns `impute`'s models and stacking weights, taking the samples to be independent.
+    `transform` fills each sample from its own values alone, and learns nothing.
+
+    A pickle follows scikit-learn's rule: it is for the version that wrote it.
 
     Args:
         bounds: As for `impute`; an array must broadcast to one sample.
-        smooth: The ordered modes, as for `Auto`. Mode 0 lists the samples, and never is.
+        smooth: The ordered modes, as for `Auto`. Mode 0 lists the samples, and is never ordered.
         random_state: A seed, for the held-out entries.
-        fill_categories: Whether a DataFrame's text and categorical columns are filled.
-            They inform the numbers either way. A label that `fit` did not see is kept, and says
-            nothing. A frame with such columns comes back as a frame.
-
-    A pickle follows scikit-learn's rule: it is for the version that wrote it.
+        fill_categories: Whether a DataFrame's text and categorical columns are filled. They inform
+            the numbers either way. A label that `fit` did not see is kept, and informs nothing.
 
     >>> rng = np.random.default_rng(0)
     >>> height = rng.normal(170, 10, 300)
@@ -43,16 +45,21 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def __init__(
         self,
-        bounds: Any = "auto",
-        smooth: Any = "auto",
-        random_state: Any = 0,
+        bounds: Bounds = "auto",
+        smooth: Modes = "auto",
+        random_state: int | np.random.RandomState | None = 0,
         fill_categories: bool = True,
     ) -> None:
         self.bounds, self.smooth, self.random_state = bounds, smooth, random_state
         self.fill_categories = fill_categories
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn from the samples ``X``. ``y`` is ignored."""
+    def fit(self, X: Data, y: object = None) -> Self:
+        """Learn the models and their stacking weights from training samples.
+
+        Args:
+            X: An array (n, I_2, ..., I_N) or a DataFrame of n rows, with NaN where missing.
+            y: Ignored.
+        """
         seed = self.random_state
         seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
         self.columns_, bounds = None, self.bounds
@@ -81,8 +88,15 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         )
         return self
 
-    def transform(self, X: Any) -> np.ndarray | pd.DataFrame:
-        """``X`` with its NaN filled, and every other value kept."""
+    def transform(self, X: Data) -> Float[np.ndarray, " m *sample"] | pd.DataFrame:
+        """The samples with their NaN filled, and every other value kept.
+
+        Args:
+            X: Any number m of samples (m, I_2, ..., I_N), like those that were fitted.
+
+        Returns:
+            An array of the same shape, or a DataFrame if some column is not numeric.
+        """
         check_is_fitted(self)
         columns = self.columns_
         if columns is not None and len(columns.numbers) < self.n_features_in_:

@@ -1,13 +1,14 @@
 """HaLRTC: Liu, Musialski, Wonka and Ye, IEEE Trans. Pattern Anal. Mach. Intell. 35 (2013)."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.aliases import Data, Mask
 from irtd_jax.baselines.checks import checked_count, checked_dense, checked_real
 from irtd_jax.observations import observe
 from irtd_jax.tucker import fold, matmul, unfold
@@ -34,20 +35,30 @@ class _State(NamedTuple):
 
 
 def halrtc(
-    data: Any,
-    mask: Any = None,
+    data: Data,
+    mask: Mask = None,
     weights: Sequence[float] | None = None,
     rho: float | None = None,
     growth: float = 1.1,
     tol: float = 1e-4,
     max_iter: int = 500,
 ) -> Completion:
-    """Minimise ``Σ_n weights[n] ‖unfold(X, n)‖_*`` by ADMM, with X equal to the observed data.
+    """Tensor completion by HaLRTC (Liu, Musialski, Wonka and Ye, 2013).
 
-    ``data`` and ``mask`` are (I_1, ..., I_N), as for `decompose`. ``weights`` defaults to 1/N each.
-    ADMM's penalty is multiplied by ``growth`` before each iteration, starting from ``rho``. That
-    is in the inverse of the data's units, and by default just so small that the first threshold
-    is the data's norm. It stops when X moves by less than ``tol`` times that norm.
+    It minimises Σ_n α_n ‖X_(n)‖_*, the unfoldings' nuclear norms, subject to O∗X = O∗Y, by ADMM.
+
+    Args:
+        data: Y, a real array (I_1, ..., I_N), with NaN where missing.
+        mask: O, of the same shape, true where observed.
+        weights: α, of shape (N,). By default 1 / N each.
+        rho: ADMM's first penalty ρ, in the inverse of the data's units. By default, so small that
+            the first threshold α / ρ is the data's norm.
+        growth: ρ is multiplied by this before each iteration.
+        tol: Stop when X moves by less than this times the data's norm.
+        max_iter: The most iterations.
+
+    Returns:
+        The filled ``tensor``, also as ``reconstruct()``, with ``iterations`` and ``converged``.
 
     >>> data = np.outer([1.0, 2, 3, 4], [1.0, 2, 3])
     >>> data[1, 1] = np.nan

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.aliases import Data, Key, Mask
 from irtd_jax.baselines.checks import checked_count, checked_dense, checked_real
 from irtd_jax.inputs import checked_key
 from irtd_jax.observations import observe
@@ -41,22 +42,33 @@ class _State(NamedTuple):
 
 
 def lrti(
-    data: Any,
-    mask: Any = None,
+    data: Data,
+    mask: Mask = None,
     lambda1: float = 0.2,
     *,
     max_rank: int | None = None,
     prune_ratio: float = 50,
     tol: float = 1e-4,
     max_iter: int = 500,
-    key: Any = None,
+    key: Key = None,
 ) -> CPFit:
-    """Minimise ``lambda1 ‖mask ∗ (Y − Σ_r a_1r ∘ ... ∘ a_Nr)‖² + Σ_n ‖A_n‖²`` over CP factors.
+    """Low-rank tensor imputation with a CP model (Bazerque, Mateos and Giannakis, 2013).
 
-    ``data`` and ``mask`` are (I_1, ..., I_N), as for `decompose`, and Y is the data at unit RMS.
-    The fit starts with ``max_rank`` components, by default max(I_n), from each unfolding's SVD,
-    padded with draws from ``key``. It drops a component whose squared norm falls below the largest
-    over ``prune_ratio``, and stops when the model's RMS change is under ``tol``.
+    It minimises λ1 ‖O∗(Y − Σ_r a_1r ∘ ... ∘ a_Nr)‖² + Σ_n ‖A_n‖², on the data scaled to unit RMS,
+    by alternating ridge regressions from each unfolding's SVD.
+
+    Args:
+        data: Y, a real array (I_1, ..., I_N), with NaN where missing.
+        mask: O, of the same shape, true where observed.
+        lambda1: λ1, the weight of the data.
+        max_rank: The number of components at the start. By default, the longest mode's length.
+        prune_ratio: A component is dropped when its squared norm is below the largest over this.
+        tol: Stop when the model's RMS change is under this.
+        max_iter: The most iterations.
+        key: A seed or a JAX key, for the starting columns that the SVDs cannot supply.
+
+    Returns:
+        The ``factors`` (I_n, rank), ``rank``, ``iterations``, ``converged`` and ``reconstruct()``.
 
     >>> data = np.outer([1.0, 2, 3, 4], [1.0, 2, 3])
     >>> data[1, 1] = np.nan

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from irtd_jax.aliases import Data, Key, Mask
 from irtd_jax.baselines.checks import checked_count, checked_dense, checked_real
 from irtd_jax.inputs import checked_key, checked_rank
 from irtd_jax.observations import observe
@@ -40,19 +41,29 @@ class _State(NamedTuple):
 
 
 def wtucker(
-    data: Any,
-    mask: Any = None,
+    data: Data,
+    mask: Mask = None,
     *,
     rank: int | Sequence[int],
     tol: float = 1e-4,
     max_iter: int = 100,
-    key: Any = None,
+    key: Key = None,
 ) -> TuckerFit:
-    """Minimise ``‖mask ∗ (data − core ×_n factors[n])‖²`` at a given rank, with no penalty.
+    """Weighted Tucker decomposition at a given rank (Filipović and Jukić, 2015).
 
-    ``data`` and ``mask`` are (I_1, ..., I_N), as for `decompose`. The start is the HOSVD with the
-    missing entries drawn from ``key``. An iteration takes a few L-BFGS steps on each factor and
-    then on the core. It stops when that lowers the loss by less than the fraction ``tol``.
+    It minimises ‖O∗(Y − X ×_1 A_1 ... ×_N A_N)‖², with no penalty, from the HOSVD. An iteration
+    takes a few L-BFGS steps on each factor and then on the core.
+
+    Args:
+        data: Y, a real array (I_1, ..., I_N), with NaN where missing.
+        mask: O, of the same shape, true where observed.
+        rank: One integer, or (R_1, ..., R_N).
+        tol: Stop when an iteration lowers the loss by less than this fraction.
+        max_iter: The most iterations.
+        key: A seed or a JAX key, for the random values that fill the holes for the HOSVD.
+
+    Returns:
+        The ``core``, orthonormal ``factors``, ``iterations``, ``converged`` and ``reconstruct()``.
 
     >>> data = jnp.outer(jnp.arange(1.0, 5), jnp.arange(1.0, 4)).at[1, 1].set(jnp.nan)
     >>> round(float(wtucker(data, rank=(1, 1)).reconstruct()[1, 1]), 2)

@@ -1,12 +1,13 @@
 """`decompose`."""
 
 from collections.abc import Sequence
-from typing import Any
 
+from irtd_jax.aliases import Data, Key, Mask, Weights
 from irtd_jax.controls import Rank, Start
 from irtd_jax.driver.fitting import fitting
 from irtd_jax.driver.job import checked_job, listed_if_faster
 from irtd_jax.driver.runner import Callback
+from irtd_jax.entries import Entries
 from irtd_jax.fit import Fit
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.state import Method
@@ -15,27 +16,30 @@ AUTO = Auto()
 
 
 def decompose(
-    data: Any,
-    mask: Any = None,
+    data: Data | Entries,
+    mask: Mask = None,
     method: Method = AUTO,
     max_rank: Rank = None,
     *,
     max_iter: int | None = None,
     tol: float | None = None,
     init: Start = None,
-    key: Any = None,
+    key: Key = None,
     progress: bool | None = None,
     callback: Callback = None,
-    weights: Any = None,
+    weights: Weights = None,
     rank: Rank = None,
     modes: Sequence[int] | None = None,
     max_error: float | None = None,
 ) -> Fit:
-    """Find the rank, a core X and factors A_n such that data ≈ X ×_1 A_1 ... ×_N A_N.
+    """The Tucker decomposition Y ≈ X ×_1 A_1 ... ×_N A_N of incomplete data, and its rank.
+
+    The core X and the factors A_n minimise the error on the observed entries plus a penalty that
+    removes needless slices of the core. `Auto` and `Paper` give their objectives.
 
     Args:
-        data: A real or complex array (I_1, ..., I_N), NaN or masked where missing; or `Entries`.
-        mask: True where observed. What lies under a false cell has no effect.
+        data: Y, a real or complex array (I_1, ..., I_N), NaN or masked where missing; or `Entries`.
+        mask: True where observed, shaped like the values. What lies under a false cell is ignored.
         method: `Auto` or `Paper`.
         max_rank: A ceiling on the rank: one integer, or one for each mode.
         max_iter: The most iterations, for each stage of validation if there is any. By default
@@ -53,7 +57,8 @@ def decompose(
             found. The slices that are asked for are fitted, and not shrunk away.
         modes: Decompose only these modes (the partial Tucker model). The others stay whole, with
             identity factors. ``rank`` may then have one entry for each of these modes.
-        max_error: Take a rank just large enough that ‖O∗(Y − X×A)‖ ≤ max_error · ‖O∗Y‖.
+        max_error: Take a rank just large enough that ‖O∗(Y − X×A)‖ ≤ max_error · ‖O∗Y‖, where O
+            is the mask.
 
     >>> import numpy as np
     >>> rng = np.random.default_rng(0)

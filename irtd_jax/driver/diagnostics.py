@@ -110,7 +110,7 @@ def _too_few(job: Job, sampling: Sampling, state: State, fit: Fit, trial: Trial 
     total, lengths = float(sampling.total), sampling.lengths.astype(float)
     # Scarce data hides components, so a very low rank is no comfort.
     rank = np.minimum(np.maximum(fit.rank, SEARCH.least_start), lengths)
-    per_number, variance = total / degrees_of_freedom(rank, lengths), state.noise_share
+    per_number, variance = total / degrees_of_freedom(rank, lengths), state.noise_share  # type: ignore[arg-type]
     # The fit's squared error, as a share of the data's, is about σ² / (per_number − 1).
     precise = (
         trial.share < 0.3 if trial else per_number > 1.5 and variance < 0.03 * (per_number - 1)

@@ -232,7 +232,7 @@ class Runner:
             rank=tuple(rank),
             iterations=len(fit.history.error),
             noise_std=float(fit.noise_std),
-            ordered=tuple(fit.ordered.tolist()),
+            ordered=tuple(fit.ordered.tolist()),  # type: ignore[union-attr]
             strength=None if fit.strength is None else float(fit.strength),
             validation_error=self.validation_error,
             robust=bool(fit.robust),

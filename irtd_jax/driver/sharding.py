@@ -1,22 +1,30 @@
 """Turning each process's part of the data into one array across a mesh."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
+from jaxtyping import Float
 
+from irtd_jax.aliases import Data
 from irtd_jax.entries import Entries, real_array
 from irtd_jax.observations.base import working_dtype
 
 
-def shard(part: Any, mesh: Mesh) -> Any:
-    """Spread data over ``mesh``. Every process calls this with its own part.
+def shard(part: Data | Entries, mesh: Mesh) -> Float[Array, "*shape"] | Entries:
+    """Spread data over the devices of a mesh. Every process calls this with its own part.
 
     JAX needs parts of one size, so they are padded with missing values, which change no result.
-    `Entries` may be divided in any way. An array is divided along mode 0: every process but the
-    last holds the same number of slices, and the padding lengthens that mode at its end.
+
+    Args:
+        part: This process's `Entries`, divided in any way, or its slices (k, I_2, ..., I_N) of an
+            array. Every process but the last holds the same number k of slices, and the padding
+            lengthens mode 0 at its end.
+        mesh: The devices of all the processes.
+
+    Returns:
+        The whole array, or all the `Entries`, sharded along the first axis.
 
     >>> shard(np.ones((3, 2)), jax.make_mesh((1,), ("x",))).shape
     (3, 2)
@@ -24,7 +32,7 @@ def shard(part: Any, mesh: Mesh) -> Any:
     from jax.experimental.multihost_utils import process_allgather
 
     listed = isinstance(part, Entries)
-    values = np.asarray(part.values if listed else real_array(part, "part"))
+    values = np.asarray(part.values if listed else real_array(part, "part"))  # type: ignore[union-attr]
     lengths = np.ravel(process_allgather(np.int32(len(values))))
     length = int(lengths.max() + -lengths.max() % len(mesh.local_devices))
     if not listed and np.any(lengths[:-1] != length):
@@ -41,4 +49,4 @@ def shard(part: Any, mesh: Mesh) -> Any:
         )
 
     whole = spread(values.astype(working_dtype(values.dtype), copy=False), np.nan)
-    return Entries(spread(np.asarray(part.indices), 0), whole, part.shape) if listed else whole
+    return Entries(spread(np.asarray(part.indices), 0), whole, part.shape) if listed else whole  # type: ignore[union-attr]

@@ -7,9 +7,10 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
+from jaxtyping import Shaped
 
 from irtd_jax.entries import Entries
 from irtd_jax.files import folders, kinds
@@ -32,21 +33,45 @@ _READERS = {
 }
 
 
-def read(path: PathLike | Sequence[PathLike], **options: Any) -> np.ndarray | Entries:
-    """The data in a file: an array with NaN for missing, or `Entries` if the file lists them.
+class _ReadOptions(TypedDict, total=False):
+    variable: str | None
+    shape: Sequence[int] | None
+    missing: float | str | Sequence[float | str] | None
+    index_base: int | None
+    layout: str | None
+    value: str | Sequence[str] | None
+    keys: Sequence[str] | None
+    header: bool | None
+    row_labels: bool | None
+    skip_rows: int | None
+    separator: str | None
+    decimal: str | None
+    dates: str | None
+    encoding: str | None
+    sheet: str | int | None
+    order: str | None
 
-    Reads tables (CSV, Excel, Parquet), NetCDF, NumPy, MATLAB, FROSTT and Tensor Toolbox files, and
-    pictures. A folder, or a list of files, has one more mode. Where a file lists entries, the
-    unlisted ones count as missing, not as zero.
 
-    ``options`` settle what a file leaves open. They are the command line's flags, so
-    ``index_base=0`` is ``--index-base 0``: variable, shape, missing, index_base, layout, value,
-    keys, header, row_labels, skip_rows, separator, decimal, dates, encoding, sheet and order.
-    See docs/files.md.
+def read(
+    path: PathLike | Sequence[PathLike], **options: Unpack[_ReadOptions]
+) -> Shaped[np.ndarray, "*shape"] | Entries:
+    """The data in a file: an array with NaN where missing, or `Entries` if the file lists them.
 
-    >>> path = getfixture("tmp_path") / "levels.csv"
-    >>> _ = path.write_text("site;May;June\\nnorth;1,5;NA\\nsouth;-999;4\\n")
-    >>> read(path, missing=-999).tolist()
+    It reads tables (CSV, Excel, Parquet), NetCDF, NumPy, MATLAB, FROSTT and Tensor Toolbox files,
+    and pictures. Where a file lists entries, the unlisted ones count as missing, not as zero.
+
+    Args:
+        path: A file. A folder, or a list of files, gives one more mode.
+        **options: What the file leaves open, named as the command line's flags, so that
+            ``index_base=0`` is ``--index-base 0``: variable, shape, missing, index_base, layout,
+            value, keys, header, row_labels, skip_rows, separator, decimal, dates, encoding, sheet
+            and order.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = Path(folder, "levels.csv")
+    ...     _ = path.write_text("site;May;June\\nnorth;1,5;NA\\nsouth;-999;4\\n")
+    ...     read(path, missing=-999).tolist()
     [[1.5, nan], [nan, 4.0]]
     """
     known = [field.name for field in dataclasses.fields(Options) if field.name != "filling"]

@@ -40,14 +40,19 @@ class Saved(NamedTuple):
 
 
 def save(path: str | os.PathLike[str], fit: Fit) -> None:
-    """Write a fit to ``.npz``, which `load` and NumPy read, or to ``.mat`` for MATLAB.
+    """Write a fit to a file, whole or not at all.
 
-    The file is written whole or not at all. docs/files.md lists its arrays.
+    Args:
+        path: A name that ends in ``.npz``, which `load` and NumPy read, or ``.mat``, for MATLAB.
+        fit: One fit, not a batch of them.
 
+    >>> import tempfile
     >>> import irtd_jax as irtd
-    >>> path = getfixture("tmp_path") / "fit.npz"
-    >>> save(path, irtd.decompose(np.outer([1.0, 2, 3, 4], [1.0, 2, 3])))
-    >>> np.load(path)["factor_0"].shape
+    >>> fit = irtd.decompose(np.outer([1.0, 2, 3, 4], [1.0, 2, 3]))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(f"{folder}/fit.npz", fit)
+    ...     with np.load(f"{folder}/fit.npz") as arrays:
+    ...         arrays["factor_0"].shape
     (4, 1)
     """
     if not isinstance(fit, Fit):
@@ -56,14 +61,18 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
 
 
 def load(path: str | os.PathLike[str], likelihood: Likelihood | None = None) -> Fit:
-    """The fit in an ``.npz`` file from `save` or ``irtd decompose``.
+    """Read a fit that `save` or ``irtd decompose`` wrote.
 
-    A file holds no code, so a fit with a ``likelihood`` of your own needs it passed again.
+    Args:
+        path: An ``.npz`` file.
+        likelihood: The fit's likelihood, if it is a class of your own, since a file holds no code.
 
+    >>> import tempfile
     >>> import irtd_jax as irtd
-    >>> path = getfixture("tmp_path") / "fit.npz"
-    >>> save(path, irtd.decompose(np.outer([1.0, 2, 3, 4], [1.0, 2, 3])))
-    >>> load(path).rank
+    >>> fit = irtd.decompose(np.outer([1.0, 2, 3, 4], [1.0, 2, 3]))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(f"{folder}/fit.npz", fit)
+    ...     load(f"{folder}/fit.npz").rank
     (1, 1)
     """
     return read_saved(Path(path), likelihood).fit

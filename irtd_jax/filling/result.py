@@ -8,7 +8,9 @@ from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 
+from irtd_jax.aliases import Filled, Key
 from irtd_jax.filling.calibration import Calibration
 from irtd_jax.filling.structure.slices import rest_of
 from irtd_jax.fit import Fit
@@ -65,24 +67,39 @@ class View:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Imputation:
-    """Data with its holes filled, how that was done, and how far to trust it.
+    """What `impute` returns: the filled data, how it was filled, and its expected errors.
 
-    Errors, intervals and draws are worked out when they are first asked for. Of a DataFrame's
+    Errors, intervals and draws are computed when they are first asked for. Of a DataFrame's
     columns, `errors`, `draws` and indices count the numeric ones, and the categories if they are
     filled.
 
     Attributes:
-        outliers: (m, N) indices of the observed values that look wrong, worst first. They are
+        outliers: The indices (m, N) of the observed values that look wrong, worst first. They are
             kept in `filled`, but did not shape the values around them.
-        ways: Each way's share of the filled values.
+        ways: Each way's stacking weight, averaged over the filled values.
         variable_mode: The mode whose slices were taken to have units of their own, or None.
         ordered_modes: The modes along which neighbours were taken to be alike.
         treated: The columns that were taken as an "angle", a "meter", a "code" or a "category".
+
+    >>> import irtd_jax as irtd
+    >>> series = np.sin(np.arange(200) / 10)
+    >>> series[50:53] = np.nan
+    >>> result = irtd.impute(series)
+    >>> round(float(result.filled[51]), 1), result.std.shape, result.fit
+    (-0.9, (200,), None)
+    >>> result.simple.name, result.error < result.simple.error
+    ('straight line', True)
+    >>> indices, values, predictions = result.held_out
+    >>> result.errors(0).shape, result.simple_errors(0).shape
+    ((200,), (200,))
+    >>> low, high = result.interval(0.9)
+    >>> result.draws(5).shape
+    (5, 200)
     """
 
     _values: Any
     _fit: Fit | Callable[[], Fit] | None
-    outliers: np.ndarray
+    outliers: Int[np.ndarray, "m N"]
     ways: dict[str, float]
     variable_mode: int | None = None
     ordered_modes: tuple[int, ...] = ()
@@ -92,8 +109,8 @@ class Imputation:
     _holes: np.ndarray | None = None  # where the fit alone says how sure the values are
 
     @functools.cached_property
-    def filled(self) -> Any:
-        """The data, of its own type, with every observed value kept exactly."""
+    def filled(self) -> Filled:
+        """The filled data, in its own type and shape, with every observed value kept exactly."""
         return self._view.wrapped(self._values)
 
     @functools.cached_property
@@ -112,19 +129,25 @@ class Imputation:
             return None if self.fit is None else self.fit.validation_error
         return self._rms(self._errors, None).item()
 
-    def errors(self, mode: int) -> np.ndarray:
-        """The expected RMSE (I_mode,) of the values filled in each slice, such as each column.
+    def errors(self, mode: int) -> Float[np.ndarray, " I_n"]:
+        """The expected RMSE (I_n,) of the values filled in each slice, such as each column.
 
-        For a category it is the share of the filled labels that is expected to be wrong.
+        For a category it is the fraction of the filled labels that is expected to be wrong.
+
+        Args:
+            mode: n, the mode whose slices are scored. For a table's columns it is 1.
         """
         self._measured("errors")
         return self._rms(self._errors, mode)
 
-    def interval(self, level: float = 0.9) -> tuple[Any, Any]:
-        """(low, high), each like `filled`, that hold a true value with the probability ``level``.
+    def interval(self, level: float = 0.9) -> tuple[Filled, Filled]:
+        """The prediction interval (low, high) of every value, shaped and labelled like `filled`.
 
-        They lie inside the bounds, and have no width at an observed value or at a label. An
-        angle's may pass the end of its circle.
+        It lies inside the bounds, and has no width at an observed value or at a label. An angle's
+        may pass the end of its circle.
+
+        Args:
+            level: The probability that the interval holds the true value, between 0 and 1.
         """
         if isinstance(level, bool) or not isinstance(level, numbers.Real):
             raise TypeError(f"level must be a number between 0 and 1, such as 0.9, not {level!r}")
@@ -140,10 +163,10 @@ class Imputation:
         return self._view.wrapped(low), self._view.wrapped(high)
 
     @functools.cached_property
-    def std(self) -> Any:
-        """Like `filled`: the expected RMSE of each value, which is 0 where it was observed.
+    def std(self) -> Filled:
+        """The expected RMSE of each value, shaped and labelled like `filled`, and 0 where observed.
 
-        Under a link, or for complex data, it is the standard error of the filled mean.
+        Under a link function, or for complex data, it is the standard error of the filled mean.
         """
         if self._holes is not None and self.fit is not None:
             errors = np.where(np.isnan(self._values), np.nan, 0)
@@ -159,8 +182,13 @@ class Imputation:
         zeros = np.where(np.isnan(self._values), np.nan, 0).astype(self._values.dtype)
         return self._view.wrapped_errors(self._with(deviation, zeros))
 
-    def draws(self, n: int, key: Any = 0) -> np.ndarray:
-        """An array (n, I_1, ..., I_N) of plausible completions, for multiple imputation."""
+    def draws(self, n: int, key: Key = 0) -> Shaped[np.ndarray, " n *shape"]:
+        """An array (n, I_1, ..., I_N) of plausible completions, for multiple imputation.
+
+        Args:
+            n: How many to draw.
+            key: A seed or a JAX key.
+        """
         check_count("n", n)
         rng = np.random.default_rng([*np.asarray(checked_key(key)).tolist(), 1])
         size = 16 * n * self._values.size
@@ -174,19 +202,22 @@ class Imputation:
 
     @functools.cached_property
     def simple(self) -> Simple | None:
-        """What a straight line or a mean would have done, or None if that was not measured."""
+        """The ``name`` and ``error`` of the best straight line or mean, or None if not measured."""
         if self._calibration is None:
             return None
         name, errors = self._simple_errors
         return Simple(name, self._rms(errors, None).item())
 
-    def simple_errors(self, mode: int) -> np.ndarray:
-        """`errors`, for the way that `simple` names."""
+    def simple_errors(self, mode: int) -> Float[np.ndarray, " I_n"]:
+        """`errors` (I_n,) along ``mode``, had the way that `simple` names filled the holes."""
         return self._rms(self._simple_errors[1], mode)
 
     @property
     def held_out(self) -> HeldOut | None:
-        """What the weights and the errors rest on, or None if the ways were not compared."""
+        """The held-out ``indices`` (m, N), ``values`` (m,) and ``predictions`` (m,).
+
+        The weights and the errors are estimated from them. It is None if no ways were compared.
+        """
         if (calibration := self._calibration) is None:
             return None
         cells = np.concatenate([np.argwhere(test.cells) for test in calibration.validation.tests])

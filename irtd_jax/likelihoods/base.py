@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from irtd_jax.entries import is_traced, on_one_device
 from irtd_jax.likelihoods.working import Iterate, Working, constant_model
@@ -28,11 +29,17 @@ class Damping(NamedTuple):
 
 
 class Likelihood(Term):
-    """The base of a noise model p(y | η). A subclass gives `log_prob` and `mean`.
+    """The base class of a noise model p(y | η), where η is the Tucker model's value at an entry.
 
-    The fit maximises Σ w log p(y | η) less the penalty, where η is the Tucker model's value at an
-    entry. The score and the precision come by differentiation. `allows`, `learn`, `quantile` and
-    `deviance` are optional. The other methods are the solver's, and may change.
+    A subclass defines `log_prob` and `mean`. The fit maximises Σ w log p(y | η) minus the penalty,
+    for sample weights w, by iteratively reweighted least squares on the `derivatives`. `allows`,
+    `learn`, `quantile` and `deviance` are optional. Other methods are the solver's, and may change.
+
+    Attributes:
+        NORMALISED: Set it to True if `log_prob` is a true log-probability. Otherwise a dispersion
+            is estimated, and a constant factor in `log_prob` changes nothing.
+        LEARNED: The names of the attributes that `learn` changes.
+        SUPPORT: The values that `allows` accepts, in words, for error messages.
 
     >>> class Gamma(Likelihood):
     ...     def log_prob(self, y, eta):
@@ -54,34 +61,107 @@ class Likelihood(Term):
     PATH: ClassVar[tuple[tuple[float, ...], ...]] = (2.0, 1.0, 0.7, 0.5, 0.4, 0.32), (0.25,)
     DAMPING: ClassVar[Damping] = Damping()
 
-    def log_prob(self, y: Array, eta: Array) -> Array:
-        """log p(y | η) up to a constant, entry by entry, for two arrays of one shape."""
+    def log_prob(
+        self, y: Float[Array, "*shape"], eta: Float[Array, "*shape"]
+    ) -> Float[Array, "*shape"]:
+        """log p(y | η), entry by entry, up to a term that does not depend on η.
+
+        Args:
+            y: The observed values, of any shape.
+            eta: The model's values η, of the same shape.
+
+        >>> import irtd_jax as irtd
+        >>> binary = irtd.Auto(likelihood="binary").likelihood
+        >>> round(float(binary.log_prob(jnp.ones(1), jnp.zeros(1))[0]), 3)  # log ½
+        -0.693
+        """
         raise TypeError(f"the likelihood {self.name} needs a method log_prob(self, y, eta)")
 
-    def mean(self, eta: Array) -> Array:
-        """The expected y, entry by entry: the inverse of the link."""
+    def mean(self, eta: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """E[y | η], entry by entry: the inverse of the link function.
+
+        Args:
+            eta: The model's values η, of any shape.
+
+        >>> import irtd_jax as irtd
+        >>> binary = irtd.Auto(likelihood="binary").likelihood
+        >>> binary.mean(jnp.zeros(1)).tolist()
+        [0.5]
+        """
         raise TypeError(f"the likelihood {self.name} needs a method mean(self, eta)")
 
-    def allows(self, y: Array) -> Array:
-        """True for each value that can occur. Any other is refused, with its index."""
+    def allows(self, y: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+        """The support: true for each value that can occur. A fit refuses any other, with its index.
+
+        Args:
+            y: The observed values, of any shape.
+
+        >>> import irtd_jax as irtd
+        >>> counts = irtd.Auto(likelihood="counts").likelihood
+        >>> counts.allows(jnp.array([-1.0])).tolist()
+        [False]
+        """
         return y == y
 
-    def learn(self, y: Array, eta: Array, weights: Array) -> Self:
-        """A copy whose `LEARNED` attributes have taken a step toward fitting y.
+    def learn(
+        self,
+        y: Float[Array, "*shape"],
+        eta: Float[Array, "*shape"],
+        weights: Float[Array, "*shape"],
+    ) -> Self:
+        """A copy whose `LEARNED` attributes have taken a step toward their best values.
 
-        It is called in every iteration. An entry of weight zero is no observation.
+        It is called in every iteration. The default learns nothing.
+
+        Args:
+            y: The observed values, of any shape.
+            eta: The model's values η, of the same shape.
+            weights: The sample weights, of the same shape. An entry of weight 0 is no observation.
+
+        >>> import irtd_jax as irtd
+        >>> counts = irtd.Auto(likelihood="counts").likelihood
+        >>> float(counts.learn(jnp.array([3.0]), jnp.zeros(1), jnp.ones(1)).dispersion)
+        3.0
         """
         return self
 
-    def quantile(self, level: Array, mean: Array, error: Array) -> Array:
-        """A new observation's quantile, where its ``mean`` has a standard ``error``."""
+    def quantile(
+        self,
+        level: Float[Array, "*shape"],
+        mean: Float[Array, "*shape"],
+        error: Float[Array, "*shape"],
+    ) -> Float[Array, "*shape"]:
+        """A quantile of a new observation, entry by entry. `Fit.interval` needs it.
+
+        Args:
+            level: The probability of a value below the quantile, of any shape.
+            mean: The predicted mean, of the same shape.
+            error: The standard error of that mean, of the same shape.
+
+        >>> import irtd_jax as irtd
+        >>> counts = irtd.Auto(likelihood="counts").likelihood
+        >>> counts.quantile(jnp.array([0.5]), jnp.array([10.0]), jnp.zeros(1)).tolist()
+        [7.0]
+        """
         raise ValueError(
             f"the likelihood {self.name} has no quantile method, so its fit has no intervals: "
             "use fit.std for the standard error of the mean"
         )
 
-    def deviance(self, y: Array, eta: Array) -> Array:
-        """2 (log p(y | the best η for it) − log p(y | η)), by which outliers are found."""
+    def deviance(
+        self, y: Float[Array, "*shape"], eta: Float[Array, "*shape"]
+    ) -> Float[Array, "*shape"]:
+        """The unit deviance 2 (max_t log p(y | t) − log p(y | η)). `Fit.outliers` needs it.
+
+        Args:
+            y: The observed values, of any shape.
+            eta: The model's values η, of the same shape.
+
+        >>> import irtd_jax as irtd
+        >>> counts = irtd.Auto(likelihood="counts").likelihood
+        >>> counts.deviance(jnp.ones(1), jnp.zeros(1)).tolist()  # y equals its mean
+        [0.0]
+        """
         raise ValueError(
             f"outliers has no meaning for the likelihood {self.name}, which has no deviance "
             "method: compare the data with fit.reconstruct()"
@@ -99,8 +179,20 @@ class Likelihood(Term):
         """Whether `Fit.outliers` has a meaning."""
         return self.SCALES_DATA or type(self).deviance is not Likelihood.deviance
 
-    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        """The score ∂ log p / ∂η and the precision −∂² log p / ∂η², entry by entry."""
+    def derivatives(
+        self, y: Float[Array, "*shape"], eta: Float[Array, "*shape"]
+    ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+        """The score ∂ log p / ∂η and the precision −∂² log p / ∂η², entry by entry.
+
+        Args:
+            y: The observed values, of any shape.
+            eta: The model's values η, of the same shape.
+
+        >>> import irtd_jax as irtd
+        >>> binary = irtd.Auto(likelihood="binary").likelihood
+        >>> [x.tolist() for x in binary.derivatives(jnp.ones(1), jnp.zeros(1))]
+        [[0.5], [0.25]]
+        """
         score = jax.grad(lambda eta: jnp.sum(self.log_prob(y, eta)))
         first, second = jax.jvp(score, (eta,), (jnp.ones_like(eta),))
         return first, -second

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from irtd_jax.aliases import Scalar
 from irtd_jax.likelihoods import BY_NAME, Likelihood
 from irtd_jax.likelihoods.gaussian import GAUSSIAN, Gaussian
 from irtd_jax.likelihoods.outliers import Outliers
@@ -39,31 +40,34 @@ from irtd_jax.updates.pruning import live_slices
 @register_method
 @dataclasses.dataclass(frozen=True)
 class Auto(Method[AutoState]):
-    """IRTD that finds the noise and the rank itself.
+    """Iterative reweighted Tucker decomposition that estimates the noise, and so needs no tuning.
 
-    It decreases −2σ² Σ log p(y | η) + Σ_n w_n Σ_i g(p e[n,i] / w_n) over orthonormal factors, with
-    η = X×A, w_n = κ σ² (√I_n + √J_n)² / 4, and σ² taken from the residual. For the Gaussian the
-    first term is ‖O∗(Y − X×A)‖².
+    Over a core X and orthonormal factors A_n, with η = X ×_1 A_1 ... ×_N A_N, it decreases
+
+        −2σ² Σ log p(y | η) + Σ_n w_n Σ_i g(p e[n,i] / w_n),    w_n = κ σ² (√I_n + √J_n)² / 4.
+
+    e[n,i] is the squared norm of the core's slice i along mode n, p the observed fraction, J_n the
+    product of the other modes' ranks, and σ² the residual variance. For the Gaussian likelihood the
+    first term is the squared error on the observed entries.
 
     Args:
-        strength: κ. More gives a lower rank. The default suits white noise.
+        strength: κ. A larger one gives a lower rank. The default suits white noise.
         validate: Choose the strength on held-out entries, and report the error on them.
-        smooth: The ordered modes, such as time, wavelength or position. ``"auto"`` finds them,
-            and ``()`` treats none as ordered.
+        smooth: The ordered modes, such as time or wavelength, whose factors get a smoothness prior.
+            ``"auto"`` finds them, and ``()`` treats none as ordered.
         scale: The modes whose slices may each have their own unit or noise level. ``"auto"`` finds
             them, and ``()`` assumes one level. It is for the Gaussian alone.
-        robust: Whether to discount values that lie far from the model. ``"auto"`` does so where the
-            data shows such values, unless held-out entries are then predicted worse. It is for the
-            Gaussian alone.
+        robust: Whether to downweight outliers. ``"auto"`` does so where the residuals show some,
+            unless held-out entries are then predicted worse. It is for the Gaussian alone.
         penalty: g, a `Penalty`.
-        likelihood: ``"gaussian"``, ``"counts"``, ``"binary"`` or a `Likelihood`.
+        likelihood: p(y | η): ``"gaussian"``, ``"counts"``, ``"binary"`` or a `Likelihood`.
 
     >>> method = Auto(smooth=[2, 1], likelihood="counts")
     >>> method.smooth, method.likelihood
     ((2, 1), Counts(dispersion=1.0))
     """
 
-    strength: ArrayLike = 2.25
+    strength: Scalar = 2.25
     validate: bool = False
     smooth: Modes = "auto"
     scale: Modes = "auto"

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from irtd_jax.aliases import Scalar
 from irtd_jax.methods.state import (
     Method,
     RankRange,
@@ -33,18 +34,22 @@ from irtd_jax.updates.pruning import live_slices, prune
 @register_method
 @dataclasses.dataclass(frozen=True)
 class Paper(Method[State]):
-    """IRTD as published, on the data scaled to unit RMS, from a core as large as the data.
+    """Algorithm 1 of Yang, Fang, Li and Zeng (2016), with the settings of their experiments.
 
-    It minimises Σ g(e[n,i] + ε) + λ1 ‖O∗(Y − X×A)‖² + λ2 Σ ‖A_n‖², where g is the log.
+    On the data Y scaled to unit RMS, with the mask O, and from a core at full rank, it minimises
+
+        Σ_n Σ_i g(e[n,i] + ε) + λ1 ‖O∗(Y − X ×_1 A_1 ... ×_N A_N)‖² + λ2 Σ_n ‖A_n‖².
+
+    e[n,i] is the squared norm of slice i of the core X along mode n, and g is the logarithm.
 
     Args:
-        lambda1: The weight of the data. Less noise wants more.
-        lambda2: The weight of the factors' norms.
+        lambda1: λ1, the weight of the data. Less noise calls for a larger one.
+        lambda2: λ2, the weight of the factors' norms.
         delta: MFISTA's over-relaxation, in (0, 2).
         t_max: MFISTA steps in each iteration.
-        prune_ratio: A slice goes when its energy is below its mode's largest over this.
+        prune_ratio: A slice is removed when its energy is below its mode's largest divided by this.
         core_update: ``"mfista"``, or ``"closed_form"`` for a core of at most 4,096 entries.
-        prune_below: A slice also goes when its energy is not above this.
+        prune_below: A slice is also removed when its energy is not above this.
         unit_columns: Rescale each updated factor to unit columns. It is not a descent step.
         penalty: Another g, as a `Penalty`.
 
@@ -52,14 +57,14 @@ class Paper(Method[State]):
     2
     """
 
-    lambda1: ArrayLike = 0.1
-    lambda2: ArrayLike = 1.0
-    delta: ArrayLike = 0.1
+    lambda1: Scalar = 0.1
+    lambda2: Scalar = 1.0
+    delta: Scalar = 0.1
     t_max: int = 2
-    prune_ratio: ArrayLike = 100
+    prune_ratio: Scalar = 100
     _: dataclasses.KW_ONLY
     core_update: str = "mfista"
-    prune_below: ArrayLike = 1e-14
+    prune_below: Scalar = 1e-14
     unit_columns: bool = False
     penalty: Penalty = LOG_SUM
 
@@ -86,8 +91,11 @@ class Paper(Method[State]):
         return 400 if self.unit_columns else 5000  # the authors' limits for pictures and Table I
 
     @classmethod
-    def for_pictures(cls, lambda1: ArrayLike) -> "Paper":
-        """The authors' options for inpainting. Their λ1 is 3, 0.5, 0.3 at 50, 80, 90% missing.
+    def for_pictures(cls, lambda1: Scalar) -> "Paper":
+        """The authors' settings for inpainting.
+
+        Args:
+            lambda1: λ1. They use 3, 0.5 and 0.3 when 50%, 80% and 90% of a picture is missing.
 
         >>> Paper.for_pictures(0.5).t_max
         100

@@ -7,10 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 import matplotlib as mpl
 import numpy as np
+from jaxtyping import Shaped
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from irtd_jax.aliases import Data, Mask
 from irtd_jax.entries import Entries
 from irtd_jax.fit import Fit
 from irtd_jax.plotting.labels import Scale, place_name
@@ -26,25 +28,32 @@ _HOLE_COLOUR = "0.85"
 
 def plot(
     fit: Fit,
-    data: Any = None,
-    mask: Any = None,
+    data: Data | Entries | None = None,
+    mask: Mask = None,
     *,
-    filled: Any = None,
+    filled: Data | None = None,
     names: Sequence[str] | None = None,
-    labels: Sequence[Sequence[Any] | None] | None = None,
+    labels: Sequence[Sequence[object] | None] | None = None,
 ) -> Figure:
-    """A figure of the factors, the core's slice energies, and the rank and error by iteration.
+    """A figure of a fit: its factors, its core's slice energies, and its rank and error history.
 
-    With the ``data`` and ``mask`` that were fitted, it also shows one slice as observed and as
-    filled, and the model against the observed values. ``filled``, the result of `complete`, is
-    shown in place of the model's slice. ``names`` names the modes, and ``labels`` gives each mode's
-    labels or None. Each factor's columns are drawn with the sign that mostly points up.
-    Complex values are drawn by their size, and complex factors by their real part.
+    Each factor's columns are drawn with the sign that makes them mostly positive. Complex values
+    are drawn by their modulus, and complex factors by their real part.
 
+    Args:
+        fit: One fit, not a batch of them.
+        data: The array (I_1, ..., I_N) or the `Entries` that were fitted. With it, the figure also
+            shows one slice as observed and as filled, and the model against the observed values.
+        mask: The mask that was fitted, if any.
+        filled: The result of `complete`, (I_1, ..., I_N), to show in place of the model's slice.
+        names: A name for each mode.
+        labels: For each mode, its I_n labels or None.
+
+    >>> import io
     >>> import irtd_jax as irtd
     >>> data = np.outer([1.0, 2, 3, 4], [1.0, 2, 3])
     >>> figure = plot(irtd.decompose(data), data, names=["site", "month"])
-    >>> figure.savefig(getfixture("tmp_path") / "report.png")
+    >>> figure.savefig(io.BytesIO(), format="png")  # or a file's name
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"plot needs a Fit, from decompose or load, not {type(fit).__name__}")
@@ -117,8 +126,25 @@ def _energies(fit: Fit) -> list[np.ndarray]:
     return [np.asarray(energy) for energy in slice_energies(scaled)]
 
 
-def draw_image(axes: Axes, image: np.ndarray, low: float, high: float, *, colour: bool) -> None:
-    """Draw a matrix, or a picture with three channels, with its NaNs in grey."""
+def draw_image(
+    axes: Axes,
+    image: Shaped[np.ndarray, "height width *channels"],
+    low: float,
+    high: float,
+    *,
+    colour: bool,
+) -> None:
+    """Draw a matrix or a colour picture, with its NaN in grey.
+
+    Args:
+        axes: Where to draw.
+        image: (height, width), or (height, width, 3) in colour.
+        low: The value at the dark end of the scale.
+        high: The value at the bright end.
+        colour: Whether the last axis holds red, green and blue.
+
+    >>> draw_image(Figure().subplots(), np.array([[0, np.nan], [1, 2]]), 0, 2, colour=False)
+    """
     if colour:
         levels = np.clip((image - low) / (high - low or 1), 0, 1)
         axes.imshow(np.where(np.isnan(levels).any(axis=2)[..., None], float(_HOLE_COLOUR), levels))
@@ -128,7 +154,17 @@ def draw_image(axes: Axes, image: np.ndarray, low: float, high: float, *, colour
 
 
 def draw_ranks(axes: Axes, fit: Fit, titles: Sequence[str]) -> None:
-    """Draw each mode's rank by iteration."""
+    """Draw each mode's rank against the iteration.
+
+    Args:
+        axes: Where to draw.
+        fit: The fit whose history is drawn.
+        titles: A name for each mode, for the legend.
+
+    >>> import irtd_jax as irtd
+    >>> fit = irtd.decompose(np.outer([1.0, 2, 3, 4], [1.0, 2, 3]))
+    >>> draw_ranks(Figure().subplots(), fit, ["site", "month"])
+    """
     ranks = np.asarray(fit.history.rank)[: int(fit.iterations)]
     for mode, title in enumerate(titles):
         axes.step(np.arange(len(ranks)) + 1, ranks[:, mode], where="post", label=title)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec as P
 
+from irtd_jax.aliases import Data, Key, Mask, Scalar, Weights
 from irtd_jax.controls import Start, checked_start
+from irtd_jax.entries import Entries
 from irtd_jax.fit import Fit
 from irtd_jax.inputs import checked_data, checked_key, checked_method, checked_rank, checked_stop
 from irtd_jax.methods.auto import Auto
@@ -28,22 +30,38 @@ FLOAT64_TOL = 1e-5  # tight enough for finite differences to meet the implicit d
 
 
 def solve(
-    data: Any,
-    mask: Any = None,
+    data: Data | Entries,
+    mask: Mask = None,
     method: Method = AUTO,
     *,
-    max_rank: Any,
+    max_rank: int | Sequence[int],
     max_iter: int | None = None,
-    tol: Any = None,
-    key: Any = None,
-    weights: Any = None,
+    tol: Scalar | None = None,
+    key: Key = None,
+    weights: Weights = None,
     init: Start = None,
 ) -> Fit:
-    """The whole fit as one pure function. The arguments are those of `decompose`.
+    """`decompose` as a pure function with fixed shapes, for ``jit``, ``vmap`` and ``grad``.
 
-    The core has the shape ``max_rank`` and is padded with zeros, ``rank`` is an integer array,
-    and the history has ``max_iter`` rows, zero past the last iteration. Nothing is printed:
-    read ``fit.status``. Derivatives are those of the converged fit, at the rank that it found.
+    Derivatives come from implicit differentiation of the converged fit, at the rank that it found.
+
+    Args:
+        data: Y, a real or complex array (I_1, ..., I_N), NaN or masked where missing; or `Entries`.
+        mask: True where observed, shaped like the values. What lies under a false cell is ignored.
+        method: `Auto` without validation, or `Paper`. Its numbers may be traced.
+        max_rank: The shape of the padded core: one integer, or one for each mode. It is static.
+        max_iter: The most iterations, as in `decompose`. It is static.
+        tol: Stop when an iteration changes the tensor by less than this, as in `decompose`. In
+            float64 the default is 1e-5.
+        key: A seed or a JAX key, for the held-out entries and for long modes' start.
+        weights: 1 / variance of each value, up to a constant. It broadcasts to the values, and
+            0 means missing.
+        init: A `Fit` or any pair (core, factors) to start from.
+
+    Returns:
+        A fit whose core is padded with zeros to ``max_rank``, whose ``rank`` is an array (N,), and
+        whose history has ``max_iter`` rows, zero past the last iteration. Its ``status`` takes the
+        place of `decompose`'s warnings about how the fit ended.
 
     >>> data = jnp.outer(jnp.arange(1.0, 5), jnp.arange(1.0, 4))
     >>> fit = jax.jit(lambda data: solve(data, max_rank=2))(data)
@@ -58,16 +76,29 @@ def solve(
 
 
 def init(
-    data: Any,
-    mask: Any = None,
+    data: Data | Entries,
+    mask: Mask = None,
     method: Method = AUTO,
     *,
-    max_rank: Any,
-    key: Any = None,
-    weights: Any = None,
+    max_rank: int | Sequence[int],
+    key: Key = None,
+    weights: Weights = None,
     init: Start = None,
 ) -> Run:
-    """The state before the first `step`, with a core of shape ``max_rank``.
+    """The solver's state before the first `step`, for a loop of your own.
+
+    Args:
+        data: Y, a real or complex array (I_1, ..., I_N), NaN or masked where missing; or `Entries`.
+        mask: True where observed, shaped like the values. What lies under a false cell is ignored.
+        method: `Auto` without validation, or `Paper`. Its numbers may be traced.
+        max_rank: The shape of the padded core: one integer, or one for each mode. It is static.
+        key: A seed or a JAX key, for the held-out entries and for long modes' start.
+        weights: 1 / variance of each value, up to a constant. It broadcasts to the values, and
+            0 means missing.
+        init: A `Fit` or any pair (core, factors) to start from.
+
+    Returns:
+        A pytree with ``rank``, ``iteration``, ``done``, ``tucker`` and ``reconstruct()``.
 
     >>> init(jnp.ones((4, 3)), max_rank=2).core.shape
     (2, 2)
@@ -78,10 +109,27 @@ def init(
     return _across_devices(starter, given, method, start, checked_key(key))
 
 
-def step(state: Run, data: Any, mask: Any = None, *, tol: Any = None, weights: Any = None) -> Run:
-    """One iteration of the method given to `init`. A state that is ``done`` stays as it is.
+def step(
+    state: Run,
+    data: Data | Entries,
+    mask: Mask = None,
+    *,
+    tol: Scalar | None = None,
+    weights: Weights = None,
+) -> Run:
+    """One iteration of the method that was given to `init`, as a pure function.
 
-    Read ``state.rank``, ``state.tucker`` and ``state.reconstruct()`` along the way.
+    Args:
+        state: What `init` or `step` returned. One that is ``done`` stays as it is.
+        data: Y, an array (I_1, ..., I_N) or `Entries`, of the shape that `init` was given.
+        mask: True where observed, shaped like the values. What lies under a false cell is ignored.
+        tol: Stop when an iteration changes the tensor by less than this, as in `decompose`. In
+            float64 the default is 1e-5.
+        weights: 1 / variance of each value, up to a constant. It broadcasts to the values, and
+            0 means missing.
+
+    Returns:
+        The next state, with the same shapes and types.
 
     >>> data = jnp.outer(jnp.arange(1.0, 5), jnp.arange(1.0, 4))
     >>> state = init(data, max_rank=2)

@@ -6,8 +6,9 @@ import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float, Inexact, Shaped
 
+from irtd_jax.aliases import Core, Scalar, Tensor
 from irtd_jax.observations.dense import masked_grams
 from irtd_jax.penalties import LOG_SUM
 from irtd_jax.tucker import along, kept_definite, matmul, squared, unfold
@@ -16,8 +17,15 @@ from irtd_jax.updates.surrogate import slice_energies
 GRAM_BUDGET = 2**24  # numbers in the Gram matrices of one chunk of rows
 
 
-def solve_rows(grams: Array, targets: Array, precision: Array) -> Array:
-    """a_i = (G_i + P)⁻¹ b_i by Cholesky, for G (I, R, R), b (I, R) and P (R, R).
+def solve_rows(
+    grams: Inexact[Array, "I R R"], targets: Inexact[Array, "I R"], precision: Inexact[Array, "R R"]
+) -> Inexact[Array, "I R"]:
+    """Solve each row's normal equations, a_i = (G_i + P)⁻¹ b_i, by Cholesky factorisation.
+
+    Args:
+        grams: G, of shape (I, R, R).
+        targets: b, of shape (I, R).
+        precision: P, the prior's precision (R, R), which all rows share.
 
     >>> solve_rows(jnp.ones((1, 1, 1)), jnp.array([[8.0]]), 3 * jnp.eye(1)).round(3).tolist()
     [[2.0]]
@@ -30,12 +38,24 @@ def solve_rows(grams: Array, targets: Array, precision: Array) -> Array:
     return jax.vmap(one_row)(grams, targets)
 
 
-def ridge_rows(values: Array, mask: Array, design: Array, mode: int, ridge: ArrayLike) -> Array:
-    """a_i = y_i Σ_i Φ (ΦᵀΣ_iΦ + ridge · I)⁻¹ for each row of a factor; the paper's ridge is λ2/λ1.
+def ridge_rows(
+    values: Tensor,
+    mask: Shaped[Array, "*shape"],
+    design: Inexact[Array, "J R"],
+    mode: int,
+    ridge: Scalar,
+) -> Inexact[Array, "I R"]:
+    """Update a factor by one ridge regression for each row: a_i = y_i Σ_i Φ (ΦᵀΣ_iΦ + ρI)⁻¹.
 
-    ``values`` is already multiplied by ``mask``, which may hold weights. The design Φ is (J, R),
-    with a row for each column of ``unfold(values, mode)``.
+    y_i is row i of the data's unfolding, and the diagonal Σ_i holds that row of the mask.
     Rows are solved in chunks, so memory stays bounded at full rank.
+
+    Args:
+        values: The data times the mask, of shape (I_1, ..., I_N).
+        mask: Of the same shape: 1 where observed and 0 elsewhere, or weights.
+        design: Φ, of shape (J, R), with a row for each column of ``unfold(values, mode)``.
+        mode: The factor's mode, counted from 0.
+        ridge: ρ. The paper's is λ2 / λ1.
 
     >>> ones = jnp.ones((2, 3))
     >>> [round(a, 3) for [a] in ridge_rows(4 * ones, ones, jnp.ones((3, 1)), 0, 1.0).tolist()]
@@ -60,12 +80,23 @@ def ridge_rows(values: Array, mask: Array, design: Array, mode: int, ridge: Arra
     return jax.lax.map(solve_chunk, jax.tree.map(chunked, rows)).reshape(-1, rank)[:length]
 
 
-def mean_row_prior(factor: Array, seen: Array, weight: ArrayLike) -> tuple[Array, Array]:
-    """The mean μ (R,) and the precision W^½ (I − 0.9 I_n μμᴴ)⁻¹ W^½ (R, R) of the prior on a row.
+def mean_row_prior(
+    factor: Inexact[Array, "I R"], seen: Shaped[Array, " I"], weight: Scalar | Float[Array, " R"]
+) -> tuple[Inexact[Array, " R"], Inexact[Array, "R R"]]:
+    """A Gaussian prior that shrinks a factor's rows toward their mean, and not toward zero.
 
-    μ is the mean of the rows that are ``seen``, over which the factor is orthonormal. A row with
-    few observations then falls back on a typical row and not on zero. W holds the ridge
-    ``weight``: one number, or one for each column.
+    A row with few observations then falls back on a typical row.
+
+    Args:
+        factor: (I, R), orthonormal over the rows that are seen.
+        seen: (I,), 1 for each row that has an observation and 0 for the others.
+        weight: The diagonal of the ridge W: one number, or (R,).
+
+    Returns:
+        The mean μ (R,) of the m rows that are seen, and the precision W^½ (I − 0.9 m μμᴴ)⁻¹ W^½.
+
+    >>> mean_row_prior(jnp.eye(2), jnp.ones(2), 1.0)[0].tolist()
+    [0.5, 0.5]
     """
     count = jnp.sum(seen)
     mean = jnp.sum(factor * seen[:, None], axis=0) / count
@@ -76,14 +107,22 @@ def mean_row_prior(factor: Array, seen: Array, weight: ArrayLike) -> tuple[Array
 
 
 def borrowed_ridges(
-    core: Array, weights: Array, epsilon: ArrayLike = 0.0, slopes: Sequence[Array] | None = None
-) -> list[Array]:
-    """For each mode n, the ridge (R_n, R_n) that heavier modes' penalties put on its rows.
+    core: Core,
+    weights: Float[Array, " N"],
+    epsilon: Scalar = 0.0,
+    slopes: Sequence[Float[Array, " _R"]] | None = None,
+) -> list[Inexact[Array, "_R _R"]]:
+    """For each mode n, the ridge (R_n, R_n) that more heavily penalised modes put on its rows.
 
-    It is X_(n) diag(D) X_(n)ᵀ, where D sums (1 − 2 w_n / w_m)₊ times the penalty's ``slopes`` over
-    the modes m. A short mode's own ridge is so light that its solve would restore a slice of noise
-    which the long modes had all but removed. Modes of like ``weights`` lend nothing: that would
-    cost true slices. The slopes default to the log's, w_m / (e[m,i] + ``epsilon``).
+    It is X_(n) diag(D) X_(n)ᵀ, with D = Σ_m (1 − 2 w_n / w_m)₊ s_m[i_m]. A short mode's own ridge
+    is so light that its update would restore a slice of noise which the long modes had all but
+    removed. Modes of similar weight add nothing to each other, since that would cost true slices.
+
+    Args:
+        core: X, of shape (R_1, ..., R_N).
+        weights: w, each mode's penalty weight, of shape (N,).
+        epsilon: ε, for the default slopes.
+        slopes: s_m, the penalty's slopes (R_m,) for each mode. By default w_m / (e[m][i] + ε).
 
     >>> weights = jnp.array([8.0, 1.0])
     >>> [r.tolist() for r in borrowed_ridges(jnp.ones((1, 1)), weights)]

@@ -8,17 +8,34 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Inexact, Real
 
 
 class Descent(NamedTuple):
-    """Where MFISTA ended."""
+    """The result of `mfista`.
 
-    x: Array
-    curvature: Array  # ‖Hz‖² / ⟨z, Hz⟩ along the last move z: a lower estimate of L(f)
+    Attributes:
+        x: The lowest point found, shaped like the start.
+        curvature: ‖Hz‖² / ⟨z, Hz⟩ along the last move z: a lower estimate of L.
+
+    >>> x = jnp.zeros(1)  # f(x) = (x − 2)²
+    >>> float(mfista(x, x - 4, lambda d: 2 * d, x + 1, 2.0, 0.1, 50).curvature)
+    2.0
+    """
+
+    x: Inexact[Array, "*shape"]
+    curvature: Float[Array, ""]
 
 
-def prox(x: Array, diagonal: Array, beta: ArrayLike) -> Array:
-    """prox_βg(x) = (2βD + I)⁻¹ x.
+def prox(
+    x: Inexact[Array, "*shape"], diagonal: Float[Array, "*shape"], beta: Real[ArrayLike, ""]
+) -> Inexact[Array, "*shape"]:
+    """The proximal operator of g(x) = ⟨x, D∗x⟩, which is (2βD + I)⁻¹ x.
+
+    Args:
+        x: The point, of any shape.
+        diagonal: D, of the same shape.
+        beta: The step length β.
 
     >>> prox(jnp.array([3.0]), jnp.array([1.0]), 1.0).tolist()
     [1.0]
@@ -31,17 +48,24 @@ def _dot(left: Array, right: Array) -> Array:
 
 
 def mfista(
-    start: Array,
-    gradient: Array,
+    start: Inexact[Array, "*shape"],
+    gradient: Inexact[Array, "*shape"],
     hessian: Callable[[Array], Array],
-    diagonal: Array,
-    lipschitz: ArrayLike,
-    delta: ArrayLike,
+    diagonal: Float[Array, "*shape"],
+    lipschitz: Real[ArrayLike, ""],
+    delta: Real[ArrayLike, ""],
     steps: int,
 ) -> Descent:
-    """Decrease F(x) = f(x) + ⟨x, D∗x⟩ by ``steps`` steps of length β = (2 − δ) / L.
+    """Decrease F(x) = f(x) + ⟨x, D∗x⟩, for a quadratic f, by over-relaxed monotone FISTA.
 
-    f is given by its ``gradient`` at ``start`` and its Hessian product. All arrays share a shape.
+    Args:
+        start: The first point, of any shape.
+        gradient: ∇f at the start, of the same shape.
+        hessian: Multiplies a direction of that shape by the Hessian of f.
+        diagonal: D, of the same shape.
+        lipschitz: L, at least the Lipschitz constant of ∇f.
+        delta: The over-relaxation δ, in (0, 2). A step has the length β = (2 − δ) / L.
+        steps: How many steps to take.
 
     >>> x = jnp.zeros(1)  # minimise (x − 2)² + x²
     >>> round(float(mfista(x, x - 4, lambda d: 2 * d, x + 1, 2.0, 0.1, 50).x[0]), 3)
