@@ -60,7 +60,8 @@ plugins:
           paths: [.]
           options:
             extensions: ["docs/reference.py:AsMarkdown"]
-            docstring_options: {warnings: false}
+            docstring_options:
+              {warnings: false, returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3

@@ -1,12 +1,43 @@
 """MkDocs' hooks: in reference.md an entry for every public name, and docstrings as Markdown."""
 
+import functools
+import importlib
 import inspect
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from types import FunctionType
+from typing import NamedTuple
 
 import griffe
 
 MARK = "<!-- The entries are generated here. -->"
+MODULES = ["penalties", "baselines", "cautions", "plotting", "tucker"]
+MODULES += [f"updates.{name}" for name in ("surrogate", "core", "factor_rows", "mfista", "pruning")]
+# These classes' other methods are for the solver, or for JAX, to call.
+FOR_USERS = {
+    "Auto": [],
+    "Paper": ["for_pictures"],
+    "Likelihood": ["log_prob", "mean", "allows", "learn", "quantile", "deviance", "derivatives"],
+}
+
+
+class Entry(NamedTuple):
+    """A public function or class."""
+
+    section: str
+    name: str
+    item: Callable
+
+    @property
+    def members(self) -> list[str]:
+        """A class's public methods and properties, without those that override a public base's."""
+        kinds = FunctionType, classmethod, property, functools.cached_property
+        bases = inspect.getmro(self.item)[1:] if inspect.isclass(self.item) else ()
+        ours = [base for base in bases if base.__module__.startswith("irtd_jax")]
+        own = [name for name, member in vars(self.item).items() if isinstance(member, kinds)]
+        own = [name for name in own if not any(hasattr(base, name) for base in ours)]
+        return FOR_USERS.get(self.name, [n for n in own if not n.startswith(("_", "tree_"))])
 
 
 def on_page_markdown(markdown: str, **_: object) -> str:
@@ -19,32 +50,34 @@ def on_page_content(html: str, **_: object) -> str:
     return re.sub(r"(?s)<td>.*?</td>", lambda cell: cell[0].replace("\\|", "|"), html)
 
 
-def _sections() -> Iterator[str]:
+def public_names() -> Iterator[Entry]:
+    """Everything that the reference shows, in order. A test checks the same names' docstrings."""
     import irtd_jax
     from irtd_jax.filling import Imputation
 
     public = {name: getattr(irtd_jax, name) for name in (*irtd_jax.__all__, "Imputer")}
-    modules = {name: item for name, item in public.items() if inspect.ismodule(item)}
-    classes = {name: item for name, item in public.items() if inspect.isclass(item)}
-    functions = {name: public[name] for name in public if name not in {*modules, *classes}}
-    for title, items in ("Functions", functions), ("Classes", classes | {"Imputation": Imputation}):
-        yield f"## {title}"
-        yield from (_entry(name, item) for name, item in items.items())
-    for title, module in modules.items():
-        yield f"## {title}\n\n{inspect.getdoc(module)}"
+    public["Imputation"] = Imputation
+    for title, kind in ("Functions", inspect.isfunction), ("Classes", inspect.isclass):
+        yield from (Entry(title, name, item) for name, item in public.items() if kind(item))
+    for title in MODULES:
+        module = importlib.import_module(f"irtd_jax.{title}")
         own = [
             n for n, v in vars(module).items() if getattr(v, "__module__", "") == module.__name__
         ]
-        names = getattr(module, "__all__", [name for name in own if not name.startswith("_")])
-        yield from (_entry(f"{title}.{name}", getattr(module, name)) for name in names)
+        for name in getattr(module, "__all__", own):
+            item = getattr(module, name)
+            if callable(item) and name[0] != "_" and name not in {*public, "warn"}:
+                yield Entry(title, name, item)
 
 
-def _entry(name: str, item: type) -> str:
-    options = f"heading: {name}, toc_label: {name}"
-    if name in ("Auto", "Paper"):  # whose other methods are for the solver to call
-        makers = [key for key, member in vars(item).items() if isinstance(member, classmethod)]
-        options += f", members: {makers}"
-    return f"::: {item.__module__}.{item.__qualname__}\n    options: {{{options}}}"
+def _sections() -> Iterator[str]:
+    for title, entries in itertools.groupby(public_names(), lambda entry: entry.section):
+        yield f"## {title}"
+        if title in MODULES:
+            yield importlib.import_module(f"irtd_jax.{title}").__doc__
+        for entry in entries:
+            options = f"heading: {entry.name}, toc_label: {entry.name}, members: {entry.members}"
+            yield f"::: {entry.item.__module__}.{entry.item.__name__}\n    options: {{{options}}}"
 
 
 class AsMarkdown(griffe.Extension):
