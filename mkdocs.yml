@@ -10,6 +10,7 @@ theme:
   name: material
   font: false  # no request to a font server
   features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [style.css]
 
 nav:
   - Start: index.md
@@ -21,11 +22,11 @@ nav:
   - Decompose:
       - A first fit: python.md
       - Counts, links and complex data: kinds-of-data.md
-      - Mixed units and wrong values: uneven-noise.md
-      - How sure a value is: uncertainty.md
+      - Mixed units and outliers: uneven-noise.md
+      - Standard errors and intervals: uncertainty.md
       - New samples: new-samples.md
       - Spectra and concentrations: components.md
-      - From TensorLy or MATLAB: coming-from.md
+      - From TensorLy, pyttb or MATLAB: coming-from.md
   - Build on it:
       - Write your own model: own-model.md
       - Inside JAX: jax.md
@@ -65,6 +66,7 @@ plugins:
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3
+            line_length: 90
             members_order: source
             merge_init_into_class: true
             separate_signature: true

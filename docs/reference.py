@@ -12,6 +12,8 @@ from typing import NamedTuple
 import griffe
 
 MARK = "<!-- The entries are generated here. -->"
+# An index after a symbol of one character, as in A_n or X_(n), and not in a name such as t_max.
+SUBSCRIPT = r"(?<![A-Za-z_]{2})_(?P<index>[A-Za-z0-9]{1,2}(?![A-Za-z0-9_])|\*|\(.+?\)|\{.+?\})"
 MODULES = ["penalties", "baselines", "cautions", "plotting", "tucker"]
 MODULES += [f"updates.{name}" for name in ("surrogate", "core", "factor_rows", "mfista", "pruning")]
 # These classes' other methods are for the solver, or for JAX, to call.
@@ -46,8 +48,13 @@ def on_page_markdown(markdown: str, **_: object) -> str:
 
 
 def on_page_content(html: str, **_: object) -> str:
-    """Drop the backslash that a plain page needs before a bar in a table's code."""
-    return re.sub(r"(?s)<td>.*?</td>", lambda cell: cell[0].replace("\\|", "|"), html)
+    """Typeset what a plain page must spell out: subscripts, and a bar in a table's code."""
+
+    def lowered(found: re.Match[str]) -> str:
+        return f"<sub>{found['index'].strip('{}')}</sub>" if found["index"] else found[0]
+
+    html = re.sub(r"(?s)<td>.*?</td>", lambda cell: cell[0].replace("\\|", "|"), html)
+    return re.sub(rf"(?s)<code.*?</code>|<[^>]*>|{SUBSCRIPT}", lowered, html)
 
 
 def public_names() -> Iterator[Entry]:
@@ -77,18 +84,20 @@ def _sections() -> Iterator[str]:
             yield importlib.import_module(f"irtd_jax.{title}").__doc__
         for entry in entries:
             options = f"heading: {entry.name}, toc_label: {entry.name}, members: {entry.members}"
+            if entry.name in ("Fit", "Imputation"):  # results, which users do not construct
+                options += ", merge_init_into_class: false"
             yield f"::: {entry.item.__module__}.{entry.item.__name__}\n    options: {{{options}}}"
 
 
 class AsMarkdown(griffe.Extension):
-    """Markdown would take a doctest for a quotation, and subscripts such as A[i][j] for a link."""
+    """Markdown would take a doctest for a quotation, A[i][j] for a link, ×_n for italics."""
 
     def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
         def changed(found: re.Match[str]) -> str:
             if found[0].startswith(">>>"):
                 return f"```pycon\n{found[0]}\n```"
-            return "]&#91;" if found[0] == "][" else found[0]
+            return {"][": "]&#91;", "_": r"\_"}.get(found[0], found[0])
 
         if obj.docstring:
-            pattern = r"(?m)^>>> .*(\n.+)*|`+[^`]+`+|\]\["
+            pattern = r"(?m)^>>> .*(\n.+)*|`+[^`]+`+|\]\[|(?<=[×⊗‖])_"
             obj.docstring.value = re.sub(pattern, changed, obj.docstring.value)

@@ -23,7 +23,7 @@ class Entries:
 
     Args:
         indices: (m, N), one row for each entry, counted from 0.
-        values: (m,).
+        values: (m,), the value at each.
         shape: The tensor's shape (I_1, ..., I_N).
         fill_value: The value of every unlisted entry, such as 0 for a graph or a table of events.
             The values at a repeated index then add up, and the fit works on a dense array of up to

@@ -261,7 +261,7 @@ class Fit:
             nonnegative: True constrains every factor to be non-negative, and a tuple those modes'.
 
         Returns:
-            The weights (n,), largest first, and the factors (I_n, n), whose columns have unit norm.
+            The weights (n,), largest first, and factors (I_n, n) of mostly positive unit columns.
             The pair's attribute ``explained_variance`` (n,) is each component's part of the fit's.
 
         >>> import irtd_jax as irtd

@@ -57,8 +57,8 @@ def decompose(
             found. The slices that are asked for are fitted, and not shrunk away.
         modes: Decompose only these modes (the partial Tucker model). The others stay whole, with
             identity factors. ``rank`` may then have one entry for each of these modes.
-        max_error: Take a rank just large enough that ‖O∗(Y − X×A)‖ ≤ max_error · ‖O∗Y‖, where O
-            is the mask.
+        max_error: Take a rank just large enough that the relative error on the observed values
+            is at most this.
 
     >>> import numpy as np
     >>> rng = np.random.default_rng(0)

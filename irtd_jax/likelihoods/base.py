@@ -151,7 +151,7 @@ class Likelihood(Term):
     def deviance(
         self, y: Float[Array, "*shape"], eta: Float[Array, "*shape"]
     ) -> Float[Array, "*shape"]:
-        """The unit deviance 2 (max_t log p(y | t) − log p(y | η)). `Fit.outliers` needs it.
+        """The unit deviance 2 log(p(y | the best η for y) / p(y | η)), for `Fit.outliers`.
 
         Args:
             y: The observed values, of any shape.

@@ -44,7 +44,7 @@ class Auto(Method[AutoState]):
 
     Over a core X and orthonormal factors A_n, with η = X ×_1 A_1 ... ×_N A_N, it decreases
 
-        −2σ² Σ log p(y | η) + Σ_n w_n Σ_i g(p e[n,i] / w_n),    w_n = κ σ² (√I_n + √J_n)² / 4.
+    > −2σ² Σ log p(y | η) + Σ_n w_n Σ_i g(p e[n,i] / w_n), where w_n = κ σ² (√I_n + √J_n)² / 4.
 
     e[n,i] is the squared norm of the core's slice i along mode n, p the observed fraction, J_n the
     product of the other modes' ranks, and σ² the residual variance. For the Gaussian likelihood the

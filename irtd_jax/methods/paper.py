@@ -38,7 +38,7 @@ class Paper(Method[State]):
 
     On the data Y scaled to unit RMS, with the mask O, and from a core at full rank, it minimises
 
-        Σ_n Σ_i g(e[n,i] + ε) + λ1 ‖O∗(Y − X ×_1 A_1 ... ×_N A_N)‖² + λ2 Σ_n ‖A_n‖².
+    > Σ_n Σ_i g(e[n,i] + ε) + λ1 ‖O∗(Y − X ×_1 A_1 ... ×_N A_N)‖² + λ2 Σ_n ‖A_n‖².
 
     e[n,i] is the squared norm of slice i of the core X along mode n, and g is the logarithm.
 

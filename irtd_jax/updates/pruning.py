@@ -48,7 +48,7 @@ def prune(
     Args:
         core: X, of shape (R_1, ..., R_N).
         factors: A_n, of shape (I_n, R_n), for each mode.
-        ratio: A slice is removed if its energy e[n][i] is below max_i e[n][i] / ratio.
+        ratio: A slice is removed if its energy e[n][i] is below its mode's largest over this.
         floor: It is also removed if its energy is not above this.
 
     Returns:
