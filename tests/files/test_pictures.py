@@ -167,6 +167,10 @@ PHOTO = np.dstack([*np.mgrid[60:108, 80:120], np.full((48, 40), 200)]).astype("u
 SQUARE = np.pad(np.ones((8, 8), bool), ((8, 32), (16, 16)))
 TAGS = [
     (33550, "d", 3, (0.5, 0.5, 0.0), True),
+    (33922, "d", 6, (0.0, 0.0, 0.0, 9.9, 48.4, 0.0), True),  # GeoTIFF's tie point,
+    (34735, "H", 8, (1, 1, 0, 1, 2048, 0, 1, 4326), True),  # its keys,
+    (34736, "d", 1, (6378137.0,), True),  # and their numbers and text
+    (34737, "s", 0, "WGS 84|", True),
     (50844, "d", 92, tuple(np.arange(92.0)), True),
     (65000, "s", 0, "a maker's own", True),
 ]
