@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -73,6 +74,19 @@ def test_no_modules_import_each_other_in_a_circle():
     }
     graph = {name: set(modules_imported_by(path, paths)) - {name} for name, path in paths.items()}
     graphlib.TopologicalSorter(graph).prepare()  # raises, and names the circle, if there is one
+
+
+def test_few_modules_ask_whether_the_data_is_dense_or_listed():
+    """docs/architecture.md lists them, each with its reason."""
+    page = (PACKAGE.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
+    asks = re.compile(r"\.listed\b|isinstance\([^)]*\b(Entries|Dense|Listed)\b")
+    modules = {
+        path.relative_to(PACKAGE).with_suffix("").as_posix()
+        for path in PACKAGE.rglob("*.py")
+        if asks.search(path.read_text(encoding="utf-8"))
+    }
+    above = {name for name in modules if not name.startswith(("observations/", "files/", "cli/"))}
+    assert above and not {name for name in above if f"`{name}`" not in page}
 
 
 def test_mfista_knows_nothing_of_tensors():
