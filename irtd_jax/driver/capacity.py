@@ -44,6 +44,7 @@ class CapacityPlan:
     spare: int = 2  # free slices that a round of growth needs in each mode
     wide_from: float = 150_000  # smaller data compiles faster with less room
     large: float = 2e7  # from here the driver looks at every iteration
+    guessed_from: float = 4e6  # from here a round lasts as long as a compile that may be wasted
     averaged_from: float = 4e6  # from here the mask's mean outweighs a compile that may be wasted
     averaged_ample: int = 20  # observations for each free number, below which it seldom serves
 

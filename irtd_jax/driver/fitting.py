@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from irtd_jax import cautions
-from irtd_jax.driver import accuracy, diagnostics, programs
+from irtd_jax.driver import accuracy, compiling, diagnostics, programs
 from irtd_jax.driver.job import Job
 from irtd_jax.driver.runner import Callback, Runner
 from irtd_jax.fit import Fit
@@ -32,14 +32,20 @@ class Fitting:
     """The two stages of a fit, which share a history, a progress bar and a callback."""
 
     def __init__(self, runner: Runner) -> None:
-        self._runner = runner
+        self._runner, self._stage = runner, "fitting"
         self.watched = runner.callback is not None
         self.warnings: list[cautions.IRTDWarning] = []  # about the last `final` fit
 
     def show(self, stage: str) -> None:
         """Name the stage on the progress bar."""
-        if self._runner.bar is not None:
-            self._runner.bar.set_description_str(stage)
+        self._stage = stage
+        self.show_compiling(False)
+
+    def show_compiling(self, busy: bool) -> None:
+        """Say beside the stage whether it is waiting for the compiler."""
+        bar, text = self._runner.bar, self._stage + " (compiling)" * busy
+        if bar is not None and bar.desc != text:
+            bar.set_description_str(text)
 
     def warnings_of(self, *kinds: type[cautions.IRTDWarning]) -> list[cautions.IRTDWarning]:
         """Those of the last `final` fit's warnings that are of these classes."""
@@ -92,6 +98,8 @@ class Fitting:
             return state.replace(status=np.int32(Status.STUCK)) if stuck else state
 
         if runner.method.chooses_noise and not (start and start.has_chosen):
+            if runner.is_new and data.split is None:
+                programs.prepare(noise_model.fails, data, state, runner.method)
             return noise_model.choose(runner, data, state, job.max_iter, job.tol, converge)
         return converge(state, lambda _: True)
 
@@ -99,7 +107,7 @@ class Fitting:
         """Continue the best trial on all the observations, at the rank that it found."""
         runner, state, tol = self._runner, trial.state, self._runner.job.tol
         if trial.has_outliers and not state.likelihood.discounts:  # which the trial never met
-            data = programs.on_devices(score.without_outliers)(data, state.without_solves())
+            data = programs.on_devices(score.without_outliers, data, state)
         runner.validation_error, runner.sampling = trial.error, jax.device_get(data.sampling)
         state = jax.device_get(state.rebased(data)).reopened(may_grow=False)
         # A variational fit moves in small steps, and gains for longer.
@@ -112,10 +120,12 @@ def fitting(job: Job, progress: bool | None, callback: Callback) -> Iterator[Fit
     """Open a job's progress bar, outside any mesh that the caller has set."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function that takes a Fit, not {callback!r}")
-    programs.make_room()
+    compiling.make_room()
     # The job's mesh is automatic, and the caller's may be explicit.
     with jax.set_mesh(None), _progress_bar(progress) as bar:
-        yield Fitting(Runner(job, bar, callback))
+        run = Fitting(Runner(job, bar, callback))
+        with compiling.announced(run.show_compiling):
+            yield run
 
 
 def _progress_bar(progress: bool | None) -> contextlib.AbstractContextManager["tqdm | None"]:

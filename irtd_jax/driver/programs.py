@@ -1,71 +1,39 @@
 """The compiled programs that the driver calls. States cross the boundary as NumPy arrays."""
 
 import functools
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from irtd_jax.limits import mappings_are_scarce
+from irtd_jax.driver.compiling import OPTIMISED, UNOPTIMISED, Program
 from irtd_jax.methods.state import Estimate, Method, RankRange, S, State, WarmStart
-from irtd_jax.observations import Observations
+from irtd_jax.observations import Given, Observations, Split
 from irtd_jax.observations.base import Sampling
 from irtd_jax.solver import loop
 from irtd_jax.status import STRETCH, History
 
 T = TypeVar("T")
 
-# On a CPU these halve the compile time, and the code runs no slower.
-QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-_traced = threading.Event()  # since `make_room` last looked, which is too slow for every fit
+# Up to so many values, all but the iterations take milliseconds, and are not worth optimising.
+FEW_VALUES = 2**16
+
+
+def _level(data: Given | Observations) -> int:
+    return UNOPTIMISED if data.values.size <= FEW_VALUES else OPTIMISED
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu":
-        return None
-    try:
-        jax.jit(lambda: None, compiler_options=QUICK_COMPILE).lower().compile()
-    except jax.errors.JaxRuntimeError:  # this version of XLA has dropped one of them
-        return None
-    return QUICK_COMPILE
-
-
-def quick_jit(function: Callable, static: tuple[str, ...] = ()) -> Callable:
-    """``jax.jit`` for the driver's own calls. It looks for a device at the first call only."""
-
-    @functools.wraps(function)
-    def noted(*arguments: Any, **named: Any) -> Any:
-        _traced.set()
-        return function(*arguments, **named)
-
-    @functools.cache
-    def compiled() -> Callable:
-        return jax.jit(noted, static_argnames=static, compiler_options=_compiler_options())
-
-    return lambda *arguments, **named: compiled()(*arguments, **named)
-
-
-def make_room() -> None:
-    """Drop JAX's compiled programs if so many have piled up that another could crash it."""
-    if _traced.is_set():
-        _traced.clear()
-        if mappings_are_scarce():
-            jax.clear_caches()
+def _program(function: Callable, level: int, static: tuple[str, ...] = ()) -> Program:
+    return Program(function, level, static)
 
 
 @functools.cache
-def on_devices(function: Callable) -> Callable:
-    """``function`` compiled, with its result left where it is."""
-    return quick_jit(function)
-
-
-@functools.cache
-def _program(function: Callable, static: tuple[str, ...] = ()) -> Callable:
+def _replicated(function: Callable) -> Callable:
     @functools.wraps(function)
     def replicated(data: Observations, *arguments: object, **named: object) -> object:
         result = function(data, *arguments, **named)
@@ -74,39 +42,76 @@ def _program(function: Callable, static: tuple[str, ...] = ()) -> Callable:
         # Every process must be able to read the result.
         return jax.lax.with_sharding_constraint(result, NamedSharding(data.split.mesh, P()))
 
-    compiled = quick_jit(replicated, static)
-    return lambda *arguments, **named: jax.device_get(compiled(*arguments, **named))
+    return replicated
+
+
+def _on_host(result: T) -> T:
+    # On a CPU there is nothing to copy, and `device_get` takes a tenth of a small fit to say so.
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.tree.map(np.asarray, result) if on_cpu else jax.device_get(result)
+
+
+def _lean(arguments: tuple) -> Iterator[object]:
+    return (each.without_solves() if isinstance(each, State) else each for each in arguments)
+
+
+def on_devices(function: Callable[..., T], data: Observations, *arguments: object) -> T:
+    """``function(data, *arguments)``, compiled, with its result left where it is."""
+    return _program(function, _level(data))(data, *_lean(arguments))
 
 
 def call(function: Callable[..., T], data: Observations, *arguments: object) -> T:
     """``function(data, *arguments)``, compiled, on the host. States leave their solves behind."""
-    lean = (a.without_solves() if isinstance(a, State) else a for a in arguments)
-    return _program(function)(data, *lean)
+    return _on_host(on_devices(_replicated(function), data, *arguments))
 
 
-observe = quick_jit(lambda given, split, scaled: given.observe(split, scaled), ("split", "scaled"))
+def prepare(function: Callable, data: Observations, *arguments: object) -> None:
+    """Begin to compile a `call` that is to come."""
+    _program(_replicated(function), _level(data)).prepare(data, *_lean(arguments))
 
 
-@functools.partial(_program, static=("capacity",))
-def start(
+def _observe(given: Given, split: Split | None, scaled: bool) -> Observations:
+    return given.observe(split, scaled)
+
+
+def observe(given: Given, split: Split | None, scaled: bool) -> Observations:
+    """The observations on the devices."""
+    return _program(_observe, _level(given), ("split", "scaled"))(given, split, scaled)
+
+
+def _start(
     data: Observations, method: Method, ranks: RankRange, key: Array, *, capacity: tuple[int, ...]
 ) -> tuple[State, Sampling]:
-    """The cold start, and how the data is sampled."""
     return method.start(data, capacity, ranks, key), data.sampling
 
 
-@_program
+def start(
+    data: Observations, method: Method, ranks: RankRange, key: Any, capacity: tuple[int, ...]
+) -> tuple[Any, Sampling, bool]:
+    """The cold start, how the data is sampled, and whether such a fit is still to be compiled."""
+    program = _program(_replicated(_start), _level(data), ("capacity",))
+    before = program.traces
+    state, sampling = _on_host(program(data, method, ranks, key, capacity=capacity))
+    return state, sampling, program.traces > before
+
+
 def resume(
     data: Observations, method: Method, warm: WarmStart, ranks: RankRange, key: Array
-) -> tuple[State, Sampling]:
+) -> tuple[Any, Sampling]:
     """The warm start, and how the data is sampled."""
     return method.resume(data, warm, ranks, key), data.sampling
 
 
-@_program
-def iterate(data: Observations, state: State, tol: Array, stop: Array) -> tuple[State, History]:
-    """At most a `STRETCH` of iterations."""
+def _iterate(data: Observations, state: State, tol: Array, stop: Array) -> tuple[State, History]:
     return loop.iterate(data, state, loop.empty_history(state, STRETCH), tol, stop)
+
+
+ITERATIONS = Program(_replicated(_iterate), OPTIMISED)
+
+
+def iterate(data: Observations, state: S, tol: Any, stop: Any) -> tuple[S, History]:
+    """At most a `STRETCH` of iterations."""
+    return _on_host(ITERATIONS(data, state, tol, stop))
 
 
 def grow(data: Observations, state: S) -> S:

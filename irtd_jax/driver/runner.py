@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeVar, cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from irtd_jax.driver import capacity, programs
 from irtd_jax.driver.capacity import PLAN
@@ -38,14 +39,31 @@ class Runner:
         self.records: list[History] = []
         self.validation_error: float | None = None
         self.averaging = True  # until an iteration under the mask's mean is refused
+        self.is_new = False  # whether the last start was of shapes that had yet to be compiled
+        self.ordered: Array | None = None  # the modes that the last round left ordered
 
     def start(self, data: Observations, general: bool, iteration: int = 0) -> AutoState:
         """A cold start. The Gaussian's state is lean: it lacks what the general model needs."""
         job, method = self.job, self.method if general else self.method.plain()
-        state, self.sampling = programs.start(
-            data, method, job.ranks, job.key, capacity=job.first_capacity
+        state, self.sampling, self.is_new = programs.start(
+            data, method, job.ranks, job.key, job.first_capacity
         )
+        if self.is_new and method.GROWS and data.split is None:
+            self._prepare(data, state)
         return state.at_iteration(np.int32(iteration)) if iteration else state
+
+    def _prepare(self, data: Observations, state: AutoState) -> None:
+        """Compile the first round and its iterations side by side.
+
+        The iterations depend on which modes that round will find ordered. Unless an earlier fit
+        has told, guessing that none is pays only where the round takes long.
+        """
+        state = self._averaged(self._with_room(state))
+        programs.prepare(programs.grow, data, state)
+        if self.ordered is not None or self.job.given.work >= PLAN.guessed_from:
+            state = state if self.ordered is None else state.replace(ordered=self.ordered)
+            stop = self.job.dtype.type(0), np.int32(0)
+            programs.ITERATIONS.prepare(data, state.method.for_iterating(state), *stop)
 
     def resume(self, data: Observations, start: WarmStart) -> AutoState:
         """A warm start, under the noise model that it had."""
@@ -54,8 +72,8 @@ class Runner:
         if not method.GROWS or np.greater(start.rank, shape).any():
             shape = capacity.fitting(np.maximum(start.rank, job.ranks.least).tolist(), job.ceiling)
         model = jax.device_get(start.model).resized(start.rank.tolist()).resized(shape)
-        state, self.sampling = programs.resume(
-            data, method, start._replace(model=model), job.ranks, job.key
+        state, self.sampling = programs.call(
+            programs.resume, data, method, start._replace(model=model), job.ranks, job.key
         )
         return state
 
@@ -114,7 +132,7 @@ class Runner:
 
     def split(self, data: Observations) -> tuple[Observations, Observations]:
         """``data`` without a scattered tenth of its entries, and that tenth."""
-        return programs.on_devices(noise_model.split)(data, self.job.key, self.method.family)
+        return programs.on_devices(noise_model.split, data, self.job.key, self.method.family)
 
     def score(self, test: Observations, state: AutoState, rival: AutoState) -> score.Score:
         """Both on the held-out entries ``test``."""
@@ -132,9 +150,13 @@ class Runner:
             self.resized(state, tuple(rank.tolist())), rank, self.sampling
         )
 
+    def _with_room(self, state: AutoState) -> AutoState:
+        return self.resized(state, PLAN.for_growth(state, self.job.given.work, self.job.ceiling))
+
     def _grow(self, data: Observations, state: AutoState) -> AutoState:
-        state = self.resized(state, PLAN.for_growth(state, self.job.given.work, self.job.ceiling))
-        grown = programs.call(programs.grow, data, self._averaged(state).replace(solves=None))
+        state = self._with_room(state)
+        grown = programs.call(programs.grow, data, self._averaged(state))
+        self.ordered = grown.ordered
         return grown.replace(averaged=None, solves=state.solves)
 
     def _averaged(self, state: AutoState) -> AutoState:

@@ -165,6 +165,10 @@ class Observations(abc.ABC):
     def at_entries(self, vectors: Sequence[Array]) -> Array:
         """Π_n vectors[n][i_n] at each entry, laid out like ``values``."""
 
+    def total(self, arrays: Any, of: Callable) -> Array:
+        """The sum of ``of(arrays)``, which is as for `slice_sums`."""
+        return jnp.sum(of(arrays))
+
     def tail(self, residual: Any, of: Callable) -> tuple[Array, Array]:
         """The sum of the squares of ``of(residual)``, and its largest entry."""
         sizes = of(residual)

@@ -59,6 +59,12 @@ class Dense(Observations):
     def slice_sums(self, residual: Any, of: Callable = itself) -> list[Array]:
         return _slice_sums(residual, of, self.split)
 
+    def total(self, arrays: Any, of: Callable) -> Array:
+        def kernel(slab: Any, _: Factors) -> Array:
+            return Observations.total(self, slab, of)
+
+        return kernel(arrays, ()) if self.split else slabs.summed(kernel, arrays, ())
+
     def tail(self, residual: Any, of: Callable) -> tuple[Array, Array]:
         def kernel(slab: Any, _: Factors) -> tuple[Array, Array]:
             return Observations.tail(self, slab, of)

@@ -74,7 +74,8 @@ def _is_testable(state: AutoState) -> Array:
     return state.done | (state.is_stalled & _pauses(state))
 
 
-def _fails(data: Observations, state: AutoState, method: Auto) -> Array:
+def fails(data: Observations, state: AutoState, method: Auto) -> Array:
+    """Whether the Gaussian's residual shows anything that ``method`` may model."""
     final = state.done | (~state.due & (state.search.age >= SEARCH.longest_round))
     return fails_residual_test(data, state, method, final)
 
@@ -97,7 +98,7 @@ def choose(
     """
 
     def passes(state: AutoState) -> bool:
-        return not (_is_testable(state) and fitter.call(_fails, data, state, fitter.method))
+        return not (_is_testable(state) and fitter.call(fails, data, state, fitter.method))
 
     plain = converge(state, passes)
     if plain.iteration >= last or passes(plain):
@@ -166,7 +167,7 @@ class Choosing(Run):
         method, key, stage = state.method, state.search.key, self.stage
         healthy, no = jnp.isfinite(state.objective), jnp.zeros((), bool)
         tested = (stage == Stage.GAUSSIAN.value) & _is_testable(state) & healthy
-        failed = when(tested, lambda _: _fails(data, state, method), no)  # type: ignore[arg-type]
+        failed = when(tested, lambda _: fails(data, state, method), no)  # type: ignore[arg-type]
 
         def scored(_: tuple[Array, Array]) -> tuple[Array, Array]:
             test, robust = split(data, key, GAUSSIAN)[1], jnp.asarray(bool(method.robust))  # type: ignore[attr-defined]

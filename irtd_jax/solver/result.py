@@ -30,20 +30,23 @@ def shares(data: Observations, state: State) -> Shares:
     likelihood, total = state.noise.likelihood, data.sampling.total
     if likelihood.log_units is None:  # then nothing is discounted, and the state knows its error
         energy = total * (state.error / data.scale) ** 2
-        return Shares(_explained(data.values, data.mask, energy), jnp.zeros_like(total))
+        return Shares(_explained(data, data.values, data.flags, energy), jnp.zeros_like(total))
     kept = likelihood.linearised(data, state)[0].inliers >= 0.5  # type: ignore[arg-type]
     weights, fitted = jnp.where(kept, data.mask, 0), data.fitted(*state.tucker) / data.scale
     # Beside a wild value that is discounted, the others' squares would underflow.
     size = jax.lax.stop_gradient(jnp.max(jnp.where(kept, jnp.abs(data.values), 0))) + 1e-30
     values, errors = (jnp.where(kept, x, 0) / size for x in (data.values, data.values - fitted))
-    explained = _explained(values, weights, inner(weights, squared(errors)))
+    explained = _explained(data, values, weights, inner(weights, squared(errors)))
     return Shares(explained, inner(data.mask - weights, squared(data.values)) / total)
 
 
-def _explained(values: Array, weights: Array, energy: Array) -> Array:
+def _explained(data: Observations, values: Array, weights: Array, energy: Array) -> Array:
     """R² for a residual of this ``energy``. Constant values count as explained."""
-    total = jnp.sum(weights)
-    spread = inner(weights, squared(values - jnp.sum(weights * values) / total))
+    total, moment = (
+        data.total((values, weights), of)
+        for of in (lambda pair: pair[1].astype(data.dtype), lambda pair: pair[1] * pair[0])
+    )
+    spread = data.total((values, weights), lambda pair: pair[1] * squared(pair[0] - moment / total))
     return 1 - energy / jnp.where(spread <= 1e-10 * total, np.inf, spread)
 
 
