@@ -58,11 +58,15 @@ class Race:
     units: np.ndarray
     rival: float
     behind: float
-    best: list[float] = dataclasses.field(default_factory=list)
+    best: list[float] = dataclasses.field(default_factory=list)  # at each new highest rank
+    highest: int = 0  # sum of ranks
 
     def __call__(self, model: Tucker) -> bool:
         errors = (expanded(model)[self.cells] - self.truth) / self.units
-        self.best.append(min([math.sqrt(np.mean(errors**2)), *self.best]))
-        rank = max(np.count_nonzero(np.any(factor, axis=0)) for factor in model.factors)
-        work = self.cells.size * int(rank)
+        best = min([math.sqrt(np.mean(errors**2)), *self.best])
+        rank = [int(np.count_nonzero(np.any(factor, axis=0))) for factor in model.factors]
+        # A round that only regains a rank, as under a second noise model, says nothing of the pace.
+        earlier = self.best if sum(rank) > self.highest else self.best[:-1]
+        self.best, self.highest = [*earlier, best], max(self.highest, sum(rank))
+        work = self.cells.size * max(rank)
         return STOPPING.may_catch_up(self.best, self.rival, self.behind * self.rival, work)
