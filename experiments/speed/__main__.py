@@ -195,7 +195,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "names",
         nargs="*",
         help=f"any of {', '.join(BENCHMARKS)} (default: all); with --against, any of "
-        f"{', '.join(revision.JOBS)} (default: all but the last)",
+        f"{', '.join(revision.JOBS)} (default: all but the last two)",
     )
     add("--against", metavar="REV", help="compare this checkout with a git revision instead")
     add("--rounds", type=int, help="with --against, processes for each tree (default: by job)")

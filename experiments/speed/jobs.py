@@ -15,6 +15,7 @@ from statistics import median
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import irtd_jax as irtd
@@ -51,6 +52,26 @@ def small() -> Figures:
     return _decomposed(cases.table1_problem("tucker", 0.8), 5)
 
 
+def amino() -> Figures:
+    """`decompose` on Table I's amino acids."""
+    return _decomposed(cases.table1_problem("amino", 0.8), 5)
+
+
+def solve(differentiate: bool) -> Figures:
+    """The compile of `solve`, or of its error's gradient, and then its run."""
+    problem = cases.table1_problem("tucker", 0.8)
+    values, truth = np.nan_to_num(problem.data).astype(np.float32), problem.truth
+
+    def error(values: jax.Array) -> jax.Array:
+        estimate = irtd.solve(values, problem.mask, max_rank=8).reconstruct()
+        return jnp.linalg.norm(estimate - truth) / np.linalg.norm(truth)
+
+    function = jax.jit(jax.value_and_grad(error) if differentiate else error)
+    compiled, compiling = _timed(lambda: function.lower(values).compile(), 0)
+    result, running = _timed(lambda: compiled(values), 3)
+    return running | compiling | {"error": float(jax.tree.leaves(result)[0])}
+
+
 def listed(count: int, shape: list[int], mean: float) -> Figures:
     """`decompose` on a list, once."""
     indices, values, unseen = large.listed(count, shape, mean)
@@ -81,6 +102,34 @@ def hangzhou(stations: int) -> Figures:
     return times | {"error": cases.rms((np.asarray(filled) - counts)[scored])}
 
 
+def _irtd(cache: str, *arguments: str | Path) -> None:
+    settings = {"JAX_ENABLE_COMPILATION_CACHE": "true", "JAX_COMPILATION_CACHE_DIR": cache}
+    line = [sys.executable, "-P", "-m", "irtd_jax", *arguments]
+    subprocess.run(line, env=os.environ | settings, check=True, stdout=subprocess.DEVNULL)
+
+
+def table(name: str, *flags: str) -> Figures:
+    """``irtd complete`` on a public file with gaps of its own, once."""
+    source = data.fetch(name)
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder, source.name)
+        return _timed(lambda: _irtd(folder, "complete", source, "-o", output, *flags), 0)[1]
+
+
+def metabolites() -> Figures:
+    """``irtd complete`` on a wide table with a tenth hidden, once."""
+    import pandas as pd
+
+    whole = pd.read_csv(data.fetch("users/metabolites.csv"), index_col=0)
+    kept = cases.random_mask(whole.shape, 0.1)
+    with tempfile.TemporaryDirectory() as folder:
+        source, output = Path(folder, "in.csv"), Path(folder, "out.csv")
+        whole.where(kept).to_csv(source)
+        _, times = _timed(lambda: _irtd(folder, "complete", source, "-o", output), 0)
+        errors = (pd.read_csv(output, index_col=0) - whole) / whole.std()
+    return times | {"error": cases.rms(errors.to_numpy()[~kept])}
+
+
 def command(name: str) -> Figures:
     """``irtd NAME`` on Table I's Tucker tensor, with an empty and then a filled compile cache."""
     problem = cases.table1_problem("tucker", 0.8)
@@ -88,13 +137,7 @@ def command(name: str) -> Figures:
         source = Path(folder, "in.npy")
         output = Path(folder, "out.npy" if name == "complete" else "fit.npz")
         np.save(source, problem.data)
-        line = [sys.executable, "-P", "-m", "irtd_jax", name, str(source), "-o", str(output)]
-        cache = {"JAX_ENABLE_COMPILATION_CACHE": "true", "JAX_COMPILATION_CACHE_DIR": folder}
-
-        def run() -> None:
-            subprocess.run(line, env=os.environ | cache, check=True, stdout=subprocess.DEVNULL)
-
-        _, times = _timed(run, 3)
+        _, times = _timed(lambda: _irtd(folder, name, source, "-o", output), 3)
         estimate = np.load(output) if name == "complete" else irtd.load(output).reconstruct()
     hidden = ~problem.mask
     error = cases.relative_error(np.asarray(estimate)[hidden], problem.truth[hidden])

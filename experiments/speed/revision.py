@@ -29,6 +29,11 @@ class Job(NamedTuple):
     needs: Callable[[], Any] = lambda: None  # loads its public data
 
 
+def _table(name: str, *flags: str) -> Job:
+    path = f"users/{name}"
+    return Job(f"`irtd complete {name}`", "table", (path, *flags), 1, lambda: data.fetch(path))
+
+
 JOBS = {
     "dense80": Job("`decompose`, 200³, 80% missing", "dense", (200, 0.8), 2),
     "dense95": Job("`decompose`, 200³, 95% missing", "dense", (200, 0.95), 2),
@@ -42,12 +47,25 @@ JOBS = {
         lambda: data.hangzhou("random 0.4"),
     ),
     "small": Job("`decompose`, 32³, 80% missing", "small", (), 4),
+    "amino": Job("`decompose`, amino, 80% missing", "amino", (), 3, data.amino),
+    "solve": Job("`solve`, 32³", "solve", (False,), 1),
+    "gradient": Job("The gradient of `solve`, 32³", "solve", (True,), 1),
+    "titanic": _table("titanic.csv"),
+    "metabolites": Job(
+        "`irtd complete metabolites.csv`, a tenth hidden",
+        "metabolites",
+        (),
+        1,
+        lambda: data.fetch("users/metabolites.csv"),
+    ),
+    "flux": _table("DETha98.txt", "--missing=-9999"),
     "irtd-decompose": Job("`irtd decompose`, 32³", "command", ("decompose",), 2),
     "irtd-complete": Job("`irtd complete`, 32³", "command", ("complete",), 1),
     "memory": Job("`decompose`, 400³, 80% missing", "memory", (400,), 1),
     "ten-million": Job("`decompose`, ten million listed entries", "listed", LISTS[1], 1),
+    "lidar": _table("lidar.csv"),
 }
-DEFAULT = list(JOBS)[:-1]  # the last takes as long as all the others
+DEFAULT = list(JOBS)[:-2]  # the last two can take as long as all the others
 # Each figure's label, and the words for less and for more of it.
 _FIGURES = {
     "cold": ("cold, s", "faster", "slower"),
@@ -119,6 +137,7 @@ def _rows(title: str, theirs: dict[str, float], ours: dict[str, float]) -> list[
         if key in ours:
             old, new = theirs[key], ours[key]
             ratio = f"{old / new:.2f}× {less}" if new < old else f"{new / old:.2f}× {more}"
-            errors = ["" if rows else f"{each['error']:#.3g}" for each in (theirs, ours)]
+            shown = "error" in ours and not rows
+            errors = [f"{each['error']:#.3g}" if shown else "" for each in (theirs, ours)]
             rows.append(["" if rows else title, label, f"{old:.3g}", f"{new:.3g}", ratio, *errors])
     return rows
