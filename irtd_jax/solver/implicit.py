@@ -4,7 +4,6 @@ At a solution u = F(u, θ), so du = (I − ∂F/∂u)⁻¹ ∂F/∂θ dθ. One i
 however many were run, and the discrete choices (rank, ordered modes) are held fixed.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -48,12 +47,23 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         moved = method.fixed_point_map(data, state, solution)
         return _as_real_vector(moved.unknowns())[0], moved.row_covariances()
 
-    _, (push, direct) = jax.jvp(functools.partial(iteration, found), (data, method), tangents[:2])
-    _, feedback = jax.linearize(lambda vector: iteration(vector, data, method), found)
+    # One linearisation serves both uses, so that the iteration itself is compiled only once.
+    _, linear = jax.linearize(iteration, found, data, method)
+    still = jax.tree.map(_no_change, tangents[:2])
+    push, direct = linear(jnp.zeros_like(found), *tangents[:2])
+
+    def feedback(vector: Array) -> tuple[Array, Covariances]:
+        return linear(vector, *still)
+
     # As one vector: JAX cannot transpose the solve if a part of its right side is constant.
     shift = jax.lax.custom_linear_solve(lambda v: v - feedback(v)[0], push, _solve, _solve)
     covariances = direct and jax.tree.map(jnp.add, direct, feedback(shift)[1])
     return _attach(*primals), (jax.jvp(rebuild, (found,), (shift,))[1], covariances)
+
+
+def _no_change(tangent: Array) -> Array:
+    """Zeros like ``tangent``. That of an integer or a flag holds nothing already."""
+    return tangent if tangent.dtype == jax.dtypes.float0 else jnp.zeros_like(tangent)
 
 
 def _as_real_vector(tree: dict) -> tuple[Array, Callable[[Array], dict]]:
