@@ -122,15 +122,18 @@ def fitting(job: Job, progress: bool | None, callback: Callback) -> Iterator[Fit
         raise TypeError(f"callback must be a function that takes a Fit, not {callback!r}")
     compiling.make_room()
     # The job's mesh is automatic, and the caller's may be explicit.
-    with jax.set_mesh(None), _progress_bar(progress) as bar:
+    with jax.set_mesh(None), progress_bar(progress, "fitting", "iterations") as bar:
         run = Fitting(Runner(job, bar, callback))
         with compiling.announced(run.show_compiling):
             yield run
 
 
-def _progress_bar(progress: bool | None) -> contextlib.AbstractContextManager["tqdm | None"]:
+def progress_bar(
+    progress: bool | None, stage: str, unit: str
+) -> contextlib.AbstractContextManager["tqdm | None"]:
+    """A bar if ``progress`` asks for one, as None does on a terminal."""
     if not (sys.stderr is not None and sys.stderr.isatty() if progress is None else progress):
         return contextlib.nullcontext()
     from tqdm import tqdm
 
-    return tqdm(desc="fitting", unit=" iterations", leave=False)
+    return tqdm(desc=stage, unit=f" {unit}", leave=False)

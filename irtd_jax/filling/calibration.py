@@ -13,6 +13,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from irtd_jax.driver.fitting import progress_bar
 from irtd_jax.filling.candidates.mean import Mean
 from irtd_jax.filling.fold import Candidate, Fold
 from irtd_jax.filling.stacking import Weights
@@ -37,7 +38,7 @@ class Calibration:
     wanted: np.ndarray
     drawn_cells: int = 400_000  # for the expected error, which needs only sums
     draws: tuple[int, int] = (2, 16)  # the fewest and the most
-    borrowed: float = 10  # the entries' worth of evidence that a slice takes from all the others
+    borrowed: float = 10  # the pieces' worth of evidence that a slice takes from all the others
 
     @property
     def whole(self) -> Fold:
@@ -159,8 +160,8 @@ class Calibration:
         )
 
     @functools.cached_property
-    def piece_size(self) -> float:
-        """The size of a typical held cell's piece, whose cells err together, as one."""
+    def piece_sizes(self) -> np.ndarray:
+        """Per variable, the size of a typical held cell's piece, whose cells err as one."""
         from scipy.ndimage import generate_binary_structure, label
 
         kinds = self.whole.structure.layout.kinds
@@ -168,8 +169,10 @@ class Calibration:
         for mode in np.flatnonzero(np.not_equal(kinds, Kind.ORDERED)):
             np.moveaxis(touching, mode, 0)[::2] = False
         pieces = (label(test.cells, touching)[0][test.cells] for test in self.validation.tests)
-        sizes = np.concatenate([np.bincount(piece) for piece in pieces])
-        return float(np.average(sizes, weights=sizes))
+        sizes = np.concatenate([np.bincount(piece)[piece] for piece in pieces])
+        variables = self.at_held(np.arange(self.units.size).reshape(self.units.shape))
+        total, count = (np.bincount(variables, w, self.units.size) for w in (sizes, None))
+        return np.maximum(total / np.maximum(count, 1), 1).reshape(self.units.shape)
 
     def deviations(self, fold: Fold, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Draws of a fold's errors, in each variable's unit, as the process sees them."""
@@ -186,21 +189,29 @@ class Calibration:
         def variance(fold: Fold, count: int) -> np.ndarray:
             if (source := simple or self.process).simple:
                 return self.encoding.narrow(fold.variance(source)) + LEAST_VARIANCE
-            draws = itertools.islice(self.deviations(fold, rng), count)
-            return sum(draw**2 for draw in draws) / count + np.array(LEAST_VARIANCE)
+            total = np.zeros(())
+            for draw in itertools.islice(self.deviations(fold, rng), count):
+                total = total + draw**2
+                if bar is not None:
+                    bar.update()
+            return total / count + LEAST_VARIANCE
 
         pairs = zip(self.validation.folds, self.validation.tests, strict=True)
-        held = [variance(fold, in_folds)[test.cells] for fold, test in pairs]
-        return np.concatenate(held), variance(self.whole, count)
+        shown = False if self.whole.solver is None else self.whole.solver.progress
+        with progress_bar(shown, "measuring the errors", "draws") as bar:
+            held = [variance(fold, in_folds)[test.cells] for fold, test in pairs]
+            return np.concatenate(held), variance(self.whole, count)
 
     def errors(self, simple: Candidate | None = None) -> np.ndarray:
         """Each cell's expected RMSE, if it were filled by the stack or by a ``simple`` way."""
         count = int(np.clip(self.drawn_cells // self.wanted.size, *self.draws))
         in_folds = max(count // len(self.validation.folds), self.draws[0])
-        leading = next((c for c, share in self.shares.items() if c.simple and share > 0.75), None)
+        # The process's variance says little of a fill that it has hardly a part in.
+        plain = [candidate for candidate in self.shares if candidate.simple]
+        leading = plain[0] if self.share_of(*plain) > 0.75 else None
         held, final = self.variances(count, in_folds, simple or leading)
         squares = (self.held_out(simple, coded=True)[1] / self.at_held(self.units)) ** 2
-        weights, order = self.precisions, self.wanted.ndim
+        weights, order = self.precisions / self.at_held(self.piece_sizes), self.wanted.ndim
         own = self.whole.structure.layout.variable_mode
         # A cell that was observed is as hard as the held-out ones around it.
         found = np.where(np.isnan(self.whole.values), final, np.average(held, weights=weights))
@@ -217,7 +228,7 @@ class Calibration:
             seen, expected, tested = (
                 np.bincount(slices, weights * w, length) for w in (squares, held, 1)
             )
-            trust = tested / (tested + self.borrowed * self.piece_size * (1 if mode == own else 5))
+            trust = tested / (tested + self.borrowed * (1 if mode == own else 5))
             ratio = 1 + trust * (seen / np.where(expected > 0, expected, 1) - 1)
             held, found = held * ratio[slices], found * by_slice(ratio, order, mode)
         return self.units * np.sqrt(np.where(labels, np.minimum(found, 1), found))

@@ -74,6 +74,9 @@ class Candidate(abc.ABC, Generic[Model]):
 class Solver(Protocol):
     """The source of low-rank models, and the owner of the progress bar."""
 
+    @property
+    def progress(self) -> bool | None: ...
+
     def running(self, screened: np.ndarray) -> AbstractContextManager[None]:
         """The time in which it fits, without the values that are ``screened``."""
 

@@ -100,7 +100,8 @@ def predictive(
     numbers = np.arange(units.size).reshape(units.shape)
     used = at_held(varies | ~varies.any())
     residuals, known, variables = residuals[used], known[:, used], at_held(numbers)[used]
-    ridge, count = SCALE_RIDGE * calibration.piece_size, units.size
+    pieces = calibration.piece_sizes.ravel()
+    ridge, count = SCALE_RIDGE * pieces, units.size
     slopes, sizes = _scale_model(np.abs(residuals), known, variables, count, ridge)
     scale = at_holes(units * varies * sizes[numbers]) * drawn * np.exp(slopes @ wanted)
     corrections = sizes[variables] * np.exp(slopes @ known)
@@ -111,7 +112,7 @@ def predictive(
     squares += ridge * np.mean(weights * residuals**2)
     rms = np.sqrt(squares / (np.bincount(variables, weights, count) + ridge * weights.mean()))
     quantiles = np.tile(_quantiles(residuals), (count, 1))
-    trust = np.bincount(variables) / calibration.piece_size / borrowed_shape
+    trust = np.bincount(variables, minlength=count) / pieces / borrowed_shape
     for variable in np.flatnonzero(trust > 0.1):
         own = trust[variable] * _quantiles(residuals[variables == variable])
         quantiles[variable] = (quantiles[variable] + own) / (1 + trust[variable])
@@ -148,7 +149,7 @@ def _roughness(fold: Fold, cells: np.ndarray, near: float = 1.5, wide: float = 6
 
 
 def _scale_model(
-    sizes: np.ndarray, features: np.ndarray, variables: np.ndarray, count: int, ridge: float
+    sizes: np.ndarray, features: np.ndarray, variables: np.ndarray, count: int, ridge: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """β and c in E size = c[variable] · exp(β · features), by Fisher scoring."""
     slopes, entries = np.zeros(len(features)), np.bincount(variables, minlength=count)

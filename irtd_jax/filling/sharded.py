@@ -48,6 +48,7 @@ class _Solved(NamedTuple):
     trial: Tucker
     final: Tucker
     block: Sequence[slice] = ()
+    progress: bool = False  # the run's own bar is open
 
     def running(self, screened: np.ndarray) -> contextlib.nullcontext[None]:
         return contextlib.nullcontext()

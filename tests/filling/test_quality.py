@@ -228,6 +228,7 @@ def test_ways_can_be_chosen(impute, rng):
 
 
 def test_the_progress_bar_names_each_stage(impute, rng, capsys):
-    impute(with_holes(drifting(rng), rng), progress=True)
+    impute(with_holes(drifting(rng), rng), progress=True).interval(0.9)
     shown = capsys.readouterr().err
     assert "fold 1: straight line" in shown and "all the data: " in shown
+    assert "measuring the errors" in shown

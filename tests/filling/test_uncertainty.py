@@ -43,6 +43,16 @@ def test_the_error_is_that_of_the_columns_that_have_the_holes(impute):
     assert 0 < np.abs(predictions - values).mean() < result.error
 
 
+@pytest.mark.filterwarnings("ignore:on held-out entries")  # nothing can fill so long a gap
+def test_a_column_with_one_hole_does_not_inherit_the_error_of_another_s_long_gap(impute):
+    rng = np.random.default_rng(0)
+    snow = np.round(20 * np.maximum(drifting(rng, (12_000, 2), 0.8)[:, 1] - 2, 0))
+    rain = np.maximum(drifting(rng, (12_000,), 0.3), 0) ** 2
+    data = np.column_stack([rain, snow])
+    data[:923, 1] = data[4000, 0] = np.nan
+    assert impute(data).errors(1)[0] == pytest.approx(rain.std(), rel=0.4)
+
+
 def test_intervals_widen_inside_a_gap_and_close_at_observations(impute):
     rng = np.random.default_rng(0)
     data = with_holes(drifting(rng), rng, 0.1)
