@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from irtd_jax import lapack
 from irtd_jax.observations.base import Sampling
 from irtd_jax.tucker import Factors, along, kept_definite, matmul, unfold
 
@@ -25,12 +26,9 @@ class Posterior(NamedTuple):
 
 
 def inverses(precisions: Array, after: Array) -> Array:
-    """Each P_i⁻¹, begun only once ``after`` is known, on a device or on the host.
-
-    Two large batches of LAPACK calls at once can each wait for the other's CPU threads for ever.
-    """
+    """Each P_i⁻¹, begun only once ``after`` is known, on a device or on the host."""
     xp = precisions.__array_namespace__()
-    return xp.linalg.inv(kept_definite(precisions) + 0 * after.ravel()[0])
+    return xp.linalg.inv(lapack.after(after, kept_definite(precisions)))
 
 
 def posterior_of(precisions: Array, rows: Array, variance: Array, counts: Array) -> Posterior:
