@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irtd_jax import lapack
+from irtd_jax import linalg
 from irtd_jax.entries import is_traced, number_array
 from irtd_jax.fit import Fit
 from irtd_jax.inputs import checked_rank
@@ -174,7 +174,7 @@ def _checked_model(model: object, given: Given) -> Tucker:
 def _sorted(model: Tucker, *, most: tuple[int, ...], whole: tuple[int, ...]) -> Tucker:
     """Any model as its higher-order SVD, cut to ``most``; the ``whole`` modes get the identity."""
     pairs: list[tuple[Array, Array]] = [
-        (jnp.eye(len(a), dtype=a.dtype), a) if n in whole else lapack.qr(a)
+        (jnp.eye(len(a), dtype=a.dtype), a) if n in whole else linalg.qr(a)
         for n, a in enumerate(model.factors)
     ]
     core = expand(model.core, [triangle for _, triangle in pairs])

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact, Integer, Shaped
 
-from irtd_jax import back_end, lapack
+from irtd_jax import back_end, linalg
 from irtd_jax.aliases import Core, Tensor
 
 # Float32 products default to TF32 on GPUs and bfloat16 on TPUs, which would change the answers.
@@ -269,9 +269,9 @@ def hosvd(tensor: Tensor, rank: Sequence[int] | None = None) -> Tucker:
     for mode, kept in enumerate(rank or full_rank(tensor.shape)):
         matrix = unfold(tensor, mode)
         if kept <= matrix.shape[1] < matrix.shape[0]:
-            vectors = lapack.svd(matrix)[0]
+            vectors = linalg.svd(matrix)[0]
         else:
-            vectors = lapack.eigh(gram(tensor, mode))[1][:, ::-1]
+            vectors = linalg.eigh(gram(tensor, mode))[1][:, ::-1]
         factors.append(vectors[:, :kept])
     return Tucker(project(tensor, factors), tuple(factors))
 

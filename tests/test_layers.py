@@ -9,7 +9,7 @@ import irtd_jax
 
 PACKAGE = Path(irtd_jax.__file__).parent
 LOWEST_FIRST = [
-    {"aliases", "back_end", "cautions", "lapack", "terms"},
+    {"aliases", "back_end", "cautions", "linalg", "terms"},
     {"tucker", "limits", "branching"},
     {"entries"},
     {"observations", "status", "settings"},

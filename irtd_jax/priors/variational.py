@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from irtd_jax import lapack
+from irtd_jax import linalg
 from irtd_jax.observations.base import Sampling
 from irtd_jax.tucker import Factors, along, kept_definite, matmul, unfold
 
@@ -28,7 +28,7 @@ class Posterior(NamedTuple):
 def inverses(precisions: Array, after: Array) -> Array:
     """Each P_i⁻¹, begun only once ``after`` is known, on a device or on the host."""
     xp = precisions.__array_namespace__()
-    return xp.linalg.inv(lapack.after(after, kept_definite(precisions)))
+    return xp.linalg.inv(linalg.after(after, kept_definite(precisions)))
 
 
 def posterior_of(precisions: Array, rows: Array, variance: Array, counts: Array) -> Posterior:

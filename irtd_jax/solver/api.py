@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec as P
 
-from irtd_jax import lapack
+from irtd_jax import linalg
 from irtd_jax.aliases import Data, Key, Mask, Scalar, Weights
 from irtd_jax.controls import Start, checked_start
 from irtd_jax.entries import Entries
@@ -219,7 +219,7 @@ def _solve(
     state, covariances = differentiable(observed, method, state)
     if covariances is not None:
         state = state.replace(
-            factors=tuple(lapack.after(covariances[-1], a) for a in state.factors)
+            factors=tuple(linalg.after(covariances[-1], a) for a in state.factors)
         )
     estimate, status = method.finish(observed, state), result.final_status(state, held)
     explained = result.shares(observed, state).explained

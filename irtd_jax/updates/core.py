@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from irtd_jax import lapack
+from irtd_jax import linalg
 from irtd_jax.aliases import Core, Scalar
 from irtd_jax.observations import Observations
 from irtd_jax.observations.averaged import Averaged
@@ -50,7 +50,7 @@ def lipschitz_bound(factors: Factors, lambda1: Scalar) -> Float[Array, ""]:
     >>> float(lipschitz_bound([2 * jnp.eye(2), jnp.eye(3)], 0.5))
     4.0
     """
-    largest = jnp.stack([lapack.eigvalsh(matmul(hermitian(a), a))[-1] for a in factors])
+    largest = jnp.stack([linalg.eigvalsh(matmul(hermitian(a), a))[-1] for a in factors])
     return 2 * lambda1 * jnp.prod(largest)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irtd_jax import lapack
+from irtd_jax import linalg
 from irtd_jax.observations.base import take
 from irtd_jax.tucker import (
     Factors,
@@ -126,12 +126,12 @@ def graded_qr(
             continue
         fixed = jax.lax.stop_gradient(factor * seen[mode][:, None])
         order = jnp.argsort(-jnp.max(jnp.abs(fixed), axis=1))
-        basis, triangle = lapack.qr(take(fixed, order))
+        basis, triangle = linalg.qr(take(fixed, order))
         live &= jnp.diag(triangle) != 0
         basis = jnp.zeros_like(basis).at[order].set(jnp.where(live[None], basis, 0))
         triangle = jnp.where(live[:, None], triangle, np.eye(len(live), dtype=core.dtype))
         # What is left of the factor: its unseen rows, and its tangent.
-        bases.append(basis + lapack.divided_by_triangle(triangle, factor - fixed))
+        bases.append(basis + linalg.divided_by_triangle(triangle, factor - fixed))
         triangles.append(triangle)
     return Tucker(expand(core, triangles), tuple(bases))
 
@@ -169,7 +169,7 @@ def coefficients(factor: Array, basis: Array, live: Array) -> Array:
     empty = ~live | (jnp.sum(squared(basis), axis=0) < 0.5)
     padding = jnp.diag(empty.astype(factor.dtype))
     own, crossed = (matmul(hermitian(basis), right) + padding for right in (basis, factor))
-    return lapack.solve(own, crossed)
+    return linalg.solve(own, crossed)
 
 
 def aligning(model: Tucker, reference: Factors, live: Sequence[Array]) -> Tucker:

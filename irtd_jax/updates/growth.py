@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from irtd_jax import lapack
+from irtd_jax import linalg
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import take
 from irtd_jax.observations.dense import gram_times
@@ -37,18 +37,18 @@ def leading_directions(covariance: Callable | None, like: Array, key: Array) -> 
     """The leading eigenvectors of an `Observations.row_covariance`, shaped ``like`` a factor."""
     length, count = like.shape
     if covariance is not None and length <= LONGEST_EXACT_MODE:
-        return lapack.eigh_of_lower(-covariance(None))[1][:, :count]
+        return linalg.eigh_of_lower(-covariance(None))[1][:, :count]
     # Large negative eigenvalues take places in the block, so it has some to spare.
     block = jax.random.normal(key, (length, min(length, count + 8)), like.dtype)
     if covariance is None:
         return block[:, :count]
 
     def multiply(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        basis = lapack.qr(pair[1])[0]
+        basis = linalg.qr(pair[1])[0]
         return basis, covariance(basis)
 
     basis, image = jax.lax.fori_loop(0, 8, multiply, (block, block))
-    return matmul(basis, lapack.eigh(-matmul(hermitian(basis), image))[1][:, :count])
+    return matmul(basis, linalg.eigh(-matmul(hermitian(basis), image))[1][:, :count])
 
 
 def propose(
@@ -86,7 +86,7 @@ def propose(
         if long_list:
             new = jnp.where(wanted[mode][None] & ~kept, columns, 0)
             columns = jnp.where(sparse, _evened(new, factor), columns)
-        basis = lapack.qr(jnp.where(kept, factor, columns) * seen)[0]
+        basis = linalg.qr(jnp.where(kept, factor, columns) * seen)[0]
         return jnp.where(kept, factor, jnp.where(wanted[mode][None], basis * seen, 0))
 
     def sharpen(sweep: Array, carry: Any) -> Any:

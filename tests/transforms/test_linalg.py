@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import irtd_jax as irtd
-from irtd_jax import lapack
+from irtd_jax import linalg
 
 
 def batches_at_once(function, *arrays):
@@ -41,7 +41,7 @@ def test_a_factorisation_for_each_mode_is_no_batch(cpu):
 
     arrays = jnp.ones((2, 5, 3)), jnp.ones((2, 4, 3))
     assert batches_at_once(each_mode(jnp.linalg.qr), *arrays)
-    assert not batches_at_once(each_mode(lapack.qr), *arrays)
+    assert not batches_at_once(each_mode(linalg.qr), *arrays)
 
 
 @pytest.mark.parametrize("method", [irtd.Auto(), irtd.Paper()], ids=["Auto", "Paper"])
@@ -54,7 +54,7 @@ def test_the_loop_gives_numpys_values_and_gradients():
     random = np.random.default_rng(0)
     matrix = (4 * np.eye(3) + random.normal(size=(3, 3))).astype(np.float32)
     targets = random.normal(size=(2, 4, 3, 3)).astype(np.float32)
-    solved = jax.vmap(jax.vmap(lambda target: lapack.solve(matrix, target)))
+    solved = jax.vmap(jax.vmap(lambda target: linalg.solve(matrix, target)))
     np.testing.assert_allclose(solved(targets), np.linalg.solve(matrix, targets), atol=1e-5)
     gradient = jax.grad(lambda targets: solved(targets).sum())(targets)
     expected = np.linalg.solve(matrix.T, np.ones_like(targets))
