@@ -1,8 +1,9 @@
-"""Factorisations that cannot deadlock one another on a CPU.
+"""Keeping a fit's factorisations from deadlocking one another on a CPU.
 
 jaxlib 0.10 splits a large batch of matrices among XLA's threads, and holds one of them while it
 waits. With as many such batches at once as there are cores, none ever ends. So a program's batches
 must follow one another, and a call that each mode makes for itself must never become a batch.
+The solves that JAX writes for a derivative are beyond this module's reach: see docs/jax.md.
 """
 
 import functools
@@ -21,6 +22,7 @@ def after(earlier: Array, value: Array) -> Array:
     [1.0, 1.0]
     """
     first = earlier.ravel()[0]
+    # A flag and not the number, so that a NaN or an infinity does not spread to the value.
     return value + 0 * (first != first).astype(value.real.dtype)
 
 

@@ -218,6 +218,7 @@ def _solve(
     held = jnp.any(limited & (state.rank == np.array(capacity, np.int32)))
     state, covariances = differentiable(observed, method, state)
     if covariances is not None:
+        # They and `finish` each factorise a batch, and two at once can deadlock: see `linalg`.
         state = state.replace(
             factors=tuple(linalg.after(covariances[-1], a) for a in state.factors)
         )
