@@ -33,6 +33,7 @@ class Damping(NamedTuple):
     # Of the mean precision, added to each where log p is concave and where it is not. A flat entry
     # would allow any step.
     floors: tuple[float, float] = 0.1, 1e-4
+    saturated: float = 1e-4  # of the mean's usual slope in η: below it, the curvature is rounding
     overshoot: float = 1.5  # the true curvature along a step, over the assumed; below 2 it descends
     stiffening: float = 8.0  # the most that an entry's precision rises before the step is retried
     attempts: int = 6
@@ -402,8 +403,10 @@ class Likelihood(Term):
         mean, slope = jax.jvp(self.mean, (eta,), (jnp.ones_like(eta),))
         sizes = jnp.sign(weights) * jnp.abs(y - mean) / jnp.maximum(jnp.abs(slope), 1e-15)
         secant = jnp.abs(score) / (sizes + typical_size(sizes) / 2 + 1e-18)
-        concave = precision > 0
-        precision = weights * jnp.where(concave, precision, secant)
+        # A link that is all but certain is concave, though its curvature has rounded to zero.
+        usual = inner(weights, jnp.abs(slope)) / jnp.sum(weights)
+        concave = (precision > 0) | (jnp.abs(slope) < self.DAMPING.saturated * usual)
+        precision = weights * jnp.where(precision > 0, precision, secant)
         floor = jnp.where(concave, *self.DAMPING.floors) * jnp.sum(precision) / jnp.sum(weights)
         return weights * score, precision, weights * (floor + 1e-30)
 
