@@ -61,5 +61,10 @@ class PrecisionWarning(IRTDWarning):
     """The values differ too little for their floating-point type."""
 
 
+class MisfitWarning(IRTDWarning):
+    """The data contradicts the model: it is not symmetric or not non-negative as was asked, or its
+    zeros stand for values under a threshold."""
+
+
 class ComponentsWarning(IRTDWarning):
-    """The CP components of a fit are not determined, or do not suit it."""
+    """The CP components of a fit are not determined, cancel each other, or do not suit it."""

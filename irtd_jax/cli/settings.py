@@ -14,7 +14,9 @@ from irtd_jax.execution.limits import require_memory
 from irtd_jax.files.listed import count_distinct
 from irtd_jax.files.source import Source, flag
 from irtd_jax.inputs.data import MOST_FILLED, checked_data
-from irtd_jax.priors.settings import check_shared_labels
+from irtd_jax.observations import as_given
+from irtd_jax.priors.settings import check_shared_labels, symmetric_modes
+from irtd_jax.priors.symmetry import Symmetry
 
 
 def factor_settings(arguments: argparse.Namespace, source: Source) -> dict[str, Any]:
@@ -67,23 +69,31 @@ def solver_settings(
     }
 
 
-def with_fill_value(arguments: argparse.Namespace, source: Source) -> np.ndarray | irtd.Entries:
-    """The data to fit, in which ``--fill-value`` stands for what is not listed."""
+def with_fill_value(
+    arguments: argparse.Namespace, source: Source, symmetric: tuple[int, ...]
+) -> np.ndarray | irtd.Entries:
+    """The data to fit, in which ``--fill-value`` stands for what is not listed, unless its mirror
+    image in the ``symmetric`` modes is."""
     data, value = source.data, arguments.fill_value
     if value is None:
         return data
     if arguments.mask or arguments.mask_variable or arguments.weights:
         raise ValueError("--fill-value takes no --mask or --weights: use Entries in Python")
+    symmetry = Symmetry(symmetric_modes(symmetric, as_given(data)))
     if isinstance(data, irtd.Entries):
         whole = irtd.Entries(data.indices, data.values, data.shape, value)
         # Only `decompose` can leave zeros unlisted, and it needs the rank for that.
         listed = arguments.command == "decompose" and not arguments.method.startswith("paper")
         large = arguments.rank or math.prod(data.shape) > MOST_FILLED
-        return whole if listed and large else checked_data(whole).values
+        if listed and large:
+            return whole
+        dense = symmetry.without_implied(checked_data(whole), whole)
+        return dense.values if dense.mask is None else np.where(dense.mask, dense.values, np.nan)
     if arguments.command == "complete":
         raise ValueError("--fill-value would leave no gap in this file to fill: leave it out")
-    source.notes.append(f"{np.isnan(data).sum():,} cells with no value count as {value:g}")
-    return np.where(np.isnan(data), value, data)
+    empty = symmetry.averaged(~np.isnan(data) * np.float32(1)) == 0
+    source.notes.append(f"{empty.sum():,} cells with no value count as {value:g}")
+    return np.where(empty, value, data)
 
 
 def as_array(entries: irtd.Entries, values: np.ndarray) -> np.ndarray:

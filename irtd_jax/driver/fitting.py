@@ -24,7 +24,7 @@ from irtd_jax.selection import noise_model, path, score
 from irtd_jax.selection.path import Trial, Veto
 from irtd_jax.selection.run import Run
 from irtd_jax.selection.scarce_data import ProgressCheck
-from irtd_jax.solver.result import mean_weight, shares
+from irtd_jax.solver.result import against_unmirrored, mean_weight, shares
 from irtd_jax.status import Status
 
 if TYPE_CHECKING:
@@ -79,8 +79,12 @@ class Fitting:
                         f"rank {tuple(state.rank.tolist())}. Raise max_error, or max_rank if given"
                     )
                 )
-        explained, discounted = map(float, programs.call(shares, data, state))
-        fit = runner.result(data, state, explained=explained)
+        given, described = data, state
+        if job.unmirrored is not None:
+            given = programs.observe(job.unmirrored.in_working_dtype(), job.method.family, None)
+            described = programs.call(against_unmirrored, given, state)
+        explained, discounted = map(float, programs.call(shares, given, described))
+        fit = runner.result(data, state.replace(deviation=described.deviation), explained=explained)
         if (weight := mean_weight(job.given, on_host=not job.sharded)) is not None:
             fit = dataclasses.replace(fit, mean_weight=float(weight))
         self.warnings += diagnostics.warnings_about(runner, data, state, fit, trial, discounted)

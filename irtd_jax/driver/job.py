@@ -41,6 +41,7 @@ class Job:
     compile: Compile = "auto"
     # Under validation. Held-out error stops improving long before the iteration stops moving.
     rough_tol: float = SEARCH.calm
+    unmirrored: Given | None = None  # under symmetry, the values as the user gave them
 
     @property
     def ceiling(self) -> tuple[int, ...]:
@@ -164,11 +165,11 @@ def checked_job(
     start = controls.checked_start(init, given, method, ranks)
     trial = isinstance(init, Fit) and init.status == Status.VALIDATING
     given, key = jax.tree.map(_on_automatic_mesh, given), np.asarray(checked_key(key))
-    given = method.symmetry.mirrored(given)
+    unmirrored = method.symmetry.without_implied(given, data) if method.symmetry else None
+    given = method.symmetry.mirrored(unmirrored or given)
     rest = max_error, init.strength if trial else None, checked_compile(compile)
-    job = Job(
-        given, method, ranks, max_iter, tol, start, key, *rest, tol if chosen else SEARCH.calm
-    )
+    rough_tol = tol if chosen else SEARCH.calm
+    job = Job(given, method, ranks, max_iter, tol, start, key, *rest, rough_tol, unmirrored)
     job.require_room(job.first_capacity)
     return job
 

@@ -14,7 +14,6 @@ from irtd_jax.driver.checkpoints import Checkpoints
 from irtd_jax.driver.job import Job
 from irtd_jax.execution import ledger
 from irtd_jax.fit import Fit
-from irtd_jax.likelihoods import BY_NAME
 from irtd_jax.methods import variational_start
 from irtd_jax.methods.auto_state import AutoState
 from irtd_jax.methods.state import Estimate, S, State, WarmStart
@@ -30,6 +29,11 @@ if TYPE_CHECKING:
 
 Callback = Callable[[Fit], object] | None
 T = TypeVar("T")
+
+
+def _is_users(term: object) -> bool:
+    """Whether a likelihood or a prior is of a class that the user wrote."""
+    return term is not None and not type(term).__module__.startswith("irtd_jax.")
 
 
 class Runner:
@@ -111,11 +115,11 @@ class Runner:
             if state.iteration > first and not state.done and not proceed(state):
                 break
         if state.status == Status.NOT_FINITE:
-            name = self.method.family.name
-            own = name.lower() not in BY_NAME
+            terms = self.method.family, *map(self.method.prior_on, range(len(state.factors)))
+            names = dict.fromkeys(type(term).__name__ for term in terms if _is_users(term))
             raise Diverged(
                 f"the fit left the range of {job.dtype} at iteration {state.iteration}: "
-                + f"check that the likelihood {name} is never NaN, " * own
+                + "".join(f"check that your {name} never gives NaN, " for name in names)
                 + "use less extreme settings, or enable float64 (JAX_ENABLE_X64=1)"
             )
         return state

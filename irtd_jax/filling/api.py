@@ -34,7 +34,6 @@ from irtd_jax.filling.structure.inference import Known
 from irtd_jax.filling.structure.layout import Kind
 from irtd_jax.filling.structure.scaling import by_variable
 from irtd_jax.fit import Fit
-from irtd_jax.inputs.data import checked_data
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.state import Method
 from irtd_jax.solver.controls import Rank
@@ -124,9 +123,8 @@ def impute(
             raise ValueError("columns, max_gap and treat need the data on one host: leave them out")
         return impute_on_devices(job, limits, chosen, progress, callback)
 
-    stored = job  # without the mirror images, so that what was observed is kept exactly
-    if job.method.symmetry:
-        stored = dataclasses.replace(job, given=checked_data(data, mask, weights))
+    # Without the mirror images, so that what was observed is kept exactly.
+    stored = dataclasses.replace(job, given=job.unmirrored) if job.unmirrored else job
     values, cell_weights = dense.observations(stored, categories)
     axes, count = axes or [Axis()] * values.ndim, job.shape[-1]
     names = axes[-1].names(values.shape[-1])

@@ -31,6 +31,11 @@ def checked_data(data: Any, mask: Any = None, weights: Any = None) -> Given:
         data, mask, weights = _made_dense(data, mask, weights)
     given = as_given(data if isinstance(data, Entries) else number_array(data, "data"))
     check_shape(given.shape)
+    if not given.values.size:
+        raise ValueError(
+            "the list of entries is empty, so nothing is observed that could be fitted: list at "
+            "least one value"
+        )
     if mask is not None:
         given = given.under(_checked_mask(mask, given.values.shape))
     if weights is not None:
@@ -66,24 +71,30 @@ def _made_dense(entries: Entries, mask: Any, weights: Any) -> tuple[Any, Any, An
 
     listed = summed(1).real
     if weights is not None:  # an unlisted entry has the weight 1
-        weights = summed(real_array(weights, "weights")).real / xp.maximum(listed, 1)
+        weights = summed(_shaped_weights(weights, values.shape)).real / xp.maximum(listed, 1)
         weights = xp.where(listed > 0, weights, 1)
     return xp.where(listed > 0, summed(values), entries.fill_value), None, weights
 
 
-def _checked_weights(weights: Any, given: Given) -> tuple[Any, float]:
-    """The weights, and what they have been divided by."""
-    weights, shape = real_array(weights, "weights"), given.values.shape
+def _shaped_weights(weights: Any, shape: tuple[int, ...]) -> Any:
+    """The weights with as many axes as values of this ``shape``, to which they broadcast."""
+    weights = real_array(weights, "weights")
     axes = (1,) * (len(shape) - weights.ndim) + weights.shape
     if len(axes) != len(shape) or any(a not in (1, b) for a, b in zip(axes, shape, strict=True)):
         raise ValueError(
             f"weights has shape {weights.shape}, which does not broadcast to the values' shape "
             f"{shape}: give one weight for each value, or give its other axes the length 1"
         )
-    if is_traced(weights):
-        return weights.reshape(axes), 1
     with jax.ensure_compile_time_eval():
-        weights = _viewed(weights).reshape(axes)
+        return (weights if is_traced(weights) else _viewed(weights)).reshape(axes)
+
+
+def _checked_weights(weights: Any, given: Given) -> tuple[Any, float]:
+    """The weights, and what they have been divided by."""
+    weights, shape = _shaped_weights(weights, given.values.shape), given.values.shape
+    if is_traced(weights):
+        return weights, 1
+    with jax.ensure_compile_time_eval():
         if ((weights < 0) | (weights == np.inf)).any():
             raise ValueError(
                 "a weight is negative or infinite: weights are 1 / variance up to a constant, "

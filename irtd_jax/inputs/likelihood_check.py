@@ -1,5 +1,6 @@
 """The check that a likelihood suits the data: its shapes, its support and its finiteness."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -44,6 +45,40 @@ def check_likelihood(likelihood: Any, given: Given) -> None:
             f"the likelihood {likelihood.name} {fault} {which}: it needs {likelihood.SUPPORT}. "
             "Correct the value or the likelihood"
         )
+
+
+def screened(likelihood: Any, given: Given) -> Given:
+    """Traced data, which cannot be checked, with infinity for each value outside the support. Its
+    fit then ends as not finite."""
+    if likelihood.QUADRATIC:
+        return given
+    law, values = likelihood.replace(**covariates.at_values(likelihood, given)), given.values
+    possible = law.allows(values) | jnp.isnan(values)
+    return dataclasses.replace(given, values=jnp.where(possible, values, np.inf))
+
+
+def check_averages(likelihood: Any, mirrored: Given) -> None:
+    """Raise ``ValueError`` if the mean of a symmetric pair cannot stand for its two values."""
+    if is_traced((likelihood, mirrored)):
+        return
+    with jax.core.eval_context():
+        fails = _fails_at_averages(likelihood, mirrored)
+    if not is_traced(fails) and fails:
+        raise ValueError(
+            f"symmetric averages a pair whose values differ, and the likelihood {likelihood.name} "
+            "has no meaning between its values: write log_prob so that its slope in eta is linear "
+            "in y, or give each pair one value"
+        )
+
+
+@program()
+def _fails_at_averages(likelihood: Any, mirrored: Given) -> Array:
+    """Whether a value outside the support has a score that is not the interpolation of those at
+    the whole numbers beside it."""
+    y, eta = mirrored.values, jnp.full_like(mirrored.values, 0.5)
+    low, own, high = (likelihood.derivatives(x, eta)[0] for x in (jnp.floor(y), y, jnp.ceil(y)))
+    linear = jnp.isclose(own, low + (high - low) * (y - jnp.floor(y)), 1e-3, 1e-4)
+    return jnp.any(mirrored.mask & ~likelihood.allows(y) & ~linear)
 
 
 def _shape_of(likelihood: Any, method: str, given: Given, arguments: list) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -42,6 +43,17 @@ class Damping(NamedTuple):
     concave: tuple[float, float] = 0.95, 1 / 3
     fall: float = 0.9
     widest: float = 1e6
+
+
+class _PropertyOrMethod:
+    """`Likelihood.reported` has been released as both, so an instance's is the instance itself,
+    which can be called."""
+
+    def __init__(self, method: Callable) -> None:
+        self.method = method
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return self.method if instance is None else instance
 
 
 class Likelihood(Term):
@@ -272,7 +284,7 @@ class Likelihood(Term):
         score, precision, floor = own._newton_terms(y, eta, weights, width)
         typical, gain = jnp.sum(precision) / total + 1e-30, jnp.sum(precision + floor) / total
         precision = (precision + floor) / gain
-        residual = jnp.where(own.allows(y) | (weights == 0), score, jnp.nan) / (gain * model.scale)
+        residual = jnp.where(jnp.isfinite(y), score, jnp.nan) / (gain * model.scale)
         errors = y - own.mean(eta)
         working = Working(
             _stiffened(data, eta / model.scale, residual, precision),
@@ -372,9 +384,14 @@ class Likelihood(Term):
         """Whether the least-squares problem has other weights than the mask."""
         return True
 
-    def reported(self, learned: "Likelihood") -> "Likelihood":
+    @_PropertyOrMethod
+    def reported(self, learned: "Likelihood | None" = None) -> "Likelihood":
         """`Fit.likelihood`, for a fit that began with this one and ended with ``learned``."""
-        return learned
+        return self if learned is None or self.QUADRATIC else learned
+
+    def __call__(self, learned: "Likelihood | None" = None) -> "Likelihood":
+        """What makes ``likelihood.reported(...)`` a call, since that attribute is ``likelihood``."""
+        return Likelihood.reported(self, learned)
 
     def error_of_mean(self, eta: Array, error: Array) -> Array:
         """The standard error of `mean`, from that of η, by the delta method."""
@@ -454,6 +471,16 @@ class Likelihood(Term):
         usual = self.replace(**{name: inner(weights, a) / total for name, a in arrays.items()})
         gaps = jnp.nan_to_num(jnp.abs(usual.mean(etas) - mean), nan=np.inf)
         return etas[jnp.argmin(jnp.maximum(gaps, jnp.where(error > 0, error, 0.5 / total)))]
+
+
+def reported(family: Likelihood, learned: Likelihood) -> Likelihood:
+    """`Likelihood.reported`, overridden as a property, or as a method with or without its
+    argument."""
+    hook = type(family).reported
+    if callable(hook) and len(inspect.signature(hook).parameters) > 1:
+        return hook(family, learned)
+    own = Likelihood.reported(family, learned)
+    return hook(own) if callable(hook) else own.reported
 
 
 def _at_entries(data: Observations, model: Iterate) -> tuple[Array, Array]:

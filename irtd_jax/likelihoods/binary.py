@@ -20,7 +20,12 @@ class Binary(Likelihood):
     SUPPORT = "0 or 1"
 
     def log_prob(self, y: Array, eta: Array) -> Array:
-        return -jax.nn.softplus((1 - 2 * y) * eta)
+        # Linear in y, so that it holds for the mean of a symmetric pair too.
+        return -y * jax.nn.softplus(-eta) - (1 - y) * jax.nn.softplus(eta)
+
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        yes, no = jax.nn.sigmoid(eta), jax.nn.sigmoid(-eta)
+        return y * no - (1 - y) * yes, yes * no
 
     def mean(self, eta: Array) -> Array:
         return jax.nn.sigmoid(eta)

@@ -1,7 +1,7 @@
 """The default likelihood, and the general noise model that is assembled from its parts."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,9 +38,6 @@ class Gaussian(LeastSquares):
         wanted = np.array([scale == "auto" or n in scale for n in range(len(data.shape))])
         scales = SliceScales.untrained(noise, data, wanted & on if scale else None)
         return scales if logs is None else scales.with_scales(logs)
-
-    def reported(self, learned: Likelihood) -> Self:
-        return self
 
 
 GAUSSIAN = Gaussian()

@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 
 from irtd_jax.aliases import Scalar
 from irtd_jax.inputs import covariates
+from irtd_jax.inputs.likelihood_check import check_averages
 from irtd_jax.inputs.settings import Modes, check_flag, check_number, checked_modes, from_zero
-from irtd_jax.likelihoods import BY_NAME, Likelihood
+from irtd_jax.likelihoods import BY_NAME, Binary, Counts, Likelihood
 from irtd_jax.likelihoods.slice_statistics import times_rows
 from irtd_jax.methods import starts
 from irtd_jax.methods.auto_state import AutoState, Solves
@@ -204,10 +205,12 @@ class Auto(Method[AutoState]):
                 f"symmetric mirrors the values, but cannot mirror the arrays that the likelihood "
                 f"{self.family.name} holds: leave one of them out"
             )
+        if symmetric and type(self.family) not in BY_NAME.values():
+            check_averages(self.family, Symmetry(symmetric).mirrored(given))
         priors = settings.priors_by_mode(self.priors, self.nonnegative, symmetric, given)
         smooth = settings.smooth_modes(smooth, priors, symmetric)
         scale = settings.smooth_modes(scale, {}, symmetric)
-        if self.nonnegative is True and self.family.name.lower() in set(BY_NAME) - {"gaussian"}:
+        if self.nonnegative is True and type(self.family) in (Counts, Binary):
             raise ValueError(
                 f"nonnegative=True would keep the logarithm or log-odds of {self.family.name} "
                 "above 0, and its means are positive anyway: name the modes, or leave it out"

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from irtd_jax.entries import is_traced
 from irtd_jax.execution import linalg
 from irtd_jax.execution.program import program
 from irtd_jax.inputs.settings import check_count
@@ -57,9 +58,26 @@ class Constraint(Prior):
                 f"the constraint {name} on mode {mode} needs real data, since complex values have "
                 "no sign or order: leave it out"
             )
-        found = jax.eval_shape(self.project, jax.ShapeDtypeStruct((length,), given.dtype))
+        try:
+            found = jax.eval_shape(self.project, jax.ShapeDtypeStruct((length,), given.dtype))
+        except (TypeError, jax.errors.JAXIndexError) as error:
+            raise TypeError(
+                f"{name}.project cannot be traced by JAX: write it with jax.numpy and not NumPy, "
+                f"with jnp.where in place of an if or an assignment ({str(error).splitlines()[0]})"
+            ) from error
         if (shape := getattr(found, "shape", None)) != (length,):
             raise ValueError(f"{name}.project must keep a column's shape {(length,)}, not {shape}")
+        # The solver meets columns of either sign, and of zeros where a component is unused.
+        mixed = np.random.default_rng(0).normal(size=length).astype(given.dtype)
+        probes = {"zeros": 0 * mixed, "both signs": mixed, "negative values": -abs(mixed)}
+        with jax.core.eval_context():
+            for kind, column in probes.items() if not is_traced(self) else ():
+                found = _projection(self, column)
+                if not is_traced(found) and not np.isfinite(found).all():
+                    raise ValueError(
+                        f"{name}.project gives NaN or infinity for a column of {kind}: it must "
+                        "be finite for any column, so guard its divisions, roots and logarithms"
+                    )
         return self
 
     def projected(self, factor: Array) -> Array:
@@ -89,6 +107,11 @@ class Constraint(Prior):
             return jax.lax.scan(update, factor, by_column)[0]
 
         return Rows(jax.lax.fori_loop(0, PASSES, one_pass, problem.factor), matrices)
+
+
+@program()
+def _projection(constraint: Constraint, column: Array) -> Array:
+    return constraint.project(column)
 
 
 @program()

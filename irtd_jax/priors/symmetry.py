@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.entries import Entries
 from irtd_jax.execution.program import program
+from irtd_jax.inputs.data import checked_data
 from irtd_jax.observations import Given
 from irtd_jax.observations.base import Sampling, take
 from irtd_jax.tucker import Factors, Tucker, mode_product
@@ -87,6 +89,15 @@ class Symmetry:
             xp, pair = columns[a].__array_namespace__(), (columns[a], columns[b])
             columns[a], columns[b] = xp.minimum(*pair), xp.maximum(*pair)
         return columns
+
+    def without_implied(self, given: Given, data: Any) -> Given:
+        """``given``, which was made of the user's ``data``. If that is a list with a fill value, an
+        unlisted cell whose mirror image is listed is no observation of that value."""
+        if not (self and isinstance(data, Entries) and data.fill_value is not None) or given.listed:
+            return given
+        ones = Entries(data.indices, np.ones(len(data.indices), np.float32), data.shape, 0)
+        listed = checked_data(ones).values
+        return given.under((listed > 0) | (self.averaged(listed) == 0))
 
     def mirrored(self, given: Given) -> Given:
         """The data with each observation in all its places. Those of one cell are averaged."""

@@ -17,6 +17,7 @@ from irtd_jax.execution.ledger import running
 from irtd_jax.execution.program import program
 from irtd_jax.fit import Fit
 from irtd_jax.inputs.data import checked_data, checked_key
+from irtd_jax.inputs.likelihood_check import screened
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.state import Method, RankRange, WarmStart
 from irtd_jax.observations import Given, Observations, Split, split_of
@@ -81,7 +82,7 @@ def solve(
     ((2, 2), [1, 1])
     """
     given, method = checked_problem(data, mask, weights, method, rank)
-    method, ranks, start = _checked(data, given, method, max_rank, rank, init)
+    given, method, ranks, start = _checked(data, given, method, max_rank, rank, init)
     max_iter, tol = checked_stop(method, max_iter, _default_tol(tol, given))
     solver = functools.partial(_solve, capacity=tuple(ranks.most.tolist()), max_iter=max_iter)
     return _across_devices(solver, given, method, ranks, start, tol, checked_key(key))
@@ -119,7 +120,7 @@ def init(
     (2, 2)
     """
     given = checked_data(data, mask, weights)
-    method, ranks, start = _checked(data, given, method, max_rank, rank, init)
+    given, method, ranks, start = _checked(data, given, method, max_rank, rank, init)
     starter = functools.partial(_init, capacity=tuple(ranks.most.tolist()))
     return _across_devices(starter, given, method, ranks, start, checked_key(key))
 
@@ -160,13 +161,14 @@ def step(
     if given.shape != shape:
         raise ValueError(f"the state is for shape {shape}, not {given.shape}: call init again")
     state.state.method.family.check(given)
+    given = state.state.method.symmetry.without_implied(given, data)
     _, tol = checked_stop(state.state.method, None, _default_tol(tol, given))
     return _across_devices(_step, given, state, tol)
 
 
 def _checked(
     data: Any, given: Given, method: Any, max_rank: Any, rank: Rank, init: Start
-) -> tuple[Method, RankRange, WarmStart | None]:
+) -> tuple[Given, Method, RankRange, WarmStart | None]:
     if max_rank is None and (rank is None or (np.iterable(rank) and None in rank)):  # type: ignore[operator]
         raise TypeError(
             "max_rank sets the shapes and must be given, unless rank fixes every mode; "
@@ -176,7 +178,8 @@ def _checked(
     method = checked_method(method, given, ranks, data)
     if method.validated:
         raise ValueError("validate=True needs the driver: use decompose, or Auto(validate=False)")
-    return method, ranks, checked_start(init, given, method, ranks)
+    given = method.symmetry.without_implied(given, data)
+    return given, method, ranks, checked_start(init, given, method, ranks)
 
 
 def _default_tol(tol: Any, given: Given) -> Any:
@@ -197,7 +200,7 @@ def _across_devices(function: Callable, given: Given, *arguments: Any) -> Any:
 
 
 def _observed(given: Given, method: Method, split: Split | None) -> Observations:
-    return method.family.observe(method.symmetry.mirrored(given), split)
+    return method.family.observe(method.symmetry.mirrored(screened(method.family, given)), split)
 
 
 def _begun(
@@ -241,7 +244,11 @@ def _solve(
     held = jnp.any(limited & (state.rank == np.array(capacity, np.int32)))
     state, covariances = differentiable(observed, method, state)
     estimate, status = method.finish(observed, state), result.final_status(state, held)
-    explained = result.shares(observed, state).explained
+    if method.symmetry:
+        observed = method.family.observe(given, split)
+        described = result.against_unmirrored(observed, state)
+        state = state.replace(deviation=described.deviation)
+    explained = result.shares(observed, described if method.symmetry else state).explained
     fit = result.as_fit(state, estimate, covariances, status, history, explained)
     rank, weight = (
         jnp.maximum(jnp.asarray(fit.rank), ranks.least),

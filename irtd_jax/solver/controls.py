@@ -18,6 +18,7 @@ from irtd_jax.inputs.data import checked_rank
 from irtd_jax.inputs.neighbours import labels_of
 from irtd_jax.inputs.settings import check_count, check_number, checked_modes, from_zero
 from irtd_jax.inputs.terms import Term
+from irtd_jax.likelihoods import BY_NAME, Likelihood
 from irtd_jax.methods.cp import CP, MOST_COMPONENTS
 from irtd_jax.methods.state import Method, RankRange, WarmStart, with_dtype
 from irtd_jax.observations import Given
@@ -164,7 +165,7 @@ def checked_start(init: Start, given: Given, method: Method, ranks: RankRange) -
         model = _checked_model(fit.components(), given, diagonal)
     else:
         model = _checked_model(fit.compact if fit else init, given, diagonal)
-    if fit and fit.likelihood.name != method.family.name:
+    if fit and not _same_link(fit.likelihood, method.family):
         raise ValueError(
             f"init was fitted with the likelihood {fit.likelihood.name}, and its core means "
             f"something else under {method.family.name}: leave it out"
@@ -204,6 +205,13 @@ def checked_start(init: Start, given: Given, method: Method, ranks: RankRange) -
     return WarmStart(
         model, rank, fresh, xp.stack(logs).astype(real), xp.asarray(robust), xp.asarray(limit, real)
     )
+
+
+def _same_link(first: Likelihood, second: Likelihood) -> bool:
+    """Whether the two are of one class. A class of the user's may have been defined again, as in a
+    notebook, but is never one of ours by its name alone."""
+    ours = [type(each) in BY_NAME.values() for each in (first, second)]
+    return first.name == second.name and ours[0] == ours[1]
 
 
 def _checked_model(model: Any, given: Given, diagonal: bool) -> Tucker:

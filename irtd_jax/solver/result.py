@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from irtd_jax.fit import Fit, assembled
+from irtd_jax.likelihoods.base import reported
 from irtd_jax.methods.auto_state import in_new_basis
 from irtd_jax.methods.state import Estimate, State
 from irtd_jax.observations import Given, Observations
@@ -39,6 +40,16 @@ def shares(data: Observations, state: State) -> Shares:
     values, errors = (jnp.where(kept, x, 0) / size for x in (data.values, data.values - fitted))
     explained = explained_share(data, values, weights, inner(weights, squared(errors)))
     return Shares(explained, inner(data.mask - weights, squared(data.values)) / total)
+
+
+def against_unmirrored(data: Observations, state: State) -> State:
+    """A symmetric fit with the error and noise of the values as they were given. It was fitted to
+    the means of their pairs, which lack the scatter within each."""
+    state = state.rebased(data)
+    error = state.noise.likelihood.working(data, state).error  # type: ignore[arg-type]
+    within = jnp.maximum(((error - state.error) / error) * ((error + state.error) / error), 0)
+    deviation = error * jnp.sqrt((state.deviation / error) ** 2 + within)
+    return state.replace(error=error, deviation=deviation)
 
 
 def explained_share(data: Observations, values: Array, weights: Array, energy: Array) -> Array:
@@ -113,7 +124,7 @@ def as_fit(
         row_covariances=covariances,
         robust=xp.asarray(likelihood.discounts),
         outlier_limit=xp.asarray(limit, dtype=state.scale.dtype),
-        likelihood=state.method.family.reported(likelihood),
+        likelihood=reported(state.method.family, likelihood),
         explained_variance=explained,
         settings=state.method,
     )

@@ -8,10 +8,10 @@ import numpy as np
 
 from irtd_jax.entries import Entries, is_traced
 from irtd_jax.inputs.data import MOST_FILLED, checked_data
-from irtd_jax.inputs.settings import from_zero
 from irtd_jax.methods.auto import Auto
-from irtd_jax.observations import Given
+from irtd_jax.observations import Given, as_given
 from irtd_jax.observations.given import LISTED_COST, SHORTEST_LISTED_DENSE, GivenListWithZeros
+from irtd_jax.priors.settings import symmetric_modes
 from irtd_jax.priors.symmetry import Symmetry
 
 
@@ -30,7 +30,7 @@ def checked_problem(
             )
         sparse = cells > max(SHORTEST_LISTED_DENSE, LISTED_COST * len(data.values))
         if not obstacle and (sparse or cells > MOST_FILLED):
-            symmetry = Symmetry(from_zero("symmetric", method.symmetric, len(data.shape)))  # type: ignore[arg-type]
+            symmetry = Symmetry(symmetric_modes(method.symmetric, as_given(data)))
             smooth = () if method.smooth == "auto" else method.smooth
             return _summed(data, symmetry), dataclasses.replace(method.plain(), smooth=smooth)
     return checked_data(data, mask, weights), method
@@ -52,13 +52,24 @@ def _obstacle(data: Entries, masked: bool, method: Any, rank: Any) -> str:
 
 
 def _summed(data: Entries, symmetry: Symmetry) -> Given:
-    """The list with each cell once: its repeats are added up, and its mirror images averaged."""
+    """The list with each cell once: its repeats are added up, and an unlisted mirror image takes
+    the mean of the listed ones."""
     listed = checked_data(Entries(data.indices, data.values, data.shape)).in_working_dtype()
-    orders = symmetry.orders(len(data.shape))
-    indices = np.concatenate([np.asarray(listed.indices)[:, order] for order in orders])
-    order = np.lexsort(indices.T[::-1])
-    indices, values = indices[order], np.tile(listed.values / len(orders), len(orders))[order]
-    firsts = np.flatnonzero(np.r_[True, (indices[1:] != indices[:-1]).any(axis=1)])
-    return GivenListWithZeros(
-        np.add.reduceat(values, firsts), indices[firsts], None, None, data.shape
-    )
+    cells, values = np.asarray(listed.indices), np.asarray(listed.values)
+    order, firsts = _runs(cells)
+    cells, values = cells[order[firsts]], np.add.reduceat(values[order], firsts)
+    if symmetry:
+        order, firsts = _runs(np.column_stack(symmetry.canonical(list(cells.T))))
+        means = np.add.reduceat(values[order], firsts) / np.diff(firsts, append=len(order))
+        images = [cells[order[firsts]][:, modes] for modes in symmetry.orders(len(data.shape))]
+        cells = np.concatenate([cells, *images])
+        values = np.concatenate([values, *[means] * len(images)], dtype=values.dtype)
+        order, firsts = _runs(cells)
+        cells, values = cells[order[firsts]], values[order[firsts]]
+    return GivenListWithZeros(values, cells, None, None, data.shape)
+
+
+def _runs(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The stable order that sorts the ``cells`` (m, N), and where in it each new cell begins."""
+    order = np.lexsort(cells.T[::-1])
+    return order, np.flatnonzero(np.r_[True, np.diff(cells[order], axis=0).any(axis=1)])
