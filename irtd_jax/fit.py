@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact, Int
@@ -20,11 +21,12 @@ from irtd_jax.analysis.components import (
     described,
     most_components,
 )
-from irtd_jax.analysis.projection import projected, projected_by_link
+from irtd_jax.analysis.projection import explained, projected, projected_by_link
 from irtd_jax.cautions import ComponentsWarning, warn
 from irtd_jax.entries import Entries, checked_indices, is_traced
 from irtd_jax.execution.limits import require_memory
 from irtd_jax.inputs.data import checked_data, checked_slices
+from irtd_jax.inputs.labels import NO_LABELS, Labels
 from irtd_jax.inputs.settings import check_count, check_number, checked_modes, from_zero
 from irtd_jax.likelihoods import Likelihood
 from irtd_jax.likelihoods.gaussian import GAUSSIAN
@@ -90,6 +92,7 @@ class Fit:
     projected_from: Sequence[tuple[Array | np.ndarray, Array | np.ndarray] | None] | None = None
     mean_weight: float | Float[Array, ""] | None = None
     settings: Method | None = None
+    _labels: Labels = dataclasses.field(default=NO_LABELS, kw_only=True)  # of the fitted data
 
     CORE: ClassVar[str] = "core"  # the field that holds it
 
@@ -224,11 +227,13 @@ class Fit:
 
         Each slice y gets the factor row a = (ΦᵀWΦ + σ²Λ)⁻¹ (ΦᵀWy + σ²Λμ). Φ is the design matrix
         of the fixed parts, μ and Λ are the mean and precision of the fitted rows, and the weights W
-        allow for the mask, the noise scales and outliers.
+        allow for the mask, the noise scales and outliers. The result's ``explained_variance`` is
+        that of the new values.
 
         Args:
             new: The slices, with NaN where missing. They have the fit's shape but for ``mode``,
-                which may have any length, or be left out for a single slice.
+                which may have any length, or be left out for a single slice. Labels of xarray or
+                pandas are matched to those of the fitted data.
             mask: True where observed, shaped like the new values.
             mode: The mode that lists the samples, counted from 0.
 
@@ -237,7 +242,7 @@ class Fit:
         >>> np.asarray(fit.project([5, np.nan, 15]).reconstruct()).round(1).tolist()
         [[5.0, 10.0, 15.0]]
         """
-        given, mode = checked_slices(new, mask, mode, self.shape)
+        given, mode, labels = checked_slices(new, mask, mode, self.shape, self._labels)
         if self.factors[0].ndim != 2:
             raise ValueError("this is a batch of fits: call project under jax.vmap")
         if given.dtype.kind == "c" and self.compact.core.dtype.kind != "c":
@@ -245,13 +250,12 @@ class Fit:
         if self.compact.core.dtype.kind == "c":
             given = dataclasses.replace(given, values=given.values.astype(self.compact.core.dtype))
         self.likelihood.check(given)
+        given = given.in_working_dtype()
         if self.likelihood.QUADRATIC:
             noise = self._scales, self.noise_std, self.outlier_limit
-            rows = projected(given.in_working_dtype(), self.compact, *noise, mode=mode)
+            rows = projected(given, self.compact, *noise, self._offsets, mode=mode)
         else:
-            rows = projected_by_link(
-                given.in_working_dtype(), self.compact, self.likelihood, mode=mode
-            )
+            rows = projected_by_link(given, self.compact, self.likelihood, mode=mode)
         if self.settings and (prior := self.settings.prior_on(mode)):
             rows = rows._replace(factor=prior.new_rows(rows.factor, rows.covariances))
         origins = list(self.projected_from or [None] * len(self.shape))
@@ -260,9 +264,13 @@ class Fit:
         def with_new(arrays: Any, array: Array) -> Any:
             return arrays and [*arrays[:mode], array, *arrays[mode + 1 :]]
 
+        model = Tucker(self.compact.core, with_new(self.factors, rows.factor))
+        share = explained(given, model, self.likelihood, rows.kept)
         return dataclasses.replace(
             self,
-            factors=with_new(self.factors, rows.factor),
+            factors=model.factors,
+            explained_variance=share if is_traced(share) else float(share),
+            _labels=labels,
             noise_scales=with_new(self._scales, rows.scales),
             row_covariances=with_new(self.row_covariances, rows.covariances),
             projected_from=origins,
@@ -353,7 +361,11 @@ class Fit:
         >>> irtd.decompose(data).outliers(data).tolist()
         [[4, 7]]
         """
+        if places := self._labels.placement(data, "data"):
+            parts = {"data": data, "mask": mask, "weights": weights}
+            data, mask, weights = (places.applied(a, data, name) for name, a in parts.items())
         given = checked_data(data, mask, weights)
+        given = self.settings.symmetry.without_implied(given, data) if self.settings else given
         self._require_single("outliers", given)
         if given.shape != self.shape:
             raise ValueError(f"the fit is for shape {self.shape}, not {given.shape}: pass its data")
@@ -361,7 +373,13 @@ class Fit:
         scores = outliers.scores(
             given, self.compact, self.likelihood, float(self.noise_std), scales
         )
-        return outliers.worst_first(given, scores, float(self.outlier_limit))
+        found = outliers.worst_first(given, scores, float(self.outlier_limit))
+        return places.original(found) if places else found
+
+    @property
+    def _offsets(self) -> Any:
+        """For each component, whether it is a coupled array's offset."""
+        return False
 
     @property
     def _scaled_modes(self) -> tuple[int, ...]:
@@ -432,9 +450,15 @@ class CPFit(Fit):
 
     core: Core = dataclasses.field(init=False, default=property(_diagonal_core))  # type: ignore[assignment]
     weights: Array = dataclasses.field(kw_only=True)
-    component_numbers: tuple[int, ...] | None = None  # in the joint model of coupled arrays
+    # In the joint model of coupled arrays. An array's offset has a negative one.
+    component_numbers: tuple[int, ...] | None = None
 
     CORE: ClassVar[str] = "weights"
+
+    @property
+    def _offsets(self) -> Any:
+        numbers = self.component_numbers
+        return (jnp if is_traced(numbers) else np).asarray(numbers) < 0 if numbers else False
 
     def _components(self, rank: list[int], n: int | None, modes: Sequence[int]) -> CP:
         exact, count = np.promote_types(self.weights.dtype, float), rank[0]

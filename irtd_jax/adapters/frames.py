@@ -10,7 +10,7 @@ from pandas.api import types
 from irtd_jax.adapters.columns import Columns, is_boolean, is_numeric, understand
 from irtd_jax.adapters.containers import Container
 from irtd_jax.filling import Axis
-from irtd_jax.inputs import neighbours
+from irtd_jax.inputs.labels import aligned
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -34,7 +34,7 @@ class Frame(Container):
             elif array.index.equals(self.frame.index):
                 array = array.to_numpy(float, na_value=np.nan)[:, None]
         if isinstance(array, pd.Series | pd.DataFrame):
-            array = neighbours.aligned(array, like, name).to_numpy(float, na_value=np.nan)
+            array = aligned(array, like, name).to_numpy(float, na_value=np.nan)
         if self.data.ndim == 1 and np.ndim(array) == 1:
             array = np.asanyarray(array)[:, None]
         for places in (range(self.frame.shape[1]), numeric):

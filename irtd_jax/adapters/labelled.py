@@ -10,7 +10,7 @@ import xarray as xr
 
 from irtd_jax.adapters.containers import Container
 from irtd_jax.filling import Axis
-from irtd_jax.inputs import neighbours
+from irtd_jax.inputs.labels import aligned
 
 PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
@@ -19,7 +19,7 @@ class Labelled(Container):
     """A DataArray."""
 
     def aligned(self, array: Any, name: str) -> Any:
-        array = neighbours.aligned(array, self.data, name)
+        array = aligned(array, self.data, name)
         return super().aligned(np.asarray(array) if hasattr(array, "dims") else array, name)
 
     def wrapped(self, tensor: Any) -> xr.DataArray:
@@ -36,9 +36,9 @@ class Variables(Container):
         like = self.data[self.names[0]]
         if isinstance(array, xr.Dataset):
             parts = (array[variable].broadcast_like(like) for variable in self.names)
-            return np.stack([neighbours.aligned(part, like, name) for part in parts], axis=-1)
+            return np.stack([aligned(part, like, name) for part in parts], axis=-1)
         if isinstance(array, xr.DataArray):
-            layer = np.asarray(neighbours.aligned(array.broadcast_like(like), like, name))
+            layer = np.asarray(aligned(array.broadcast_like(like), like, name))
             return np.broadcast_to(layer[..., None], self.values.shape)
         return array
 

@@ -70,6 +70,34 @@ def described(weights: np.ndarray, factors: list[np.ndarray]) -> Components:
     return Components(weights, factors, 1, congruence, 0, overlaps.sum(1) / (overlaps.sum() or 1))
 
 
+def cancellation(weights: np.ndarray, factors: Sequence[np.ndarray], share: float) -> float:
+    """How far the terms of a CP model cancel: 0 if they are orthogonal, and −1 if they do entirely.
+
+    It is the least congruence of two terms that each hold a ``share`` of the model's variance, or
+    ‖Σ terms‖² / Σ ‖term‖² − 1 if that is less. Each term is taken about its mean, so that a
+    baseline cancels nothing.
+
+    >>> twins = [np.array([[1.0, 1.0], [-1.0, -1.0]])] * 3
+    >>> cancellation(np.array([2.0, -1.0]), twins, 0.02)
+    -1.0
+    """
+    exact = np.promote_types(weights.dtype, float)
+    sizes, factors = (
+        weights.astype(exact) / (abs(weights).max() or 1),
+        [a.astype(exact) for a in factors],
+    )
+    grams = (a.conj().T @ a / len(a) for a in factors)
+    means = math.prod((a.mean(axis=0) for a in factors), start=sizes)
+    moments = math.prod(grams, start=np.outer(sizes.conj(), sizes))
+    overlaps = (moments - np.outer(means.conj(), means)).real
+    real = overlaps.diagonal() > share * overlaps.sum() + 1e-12 * moments.trace().real
+    if np.count_nonzero(real) < 2:
+        return 0.0
+    norms = np.sqrt(overlaps.diagonal()[real])
+    pairs = overlaps[np.ix_(real, real)] / np.outer(norms, norms)
+    return float(min(pairs.min(), overlaps.sum() / overlaps.trace() - 1))
+
+
 def most_components(rank: Sequence[int]) -> int:
     """The number of components that is enough for any core of this shape.
 

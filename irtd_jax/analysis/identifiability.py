@@ -33,8 +33,8 @@ def looks_scattered(observed: np.ndarray) -> bool:
     return True
 
 
-def has_separate_groups(given: Given, observed: np.ndarray) -> bool:
-    """Whether many cells have slices, in some two modes, that no observations connect.
+def has_separate_groups(given: Given, observed: np.ndarray, modes: Sequence[int]) -> bool:
+    """Whether many cells have slices, in two of the ``modes``, that no observations connect.
 
     A component can be scaled up in one such group's rows and down in its columns, unseen.
     """
@@ -43,14 +43,15 @@ def has_separate_groups(given: Given, observed: np.ndarray) -> bool:
     count = min(len(places), SAMPLED_CELLS + 8 * sum(given.shape))
     sample = np.random.default_rng(0).choice(places, count)
     parts = (given.indices_of(part) for part in (sample, places))
-    return all(_share_between_groups(indices, given.shape) > SEPARATE_SHARE for indices in parts)
+    shares = (_share_between_groups(indices, given.shape, modes) for indices in parts)
+    return all(share > SEPARATE_SHARE for share in shares)
 
 
-def _share_between_groups(indices: np.ndarray, shape: Sequence[int]) -> float:
+def _share_between_groups(indices: np.ndarray, shape: Sequence[int], modes: Sequence[int]) -> float:
     from scipy.sparse import coo_array, csgraph
 
     worst = 0.0
-    for m, n in itertools.combinations(range(len(shape)), 2):
+    for m, n in itertools.combinations(modes, 2):
         rows, size = shape[m], shape[m] + shape[n]
         ends = indices[:, m], rows + indices[:, n]
         graph = coo_array((np.ones(len(indices), bool), ends), (size, size))

@@ -1,13 +1,14 @@
 """New slices against a fixed model: one row solve for each, under the prior that the fit shows."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from irtd_jax.analysis.explained import explained_among
 from irtd_jax.execution import linalg
 from irtd_jax.execution.branching import when
 from irtd_jax.execution.program import program
@@ -21,6 +22,9 @@ from irtd_jax.updates.gauge import peaks_at_one
 
 REWEIGHTINGS = 16  # each can lower a slice's deviation some threefold
 MEAN_SHARE = 0.99  # of the mean row that the prior is sure of, so that it stays proper
+# A slice's zeros count as so many values toward its noise level. A model can match any number of
+# them exactly, which says nothing of the noise on its events.
+MOST_ZEROS = 3
 
 
 class Rows(NamedTuple):
@@ -29,15 +33,18 @@ class Rows(NamedTuple):
     factor: Array  # (I, R)
     covariances: Array  # (I, R, R)
     scales: Array  # (I,)
+    kept: Array | bool = True  # for each value, whether it was no outlier
 
 
-def _prior(factor: Array) -> tuple[Array, Array]:
-    """The mean and the precision of a row like those of ``factor``."""
+def _prior(factor: Array, offsets: Any = False) -> tuple[Array, Array]:
+    """The mean and the precision of a row like those of ``factor``. The columns of ``offsets``
+    (R,) that are constant stay so."""
     mean, moments = jnp.mean(factor, axis=0), matmul(factor.T, factor.conj()) / len(factor)
     unused = jnp.diag(jnp.where(jnp.diag(moments).real > 0, 0, 1).astype(factor.dtype))
-    return mean, linalg.inverse(
-        kept_definite(moments) - MEAN_SHARE * jnp.outer(mean, mean.conj()) + unused
-    )
+    covariance = kept_definite(moments) - MEAN_SHARE * jnp.outer(mean, mean.conj()) + unused
+    free = ~(offsets & (jnp.max(jnp.abs(factor - mean[None]), axis=0) <= 1e-4 * jnp.abs(mean)))
+    covariance = jnp.where(jnp.outer(free, free), covariance, 1e-16 * jnp.diag(jnp.diag(moments)))
+    return mean, linalg.inverse(covariance)
 
 
 @program("mode")
@@ -47,13 +54,15 @@ def projected(
     scales: Sequence[Array],
     deviation: ArrayLike,
     limit: ArrayLike,
+    offsets: ArrayLike,
     *,
     mode: int,
 ) -> Rows:
     """a_i = (ΦᵀW_iΦ + σ²Λ)⁻¹ (ΦᵀW_i y_i + σ²Λμ) for each slice i of ``new`` along ``mode``.
 
     W_i holds the noise scales. A slice with a residual beyond ``limit`` deviations, or in a mode
-    that has scales, also finds its own noise level and discounts its far values.
+    that has scales, also finds its own noise level and discounts its far values, unless that leaves
+    the larger absolute error: those values were then the signal.
     """
     raw, order = new.observe(), len(scales)
     core, scales = (
@@ -67,7 +76,7 @@ def projected(
     (core, factors), sizes = peaks_at_one(core, divided)
     unit = jnp.max(jnp.abs(core)) + jnp.finfo(raw.dtype).tiny
     core, noise = core / unit, jnp.maximum(deviation / unit, 1e-6).astype(raw.dtype)
-    mean, precision = _prior(factors[mode])
+    mean, precision = _prior(factors[mode], offsets)
 
     ones = jnp.ones(raw.shape[mode], raw.dtype)
     divisors = [ones if n == mode else 1 / scales[n] for n in range(order)]
@@ -76,6 +85,10 @@ def projected(
 
     def by_slice(vector: Array) -> Array:
         return raw.at_entries([vector if n == mode else divisors[n] ** 0 for n in range(order)])
+
+    zeros = jnp.sign(raw.mask) * (raw.values == 0)
+    pile = by_slice(jnp.maximum(raw.slice_sums(zeros)[mode] / MOST_ZEROS, 1))
+    evidence = jnp.sign(raw.mask) / jnp.where(zeros > 0, pile, 1)
 
     def with_rows(rows: Array) -> list[Array]:
         return [*factors[:mode], rows, *factors[mode + 1 :]]
@@ -92,13 +105,13 @@ def projected(
         inverses = linalg.inverse(kept_definite(grams) + pull[:, None, None] * precision[None])
         targets += (pull * own)[:, None] * matmul(precision, mean)[None]
         rows = matmul(inverses, targets[:, :, None])[:, :, 0]
-        return Rows(rows, variances[:, None, None] * inverses, levels)
+        return Rows(rows, variances[:, None, None] * inverses, levels, weights > raw.mask / 2)
 
     def reweighted(_: Array, rows: Rows) -> Rows:
         # Under the kernel exp(−z²/4), a Gaussian of variance v has the second moment 2v / (2 + v),
         # whatever far values lie beside it.
         squares = jnp.minimum(jnp.abs(errors(rows.factor, rows.scales)), 1e6) ** 2
-        kernel = jnp.sign(raw.mask) * jnp.exp(-squares / 4)
+        kernel = evidence * jnp.exp(-squares / 4)
         second, total = (raw.slice_sums(k)[mode] for k in (kernel * squares, kernel))
         moment = jnp.minimum((second + 2e-3) / (total + 1e-3), 1.8)
         levels = jnp.maximum(rows.scales * jnp.sqrt(2 * moment / (2 - moment)), least)
@@ -107,23 +120,29 @@ def projected(
         return solved(raw.mask / (1 + jnp.minimum(ratios, 1e12) ** 2), levels)
 
     def carefully(plain: Rows) -> Rows:
-        logs = raw.slice_sums(safe_log(jnp.abs(values) / noise))[mode]
-        typical = GAUSSIAN_OVER_GEOMETRIC * jnp.exp(
-            logs / jnp.maximum(raw.sampling.counts[mode], 1)
-        )
-        start = Rows(0 * plain.factor, plain.covariances, jnp.maximum(typical, least))
+        logs, counts = (raw.slice_sums(x)[mode] for x in (safe_log(abs(values) / noise), evidence))
+        typical = GAUSSIAN_OVER_GEOMETRIC * jnp.exp(logs / jnp.maximum(counts, 1))
+        start = plain._replace(factor=0 * plain.factor, scales=jnp.maximum(typical, least))
         found = jax.lax.fori_loop(0, REWEIGHTINGS, reweighted, start)
-        return jax.tree.map(
-            lambda a, b: jnp.where(unusual.reshape(-1, *[1] * (a.ndim - 1)), a, b), found, plain
-        )
+        whole = solved(raw.mask, jnp.where(unusual, found.scales, 1))
+        robust, usual = (raw.slice_sums(abs(errors(x.factor, ones)))[mode] for x in (found, whole))
+        discounts = by_slice((unusual & (robust <= usual)).astype(raw.dtype)) > 0
+        return solved(jnp.where(discounts, raw.mask * found.kept, raw.mask), whole.scales)
 
     plain = solved(raw.mask, ones)
     far = (jnp.abs(errors(plain.factor, ones)) > limit).astype(raw.dtype)
     unusual = scaled | (raw.slice_sums(far)[mode] > 0)
     rows, size = when(jnp.any(unusual), carefully, plain), sizes[mode]
-    return Rows(
-        rows.factor * size[None], rows.covariances * jnp.outer(size, size)[None], rows.scales
-    )
+    covariances = rows.covariances * jnp.outer(size, size)[None]
+    return rows._replace(factor=rows.factor * size[None], covariances=covariances)
+
+
+@program()
+def explained(new: Given, model: Tucker, likelihood: Likelihood, kept: Array) -> Array:
+    """R² of the new slices' ``model`` at their values that are ``kept``."""
+    data = likelihood.observe(new, None)
+    core, *factors = (jnp.asarray(a, data.values.dtype) for a in (model.core, *model.factors))
+    return explained_among(data, likelihood.on(data).mean(data.fitted(core, factors)), kept)
 
 
 @program("mode")

@@ -53,7 +53,8 @@ class CapacityPlan:
         """Room for `Auto`'s start: more where there are values enough for it to use more."""
         size, values = LADDER[0], given.values.size
         if len(ranks.most) == 1:  # a diagonal core costs little to pad
-            return tuple(np.clip(self.first_components, ranks.least, ranks.most).tolist())
+            least = ranks.room * (ranks.least > 0)
+            return tuple(np.clip(self.first_components, least, ranks.room).tolist())
         per_number = values / ((size + 1) * sum(given.shape))
         if given.work >= self.wide_from and per_number > SEARCH.ample:
             size = SEARCH.most_start

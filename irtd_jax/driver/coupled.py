@@ -5,25 +5,25 @@ import sys
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
 from irtd_jax import cautions
 from irtd_jax.aliases import Data, Key
 from irtd_jax.driver import diagnostics, programs
+from irtd_jax.driver.coupled_part import Part, summary
 from irtd_jax.driver.fitting import fitting
 from irtd_jax.driver.job import Job, checked_job
 from irtd_jax.entries import Entries
 from irtd_jax.execution.ledger import Compile
 from irtd_jax.execution.program import outside_traces
 from irtd_jax.fit import Fit
+from irtd_jax.inputs.labels import NO_LABELS, Labels, labels_of
 from irtd_jax.inputs.settings import from_zero
-from irtd_jax.methods.coupled import Coupled, Coupling, variances
+from irtd_jax.methods.coupled import Coupled, Coupling
 from irtd_jax.methods.cp import CP
-from irtd_jax.priors.constraints import Constraint
-from irtd_jax.solver.controls import component_range
-from irtd_jax.solver.result import explained_share
+from irtd_jax.methods.cp_sweep import offset_count
+from irtd_jax.methods.state import RankRange
+from irtd_jax.solver.controls import checked_method, component_range
 
 DEFAULT = CP()
 Names = Sequence[Sequence[Hashable]]
@@ -46,7 +46,8 @@ def decompose_coupled(
     """CP models Y_k ≈ Σ_r λ_kr · a_r ∘ b_r ∘ ... of several arrays that share some modes.
 
     Modes of one name have one factor. Each array has its own unit, noise, holes and weights λ_k,
-    so a component may be in some arrays and not in others.
+    so a component may be in some arrays and not in others. Where its data calls for one, an array
+    also gets an offset: one more term, which is constant along the shared modes.
 
     Args:
         arrays: Each an array (I_1, ..., I_N) with NaN where missing, or `Entries`. Those of xarray
@@ -55,14 +56,16 @@ def decompose_coupled(
             xarray's dimensions serve by default.
         method: A `CP` with the Gaussian likelihood. Its ``priors``, ``smooth`` and ``nonnegative``
             number the modes in the order in which their names first appear.
-        max_rank: A ceiling on the number of components in all the arrays together.
+        max_rank: A ceiling on the number of components in all the arrays together. Offsets are not
+            counted.
         rank: Exactly this many.
 
     ``max_iter``, ``tol``, ``key``, ``progress`` and ``compile`` are those of `decompose`.
 
     Returns:
         A fit for each array, of the components that it holds. ``component_numbers`` says which of
-        the joint model's they are, so a number that two fits have is a shared component.
+        the joint model's they are, so a number that two fits have is a shared component. An
+        offset comes last, and has a negative number.
 
     >>> rng = np.random.default_rng(0)
     >>> a, b, c, d = rng.normal(size=(4, 20, 3))
@@ -73,37 +76,35 @@ def decompose_coupled(
     (3, 2)
     """
     _check_method(method)
-    arrays, names = _aligned(arrays, names)
+    arrays, names, labels = _aligned(arrays, names)
     distinct = list(dict.fromkeys(name for own in names for name in own))
     modes = [tuple(map(distinct.index, own)) for own in names]
+    # The settings number the joint model's modes, so they are checked there.
+    bare, stop = CP(penalty=method.penalty), (max_iter, tol)
     jobs = [
-        checked_job(
-            data,
-            None,
-            _on_modes(method, own, len(distinct)),
-            None,
-            max_iter,
-            tol,
-            None,
-            key,
-            compile=compile,
-        )
-        for data, own in zip(arrays, modes, strict=True)
+        checked_job(data, None, bare, None, *stop, None, key, compile=compile) for data in arrays
     ]
     _check_agreement(jobs, names)
     # The array of the highest order goes first, since its components are the best determined.
     order = sorted(range(len(jobs)), key=lambda k: (-len(modes[k]), -jobs[k].observed.sum()))
-    job = _joint([jobs[k] for k in order], [modes[k] for k in order], max_rank, rank)
+    job = _joint(jobs, modes, method, max_rank, rank)
     with fitting(job, progress, None) as run:
         runner = run.runner
         data: Any = Coupling(
             tuple(jobs[k].observe() for k in order), tuple(modes[k] for k in order)
         )
         state = runner.converge(data, runner.start(data, general=False), job.tol)
-        joint, noise = runner.result(data, state), programs.call(_noise, data, state)
-        for warning in diagnostics.about_the_run(runner, state, joint):
-            cautions.warn(warning)
-    return tuple(_part(joint, job.method, data, order.index(k), noise) for k in range(len(jobs)))
+        joint, found = runner.result(data, state), programs.call(summary, data, state)
+        counted = dataclasses.replace(joint, rank=joint.rank[0] - offset_count(len(jobs)))
+        warnings, fits = [*diagnostics.about_the_run(runner, state, counted)], []
+        for k, own in enumerate(jobs):
+            own = dataclasses.replace(own, method=_on_modes(job.method, modes[k]), labels=labels[k])
+            part = Part(own, data, order.index(k), joint, found)
+            fits.append(part.fit)
+            warnings += (type(each)(f"array {k}: {each}") for each in part.warnings())
+    for warning in warnings:
+        cautions.warn(warning)
+    return tuple(fits)
 
 
 def _check_method(method: Any) -> None:
@@ -120,10 +121,14 @@ def _check_method(method: Any) -> None:
         raise ValueError(f"coupled arrays each get one Gaussian noise, and no {name}: leave it out")
 
 
-def _aligned(arrays: Any, names: Names | None) -> tuple[list[Any], list[tuple]]:
-    """The arrays with their labels aligned, and their modes' names."""
-    if not isinstance(arrays, list | tuple) or not arrays:
+def _aligned(arrays: Any, names: Names | None) -> tuple[list[Any], list[tuple], list[Labels]]:
+    """The arrays with their labels aligned, their modes' names, and those labels."""
+    if not isinstance(arrays, list | tuple):
         raise TypeError("arrays must be a list of arrays, such as [tensor, matrix]")
+    if not arrays:
+        raise TypeError(
+            "the list of arrays is empty: give a list of arrays, such as [tensor, matrix]"
+        )
     if names is None and not all(hasattr(data, "dims") for data in arrays):
         raise TypeError('name each array\'s modes, as in ["ijk", "il"], or pass xarray DataArrays')
     if isinstance(names, str) or (names is not None and len(names) != len(arrays)):
@@ -136,7 +141,7 @@ def _aligned(arrays: Any, names: Names | None) -> tuple[list[Any], list[tuple]]:
             )
         if len(set(own)) < order:
             raise ValueError(f"array {k} has a name twice in {own}: name its modes apart")
-    arrays = list(arrays)
+    arrays, dims = list(arrays), [labels_of(data).dims for data in arrays]
     kinds = tuple(
         getattr(sys.modules[m], k)
         for m, k in (("xarray", "DataArray"), ("pandas", "DataFrame"))
@@ -152,7 +157,8 @@ def _aligned(arrays: Any, names: Names | None) -> tuple[list[Any], list[tuple]]:
         )
         for k, data in zip(labelled, xr.align(*renamed, join="outer"), strict=True):
             arrays[k] = data
-    return arrays, named
+    coords = (labels_of(data).coords for data in arrays)
+    return arrays, named, [*map(Labels, dims, coords)]
 
 
 def _check_agreement(jobs: Sequence[Job], names: Names) -> None:
@@ -172,69 +178,35 @@ def _check_agreement(jobs: Sequence[Job], names: Names) -> None:
                 )
 
 
-def _on_modes(method: CP, modes: tuple[int, ...], count: int) -> CP:
-    """The settings, which number ``count`` factors, as those of an array with these ``modes``."""
+def _on_modes(method: CP, modes: tuple[int, ...]) -> CP:
+    """The joint model's settings, as those of an array with these ``modes``."""
 
-    def own(name: str, setting: Any) -> Any:
+    def own(setting: Any) -> Any:
         if isinstance(setting, str | bool):
             return setting
-        return tuple(n for n, mode in enumerate(modes) if mode in from_zero(name, setting, count))
+        return tuple(n for n, mode in enumerate(modes) if mode in setting)
 
-    priors = {
-        n: prior for mode, prior in (method.priors or {}).items() for n in own("priors", (mode,))
-    }
-    chosen = {name: own(name, getattr(method, name)) for name in ("smooth", "nonnegative")}
-    return dataclasses.replace(method.plain(), priors=priors, **chosen)
+    priors = {n: prior for n, mode in enumerate(modes) if (prior := method.prior_on(mode))}
+    chosen = {name: own(getattr(method, name)) for name in ("smooth", "nonnegative")}
+    return CP(**vars(method) | chosen | {"priors": priors})
 
 
-def _joint(jobs: Sequence[Job], modes: Names, max_rank: int | None, rank: int | None) -> Job:
+def _joint(jobs: Sequence[Job], modes: Names, method: CP, max_rank: Any, rank: Any) -> Job:
     """The job of all the arrays. The largest stands for them in its costs."""
-    pairs, first = list(zip(jobs, modes, strict=True)), jobs[0].method
-    priors = {own[n]: prior for job, own in pairs for n, prior in (job.method.priors or {}).items()}
-    smooth = (
-        first.smooth
-        if first.smooth == "auto"
-        else {own[n] for job, own in pairs for n in job.method.smooth}
-    )
-    method = Coupled(**vars(first) | {"priors": priors, "smooth": smooth})
-    full = sum(first.full_rank(job.shape)[0] for job in jobs)
+    lengths, coords = {}, {}
+    for job, own in zip(jobs, modes, strict=True):
+        lengths |= dict(zip(own, job.shape, strict=True))
+        coords |= {n: c for n, c in zip(own, job.labels.coords, strict=False) if c is not None}
     largest = max(jobs, key=lambda job: job.given.work)
-    return dataclasses.replace(largest, method=method, ranks=component_range(full, max_rank, rank))
-
-
-def _noise(data: Coupling, state: Any) -> tuple[Array, Array]:
-    """Each array's σ² at unit RMS, and its share of explained variance."""
-    losses = data.losses(state)
-    shares = [
-        explained_share(own, own.values, own.flags, losses[k]) for k, own in enumerate(data.arrays)
-    ]
-    return variances(data, state, losses), jax.numpy.stack(shares)
-
-
-def _part(joint: Any, method: CP, data: Coupling, k: int, noise: tuple[Array, Array]) -> Fit:
-    """The fit of array ``k``, from the joint model's."""
-    modes, scale = data.modes[k], float(data.arrays[k].scale)
-    weights = scale * np.asarray(joint.weights) * np.asarray(joint.factors[-1])[k]
-    used = np.flatnonzero(weights) if weights.any() else np.zeros(1, int)
-    factors = [np.asarray(joint.factors[mode])[:, used] for mode in modes]
-    covariances = [np.asarray(joint.row_covariances[mode])[:, used][:, :, used] for mode in modes]
-    weights = weights[used]
-    free = [n for n, mode in enumerate(modes) if not isinstance(method.prior_on(mode), Constraint)]
-    for n in [n for n in free if sum(modes[n] in own for own in data.modes) == 1][:1]:
-        signs = np.where(weights == 0, 1, np.sign(weights))  # a factor of its own takes them
-        weights, factors[n] = weights / signs, factors[n] * signs
-        covariances[n] = covariances[n] * np.outer(signs, signs.conj())
-    arrays = {"weights": weights, "factors": factors, "row_covariances": covariances}
-    ranks = np.repeat(joint.history.rank[:, :1], len(modes), axis=1)
-    return dataclasses.replace(
-        joint,
-        **jax.device_put(arrays),
-        rank=(len(used),) * len(modes),
-        noise_std=scale * float(np.sqrt(noise[0][k])),
-        history=joint.history._replace(rank=ranks, error=scale * joint.history.error),
-        ordered=tuple(joint.ordered[mode] for mode in modes),
-        noise_scales=[joint.noise_scales[mode] for mode in modes],
-        explained_variance=float(noise[1][k]),
-        settings=None,  # the joint method would fit no one array
-        component_numbers=tuple(used[weights != 0].tolist()),
+    ranks = component_range(sum(method.full_rank(job.shape)[0] for job in jobs), max_rank, rank)
+    method = method.plain().for_labels([coords.get(mode) for mode in lengths])
+    if not isinstance(method.nonnegative, bool):
+        signed = from_zero("nonnegative", method.nonnegative, len(lengths))
+        method = dataclasses.replace(method, nonnegative=signed)  # type: ignore[arg-type]
+    like = dataclasses.replace(largest.given, shape=tuple(lengths.values()))
+    joint = checked_method(Coupled(**vars(method)), like, ranks)
+    offsets = offset_count(len(jobs))
+    ranks = RankRange(
+        ranks.least + offsets * (ranks.least > 0).astype(np.int32), ranks.most + offsets
     )
+    return dataclasses.replace(largest, method=joint, ranks=ranks, labels=NO_LABELS)

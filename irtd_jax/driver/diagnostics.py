@@ -1,7 +1,7 @@
 """The warnings that a finished fit may deserve."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from irtd_jax import cautions
 from irtd_jax.analysis import identifiability
 from irtd_jax.cautions import IRTDWarning
 from irtd_jax.driver.job import Job
+from irtd_jax.driver.misfit import REAL_SHARE, about_the_model
 from irtd_jax.driver.runner import Runner
 from irtd_jax.fit import Fit
 from irtd_jax.methods.auto_state import AutoState
@@ -25,9 +26,6 @@ from irtd_jax.status import Status
 from irtd_jax.tucker import Factors
 from irtd_jax.updates.growth import SPARSE
 from irtd_jax.updates.noise import degrees_of_freedom
-
-REAL_SHARE = 0.02  # of the data's energy: losing that much would be an error of 14%
-SAMPLED = 100_000  # values that are searched for a code, which is enough to show any common one
 
 
 def warnings_about(
@@ -50,8 +48,7 @@ def warnings_about(
             f"values that hold {discounted:.0%} of the data's energy were discounted as outliers: "
             "fit.outliers(data) lists them. If they are real, such as peaks, use robust=False"
         )
-    if not job.sharded:
-        yield from _about_values(job)
+    yield from about_the_model(job, fit)
 
 
 def about_the_run(runner: Runner, state: State, fit: Fit) -> Iterator[IRTDWarning]:
@@ -69,48 +66,31 @@ def about_the_run(runner: Runner, state: State, fit: Fit) -> Iterator[IRTDWarnin
         )
 
 
-def _about_values(job: Job) -> Iterator[IRTDWarning]:
-    stride = job.values.size // SAMPLED | 1
-    values, observed = (np.ravel(array)[::stride] for array in (job.values, job.observed))
-    values = values[observed].astype(job.given.dtype)
-    if values.dtype.kind == "c" or len(values) < 3:
-        return
-    if job.given.lacks_cells and (values == 1).all():
-        yield cautions.UnlistedZerosWarning(
-            "every listed value is 1 and the rest count as missing, so the fit is 1 everywhere: "
-            "if what is not listed is zero, as in a graph, use Entries(..., fill_value=0)"
-        )
-    for end in (values.min(), values.max()):
-        rest = values[values != end]
-        # Far: further from the others than they lie apart.
-        repeats, span = (
-            len(values) - len(rest),
-            np.ptp(rest) if len(np.unique(rest[:99])) > 2 else np.inf,
-        )
-        if repeats >= 3 and end and np.abs(rest - end).min(initial=np.inf) > 1.5 * span:
-            yield cautions.RepeatedValueWarning(
-                f"the value {end:g} repeats, far from all the others: if it is a code for "
-                "missing, set it to NaN, or name it with --missing"
-            )
-
-
 def _empty_slices(job: Job, sampling: Sampling, fit: Fit) -> Iterator[str]:
     for mode, seen in enumerate(sampling.seen):
         empty = np.flatnonzero(seen == 0)
-        if empty.size and mode not in job.method.predicted_modes(len(job.shape)):
-            names = ", ".join(map(str, empty[:5]))
-            names += f" and {empty.size - 5:,} more" if empty.size > 5 else ""
+        if empty.size and mode not in job.method.predicted_modes(len(sampling.seen)):
             guess = "filled with zeros" if fit.strength is None else "filled with the mean slice"
             guess = "interpolated from the neighbours" if fit.ordered[mode] else guess
-            yield f"no observation in slice {names} of mode {mode} (from 0): {guess}"
+            yield f"{no_observation_in(empty, mode)}: {guess}"
+
+
+def no_observation_in(slices: np.ndarray, mode: int) -> str:
+    """The words that name a mode's empty ``slices``."""
+    names = ", ".join(map(str, slices[:5]))
+    names += f" and {slices.size - 5:,} more" if slices.size > 5 else ""
+    return f"no observation in slice {names} of mode {mode} (from 0)"
 
 
 def _normal(data: Observations, core: Array, factors: Factors) -> Array:
     return data.reweighted(data.values, jnp.sign(data.mask)).normal(core, factors)
 
 
-def about_the_holes(job: Job, is_flat: Callable[[], bool] = lambda: False) -> Iterator[IRTDWarning]:
-    """A warning if the slices fall into separate groups, or the fit's squared error ``is_flat``."""
+def about_the_holes(
+    job: Job, is_flat: Callable[[], bool] = lambda: False, linked: Sequence[int] = ()
+) -> Iterator[IRTDWarning]:
+    """A warning if the slices fall into separate groups, or the fit's squared error ``is_flat``.
+    Those of the ``linked`` modes are connected by another array."""
     if job.method.predicted_modes(len(job.shape)):
         return  # side information links the slices
     separate = False
@@ -119,7 +99,8 @@ def about_the_holes(job: Job, is_flat: Callable[[], bool] = lambda: False) -> It
         observed = job.observed if given is job.given else given.is_observed()
         if not given.listed and identifiability.looks_scattered(observed):
             return
-        separate = identifiability.has_separate_groups(given, observed)
+        modes = [mode for mode in range(len(job.shape)) if mode not in linked]
+        separate = identifiability.has_separate_groups(given, observed, modes)
     if separate or is_flat():
         yield cautions.UndeterminedWarning(
             "the observations do not determine some of the holes, as where two groups share "
@@ -158,6 +139,14 @@ def _is_lost(
     return share >= STOPPING.beats_mean or 1 - share**2 < explained / 2
 
 
+def is_ample(per_number: float, fraction: float, noise: float, trial: Trial | None = None) -> bool:
+    """Whether to trust a fit that has so many observations for each free number, in this
+    ``fraction`` of the cells, and leaves this share of their energy as ``noise``."""
+    # The fit's squared error, as a share of the data's, is about σ² / (per_number − 1).
+    precise = trial.share < 0.3 if trial else per_number > 1.5 and noise < 0.03 * (per_number - 1)
+    return per_number >= SEARCH.trusted or precise or fraction > 0.5
+
+
 def _too_few(
     runner: Runner, data: Observations, state: State, fit: Fit, trial: Trial | None
 ) -> str:
@@ -177,15 +166,16 @@ def _too_few(
     if trial is None and job.validated:
         return "there are too few observations to hold any out, so the fit is not validated"
     total, lengths = float(sampling.total), sampling.lengths.astype(float)
+    if np.count_nonzero(lengths > 1) < 2 and len(state.rank) == 1 and not job.ranks.least.any():
+        return (
+            f"data of shape {job.shape} is a single fibre, in which signal cannot be told from "
+            "noise: reshape it so that two modes are longer than 1, or give rank=1 to copy it"
+        )
     # Scarce data hides components, so a very low rank is no comfort.
     rank = np.minimum(np.maximum(state.rank, SEARCH.least_start), job.method.full_rank(job.shape))
-    per_number, variance = total / degrees_of_freedom(rank, lengths), state.noise_share  # type: ignore[arg-type]
-    # The fit's squared error, as a share of the data's, is about σ² / (per_number − 1).
-    precise = (
-        trial.share < 0.3 if trial else per_number > 1.5 and variance < 0.03 * (per_number - 1)
-    )
-    ample = per_number >= SEARCH.trusted or precise or sampling.fraction > 0.5
-    if ample and not _is_lost(runner, data, state, fit, trial, float(per_number)):
+    per_number = float(total / degrees_of_freedom(rank, lengths))  # type: ignore[arg-type]
+    ample = is_ample(per_number, float(sampling.fraction), float(state.noise_share), trial)
+    if ample and not _is_lost(runner, data, state, fit, trial, per_number):
         return ""
     remedy = "Observe more" + ("" if trial else ", or measure the error with Auto(validate=True)")
     return f"too few observations to trust the fit: {total:,.0f} for rank {fit.rank}. {remedy}"

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from irtd_jax import cautions
-from irtd_jax.driver import accuracy, diagnostics, programs
+from irtd_jax.driver import accuracy, diagnostics, misfit, programs
 from irtd_jax.driver.job import Job
 from irtd_jax.driver.runner import Callback, Runner
 from irtd_jax.execution import compiling
@@ -25,7 +25,7 @@ from irtd_jax.selection.path import Trial, Veto
 from irtd_jax.selection.run import Run
 from irtd_jax.selection.scarce_data import ProgressCheck
 from irtd_jax.solver.result import against_unmirrored, mean_weight, shares
-from irtd_jax.status import Status
+from irtd_jax.status import Diverged, Status
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -67,9 +67,8 @@ class Fitting:
     def final(self, trial: Trial | None, warn: bool = True) -> Fit:
         """The fit to every observation, continued from ``trial`` if any; sets `warnings`."""
         runner, job = self.runner, self.runner.job
-        data = job.observe()
+        data, self.warnings = job.observe(), []
         data, state = (data, self._from_start(data)) if trial is None else self._refit(data, trial)
-        self.warnings = []
         if job.max_error is not None:
             state = accuracy.smallest_fit(runner, data, state, job.max_error)  # type: ignore[arg-type]
             if (error := programs.call(accuracy.relative_error, data, state)) > job.max_error:
@@ -88,6 +87,8 @@ class Fitting:
         if (weight := mean_weight(job.given, on_host=not job.sharded)) is not None:
             fit = dataclasses.replace(fit, mean_weight=float(weight))
         self.warnings += diagnostics.warnings_about(runner, data, state, fit, trial, discounted)
+        if job.unmirrored is not None:
+            self.warnings += misfit.about_symmetry(job, fit, state, float(runner.sampling.total))
         for warning in self.warnings if warn else ():
             cautions.warn(warning)
         return fit
@@ -128,9 +129,20 @@ class Fitting:
         if trial.has_outliers and not state.likelihood.discounts:  # which the trial never met
             data = programs.on_devices(score.without_outliers, data, state)
         runner.validation_error, runner.sampling = trial.error, jax.device_get(data.sampling)
-        state = jax.device_get(state.rebased(data)).reopened(may_grow=False)
+        state = jax.device_get(state.rebased(data))
         # A variational fit moves in small steps, and gains for longer.
-        return data, runner.converge(data, state, job.tol if state.posteriors else job.rough_tol)
+        tol, records = job.tol if state.posteriors else job.rough_tol, list(runner.records)
+        try:
+            return data, runner.converge(data, state.reopened(may_grow=False), tol)
+        except Diverged:
+            runner.records = records
+        self.warnings.append(
+            cautions.ConvergenceWarning(
+                "the last refit, to all the observations, diverged: this is the fit that "
+                "validation chose, which has not seen the held-out ones"
+            )
+        )
+        return data, state.replace(status=np.int32(Status.CONVERGED))
 
 
 @contextlib.contextmanager

@@ -16,6 +16,7 @@ from irtd_jax.execution.ledger import Compile, checked_compile
 from irtd_jax.execution.limits import require_memory
 from irtd_jax.fit import Fit
 from irtd_jax.inputs.data import checked_data, checked_key
+from irtd_jax.inputs.labels import NO_LABELS, Labels, labels_of
 from irtd_jax.methods.rank_search import SEARCH
 from irtd_jax.methods.state import RankRange, WarmStart
 from irtd_jax.observations import Given, Observations, split_of
@@ -42,10 +43,11 @@ class Job:
     # Under validation. Held-out error stops improving long before the iteration stops moving.
     rough_tol: float = SEARCH.calm
     unmirrored: Given | None = None  # under symmetry, the values as the user gave them
+    labels: Labels = NO_LABELS
 
     @property
     def ceiling(self) -> tuple[int, ...]:
-        return tuple(self.ranks.most.tolist())
+        return tuple(self.ranks.room.tolist())
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -162,14 +164,14 @@ def checked_job(
     method = controls.checked_method(method, given, ranks, data)
     method = method if max_error is None else method.for_max_error()
     chosen, (max_iter, tol) = tol is not None, controls.checked_stop(method, max_iter, tol)
-    start = controls.checked_start(init, given, method, ranks)
+    start = controls.checked_start(init, given, method, ranks, labels := labels_of(data))
     trial = isinstance(init, Fit) and init.status == Status.VALIDATING
     given, key = jax.tree.map(_on_automatic_mesh, given), np.asarray(checked_key(key))
     unmirrored = method.symmetry.without_implied(given, data) if method.symmetry else None
     given = method.symmetry.mirrored(unmirrored or given)
     rest = max_error, init.strength if trial else None, checked_compile(compile)
     rough_tol = tol if chosen else SEARCH.calm
-    job = Job(given, method, ranks, max_iter, tol, start, key, *rest, rough_tol, unmirrored)
+    job = Job(given, method, ranks, max_iter, tol, start, key, *rest, rough_tol, unmirrored, labels)
     job.require_room(job.first_capacity)
     return job
 

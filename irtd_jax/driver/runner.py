@@ -226,7 +226,7 @@ class Runner:
         """The modes whose rank stands at ``max_rank`` and could be higher without it."""
         least, most = self.job.ranks.least, self.job.ranks.most
         capped = (
-            (state.rank == most)
+            (state.rank >= most)
             & (least < most)
             & np.less(most, self.method.full_rank(self.job.shape))
         )
@@ -251,7 +251,7 @@ class Runner:
         units = state.noise.likelihood.log_units
         if self.method.constrained or (units is not None and units.any()):
             estimate = programs.call(programs.finish, data, state)
-        rank = np.maximum(state.rank, self.job.ranks.least).tolist()
+        rank = np.clip(state.rank, self.job.ranks.least, self.job.ranks.most).tolist()
         model = capacity.with_full_columns(Tucker(*estimate[:2]).resized(rank), self.job.ranks)
         rank = [factor.shape[1] for factor in model.factors]
         changes = estimate.changes and tuple(
@@ -274,4 +274,5 @@ class Runner:
             robust=bool(fit.robust),
             outlier_limit=float(fit.outlier_limit),
             explained_variance=explained,
+            _labels=self.job.labels,
         )

@@ -15,6 +15,7 @@ from irtd_jax.files.reading import naming
 from irtd_jax.files.saved_method import method_fields, method_from
 from irtd_jax.files.source import Axis, label_arrays, reported_as_damage, unnamed_axes
 from irtd_jax.fit import Fit, History, Status, assembled
+from irtd_jax.inputs.labels import Labels
 from irtd_jax.likelihoods import BY_NAME, Likelihood
 
 FORMAT = 4
@@ -129,7 +130,8 @@ def write_saved(path: Path, saved: Saved, components: Components | None = None) 
                 for name, field in _BY_MODE.items()
                 for mode, array in enumerate(getattr(fit, field) or ())
             }
-            write_npz(scratch, arrays | by_mode | label_arrays(saved.axes, str))
+            labels = label_arrays(saved.axes, str) or _label_fields(fit._labels)
+            write_npz(scratch, arrays | by_mode | labels)
         else:
             _write_for_matlab(scratch, arrays, saved)
 
@@ -153,6 +155,25 @@ def read_saved(path: Path, likelihood: Likelihood | None = None) -> Saved:
         likelihood = _likelihood(str(arrays.get("likelihood", "gaussian")), likelihood)
         with reported_as_damage("a whole saved fit"):
             return _from_arrays(arrays, likelihood)
+
+
+def _label_fields(labels: Labels) -> dict[str, np.ndarray]:
+    """The names and coordinates of xarray or pandas. Objects, which would need pickle, are text."""
+    fields = {f"dim_{n}": np.array(str(dim)) for n, dim in enumerate(labels.dims) if dim}
+    for mode, coords in enumerate(labels.coords):
+        if coords is not None:
+            plain = isinstance(getattr(coords, "dtype", None), np.dtype) and coords.dtype != object
+            fields[f"coords_{mode}"] = np.asarray(coords if plain else [*map(str, coords)])
+    return fields
+
+
+def _labels_from(arrays: dict[str, np.ndarray], order: int) -> Labels:
+    """The inverse of `_label_fields`, or else the labels that a command read from its file."""
+    dims = [str(arrays[f"dim_{n}"]) if f"dim_{n}" in arrays else None for n in range(order)]
+    coords = (arrays.get(f"coords_{n}", arrays.get(f"labels_{n}")) for n in range(order))
+    return Labels(
+        tuple(arrays["mode_names"].tolist() if "mode_names" in arrays else dims), (*coords,)
+    )
 
 
 def _likelihood_name(likelihood: Likelihood) -> str:
@@ -240,6 +261,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], likelihood: Likelihood) -> Saved
         likelihood=likelihood.replace(**learned),
         projected_from=origins if any(origins) else None,
         settings=method_from(arrays, likelihood),
+        _labels=_labels_from(arrays, order),
         **numbers,
         robust=bool(arrays.get("robust", False)),
         **{name: float(arrays[name]) for name in _OPTIONAL if name in arrays},

@@ -34,6 +34,7 @@ from irtd_jax.filling.structure.inference import Known
 from irtd_jax.filling.structure.layout import Kind
 from irtd_jax.filling.structure.scaling import by_variable
 from irtd_jax.fit import Fit
+from irtd_jax.inputs.labels import Labels
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.state import Method
 from irtd_jax.solver.controls import Rank
@@ -82,11 +83,11 @@ def impute(
         is_table: The last mode lists a table's columns, some of which may be codes.
         skipped: True for the holes that are to stay empty. It broadcasts to the data.
     """
-    if axes and isinstance(method, Method):
+    if axes:
         labels = [axis.labels for axis in axes]
         if categories is not None and labels[-1] is not None:
             labels[-1] = labels[-1][: -categories.shape[-1]]
-        method = method.for_labels(labels)
+        method = method.for_labels(labels) if isinstance(method, Method) else method
     job = checked_job(
         data,
         mask,
@@ -102,6 +103,8 @@ def impute(
         max_error=max_error,
         compile=compile,
     )
+    if axes:
+        job = dataclasses.replace(job, labels=Labels(tuple(a.name for a in axes), tuple(labels)))
     limits, chosen = checked_bounds(bounds, job.shape), checked_ways(ways)
     if chosen and chosen != {LowRank.name} and not job.validated:
         raise ValueError("ways are weighed on held-out entries: use method=Auto(validate=True)")

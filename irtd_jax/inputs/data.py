@@ -13,7 +13,8 @@ import numpy as np
 from irtd_jax.cautions import PrecisionWarning, warn
 from irtd_jax.entries import Entries, is_traced, number_array, on_one_device, real_array
 from irtd_jax.execution.limits import check_shape
-from irtd_jax.inputs.neighbours import aligned, from_neighbour
+from irtd_jax.inputs.labels import Labels, aligned, labels_of
+from irtd_jax.inputs.neighbours import from_neighbour
 from irtd_jax.observations import Given, as_given
 from irtd_jax.observations.base import working_dtype
 from irtd_jax.tucker import full_rank
@@ -180,14 +181,21 @@ def _check_values(values: Any, mask: Any) -> None:
         )
 
 
-def checked_slices(new: Any, mask: Any, mode: Any, shape: tuple[int, ...]) -> tuple[Given, int]:
-    """New slices along ``mode`` of a fit of ``shape``, and that mode counted from 0."""
+def checked_slices(
+    new: Any, mask: Any, mode: Any, shape: tuple[int, ...], labels: Labels
+) -> tuple[Given, int, Labels]:
+    """New slices along ``mode`` of a fit of this ``shape`` and these ``labels``, in its order; that
+    mode counted from 0; and the slices' labels."""
     if isinstance(mode, bool) or not isinstance(mode, int | np.integer):
         raise TypeError(f"mode must be an integer, and static under jit, not {mode!r}")
     if not -len(shape) <= mode < len(shape):
         raise ValueError(f"the fit has no mode {mode}: use 0 to {len(shape) - 1}")
     mode = int(mode) % len(shape)
-    rest = shape[:mode] + shape[mode + 1 :]
+    rest, coords = shape[:mode] + shape[mode + 1 :], None
+    if places := labels.placement(new, "new", mode):
+        coords = labels_of(new).coords[places.axes[mode]] if new.ndim == len(shape) else None
+        new, mask = places.applied(new, new, "new"), places.applied(mask, new, "mask")
+    mask = aligned(mask, new, "mask")
     if len(new.shape if hasattr(new, "shape") else np.shape(new)) == len(rest):
         single = (*[slice(None)] * mode, None)
         new, mask = (
@@ -204,7 +212,7 @@ def checked_slices(new: Any, mask: Any, mode: Any, shape: tuple[int, ...]) -> tu
         empty = np.flatnonzero(~given.observed_slices(mode))
         if empty.size:
             raise ValueError(f"nothing is observed in new slice {empty[0]}: leave it out")
-    return given, mode
+    return given, mode, labels.with_coords(mode, coords)
 
 
 def checked_rank(rank: Any, shape: Sequence[int], name: str = "max_rank") -> tuple[int, ...]:

@@ -57,46 +57,6 @@ def _from_frame(frame: Any, library: str) -> np.ndarray:
     return np.column_stack(columns)
 
 
-def aligned(array: Any, data: Any, name: str) -> Any:
-    """A mask or weights in the order of ``data``, where both have xarray's or pandas' labels."""
-    if hasattr(data, "dims") and hasattr(array, "dims"):
-        if not set(array.dims) <= set(data.dims):
-            return array
-        for dim in array.dims:
-            if dim in array.indexes and dim in data.indexes:
-                array = array.isel({dim: label_order(array.indexes[dim], data.indexes[dim], name)})
-        lacking = [dim for dim in data.dims if dim not in array.dims]
-        return array.expand_dims(lacking).transpose(*data.dims)
-    if hasattr(data, "iloc") and hasattr(array, "iloc") and array.ndim <= data.ndim:
-        # As in pandas' arithmetic, a Series beside a DataFrame goes by its columns.
-        for axis, labels in enumerate(data.axes[-array.ndim :]):
-            array = array.take(label_order(array.axes[axis], labels, name), axis=axis)
-    return array
-
-
-def labels_of(data: Any) -> list[Any]:
-    """Each mode's labels, or None for one that has none, if ``data`` is xarray's or pandas'."""
-    if hasattr(data, "dims") and hasattr(data, "indexes"):
-        return [data.indexes.get(dim) for dim in data.dims]
-    return list(data.axes) if hasattr(data, "iloc") else []
-
-
-def label_order(own: Any, wanted: Any, name: str) -> np.ndarray:
-    """Where each wanted label stands among an array's own."""
-    by_position = np.arange(len(own))
-    if own.equals(wanted):
-        return by_position
-    found = own.get_indexer(wanted) if own.is_unique else np.full(len(wanted), -1)
-    if (found >= 0).all():
-        return found
-    if any(type(index).__name__ == "RangeIndex" for index in (own, wanted)) and (found < 0).all():
-        return by_position  # pandas' default, which labels nothing
-    raise ValueError(
-        f"{name} has no single entry for the label {wanted[np.argmin(found)]!r} of the data: "
-        f"give it the data's labels, or pass it through numpy.asarray to match by position"
-    )
-
-
 def _from_bcoo(data: Any) -> Entries:
     blocks, unique = data.n_dense, data.unique_indices
     if data.n_batch or blocks:

@@ -157,6 +157,9 @@ class Auto(Method[AutoState]):
         """Whether variational Bayes may stand in for the penalty: not for a user's own."""
         return type(self.penalty) is type(LOG_SUM) and not self.constrained
 
+    def is_nonnegative(self, order: int) -> bool:
+        return self.nonnegative is True
+
     def for_labels(self, labels: Sequence[Sequence[Hashable] | None]) -> Self:
         settings.check_shared_labels(labels, self.symmetric)
         return dataclasses.replace(self, priors=settings.in_order_of(labels, self.priors))

@@ -1,7 +1,7 @@
 """CP for several arrays that share factors (coupled matrix and tensor factorisation).
 
 The state is that of one CP model. It has a factor for each distinct mode, and a last one whose rows
-are the arrays' weights.
+are the arrays' weights. Its first terms are their offsets, and its rank counts those places too.
 """
 
 import dataclasses
@@ -21,12 +21,12 @@ from irtd_jax.likelihoods.working import Working
 from irtd_jax.methods.cp import CP
 from irtd_jax.methods.cp_iteration import CPIteration
 from irtd_jax.methods.cp_search import CPState
-from irtd_jax.methods.cp_sweep import Terms
+from irtd_jax.methods.cp_sweep import Terms, free_numbers, offset_count
 from irtd_jax.methods.state import Estimate, register_method
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import Sampling, sampling_from
 from irtd_jax.tucker import Tucker
-from irtd_jax.updates.noise import noise_variance
+from irtd_jax.updates.noise import residual_variance
 
 
 @jax.tree_util.register_dataclass
@@ -62,6 +62,10 @@ class Coupling:
     def dtype(self) -> np.dtype:
         return self.arrays[0].dtype
 
+    def free_numbers(self, model: Any) -> Array:
+        """The degrees of freedom that each array spends on the joint ``model``."""
+        return free_numbers(self.arrays, self.modes, _terms(model))[:, 0]
+
     def losses(self, model: Any) -> Array:
         """Each array's RSS under the joint ``model``."""
         weights = _terms(model).weights
@@ -84,14 +88,17 @@ class SeparateNoise(LeastSquares):
             data, losses, jnp.sqrt(jnp.sum(losses) / jnp.sum(counts)), losses, losses
         ), self
 
+    @property
+    def reweights(self) -> bool:
+        return True  # each array's by its own 1 / σ²
+
 
 class CoupledIteration(CPIteration):
     def _terms(self, model: CPState | Tucker) -> Terms:
         return _terms(model)
 
     def _model(self, terms: Terms) -> Tucker:
-        used = jnp.any(terms.weights != 0, axis=0).astype(terms.weights.dtype)
-        return Tucker(used, (*terms.factors, terms.weights))
+        return Tucker(terms.used.astype(terms.weights.dtype), (*terms.factors, terms.weights))
 
     def _parts(self, data: Any) -> tuple[Sequence[Observations], Sequence[tuple[int, ...]]]:
         return data.arrays, data.modes
@@ -113,7 +120,7 @@ class Coupled(CP):
 
     def finish(self, data: Any, state: Any) -> Estimate:
         # Each array's weights make up for the scaling of its own modes' columns, and of no others.
-        estimate: Any = CP.finish(self, data, state)
+        estimate: Any = self._estimate(state, offset_count(len(data.arrays)))
         _, factors, changes = estimate
         gains = [jnp.sum(change, axis=0) for change in changes]
         own = jnp.stack([math.prod(gains[name] for name in (*names, -1)) for names in data.modes])
@@ -127,14 +134,7 @@ class Coupled(CP):
 
 def variances(data: Any, state: CPState, losses: Array) -> Array:
     """Each array's σ², from its RSS and the terms that it uses."""
-    ranks = jnp.sum(_terms(state).weights != 0, axis=1, keepdims=True)
-    found = []
-    for k, (own, names) in enumerate(zip(data.arrays, data.modes, strict=True)):
-        # The arrays divide a shared factor's free numbers as they do its observations.
-        totals = jnp.stack([jnp.sum(data.sampling.counts[name]) for name in names])
-        lengths = own.sampling.lengths * own.sampling.total / totals
-        found.append(noise_variance(losses[k], ranks[k], own.sampling._replace(lengths=lengths)))
-    return jnp.stack(found)
+    return residual_variance(losses, data.free_numbers(state), data.sampling.counts[-1])
 
 
 def _terms(model: Any) -> Terms:

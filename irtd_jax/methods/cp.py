@@ -23,7 +23,7 @@ from irtd_jax.methods.cp_search import (
 from irtd_jax.methods.state import Estimate, RankRange, register_method
 from irtd_jax.observations import Given, Observations
 from irtd_jax.observations.base import take
-from irtd_jax.priors.constraints import Constraint
+from irtd_jax.priors.constraints import Constraint, NonNegative, Unimodal
 from irtd_jax.tucker import Tucker, matmul, squared
 
 MOST_COMPONENTS = 256  # unless max_rank asks for more
@@ -95,9 +95,15 @@ class CP(Auto):
         return CPIteration(self.strength, self.penalty, priors, self.symmetry, state)
 
     def _prepared(self, data: Observations, state: Any) -> CPState:
-        return state.replace(likelihood=state.likelihood.tied(self.symmetric)).with_round(
-            GROW_FIRST
-        )
+        state = state.replace(likelihood=state.likelihood.tied(self.symmetric))
+        if self.is_nonnegative(len(data.shape)):  # no step changes the sign that a start brings
+            state = state.replace(core=jnp.maximum(state.core, 0))
+        return state.with_round(GROW_FIRST)
+
+    def is_nonnegative(self, order: int) -> bool:
+        # Under a link, a negative weight is how non-negative factors give a low base rate.
+        signs = (isinstance(self.prior_on(n), NonNegative | Unimodal) for n in range(order))
+        return self.nonnegative is True or (all(signs) and self.family.QUADRATIC)
 
     def normalised(self, data: Observations, state: Any) -> CPState:
         return (
@@ -109,6 +115,10 @@ class CP(Auto):
         return self._iteration(data, state.replace(likelihood=noise)).descend(data)
 
     def finish(self, data: Observations, state: Any) -> Estimate:
+        return self._estimate(state)
+
+    def _estimate(self, state: CPState, offsets: int = 0) -> Estimate:
+        """Unit columns, and the largest term first but for so many leading ``offsets``."""
         core, factors = state.tucker
         gains = []
         for mode, factor in enumerate(factors):
@@ -125,7 +135,7 @@ class CP(Auto):
         free = (n for n in range(len(factors)) if not isinstance(self.prior_on(n), Constraint))
         for mode in [n for n in free if n not in self.symmetric][:1]:  # it takes the weights' signs
             gains[mode], core = gains[mode] * _phases(core), core * _phases(core).conj()
-        order = jnp.argsort(-jnp.abs(core))
+        order = jnp.argsort(jnp.where(np.arange(len(core)) < offsets, -np.inf, -jnp.abs(core)))
         changes = tuple(take(jnp.diag(gain), order, axis=1) for gain in gains)
         return Estimate(take(core, order), tuple(map(matmul, factors, changes)), changes)
 

@@ -34,6 +34,10 @@ from irtd_jax.tucker import Tucker, squared
 from irtd_jax.updates import noise
 
 SHARED_ROOT = 2.0  # stands for a shared mode's √I in the arrays that are not charged for it
+# Added to a matrix's Σ √I. That sum is the very edge of its noise, which one draw in six passes. A
+# tensor's lies well beyond the edge, as would this matrix's were it given a third mode of length 1.
+MATRIX_MARGIN = 1.0
+HALF_SHARE = 4.0  # the x at which a term that was asked for feels half of the penalty
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,11 +55,12 @@ class CPIteration:
         state, losses = self.start, self._losses(working)
         sweep = self._sweep(working.data, state, self._variances(working, state, losses))
         best, move = COMPONENTS.judged(sweep, state, self._terms(state), losses, self._rival(state))
-        best = sweep.normalised(best)[0]
-        tried = _sorted(COMPONENTS.dropped(sweep, best, move), sweep.fractions)[0]
+        best, most = sweep.normalised(best)[0], state.search.ranks.most[0]
+        tried = _sorted(COMPONENTS.dropped(sweep, best, move, most), sweep.fractions)[0]
         tried, age = COMPONENTS.grown(sweep, state, tried, move)
         state = self._with_terms(state, best).with_round(move)
-        state = state.against(self._with_terms(state, sweep.normalised(tried)[0]))
+        tried = _sorted(sweep.normalised(tried)[0], sweep.fractions)[0]
+        state = state.against(self._with_terms(state, tried))
         state = either(state.is_dropping, state, self._swapped(state))
         no, rounds = jnp.zeros((), bool), state.search.best + 1
         return state.searching(due=no, settled=no, age=age, best=rounds, variance=state.variance)
@@ -101,7 +106,7 @@ class CPIteration:
         if state.averaged is not None:  # under the mask's mean, a spiky term can overshoot
             found = when(found[0] > before + 1e-5 * jnp.abs(before), lambda _: attempt(None), found)
         objective, terms, after, leapt, swept, precisions, gains = found
-        alive = SEARCH.survives(sweep.energies(terms), self.penalty) | _asked(state)
+        alive = SEARCH.survives(sweep.energies(terms), self.penalty) | sweep.asked
         kept = terms._replace(weights=jnp.where(alive, terms.weights, 0))
         leap = jax.tree.map(jnp.subtract, terms, swept)
         moved = self._moved(sweep, state, working, kept, learned, (precisions, gains), leap)
@@ -112,7 +117,7 @@ class CPIteration:
         deficit = when(
             state.is_dropping, lambda _: COMPONENTS.deficit(sweep, terms, after, rival), zero
         )
-        fading = jnp.any((kept.weights != 0) & (sweep.energies(terms) < 1) & ~_asked(state))
+        fading = jnp.any((kept.weights != 0) & (sweep.energies(terms) < 1) & ~sweep.asked)
         progress = Progress(
             change,
             before - objective,
@@ -120,6 +125,7 @@ class CPIteration:
             kept.size < start.size,
             fading,
             kept.size > rival.size,
+            rival.rank > state.search.ranks.most[0],
         )
         moved, converged = COMPONENTS.review(sweep, moved, progress, tol)
         return moved.replace(
@@ -168,24 +174,34 @@ class CPIteration:
 
     def _sweep(self, data: Any, state: CPState, variances: Array, share: ArrayLike = 1) -> Sweep:
         """The objective under a ``share`` of the penalty."""
-        (arrays, modes), weights = self._parts(data), self._terms(state).weights
+        (arrays, modes), terms = self._parts(data), self._terms(state)
         least = SEARCH.least_ridge * jnp.finfo(data.dtype).eps  # so that the penalty is felt
         variances = jnp.maximum(jnp.broadcast_to(variances, len(arrays)), least)
-        strengths = squared(weights) * jnp.stack([a.sampling.fraction for a in arrays])[:, None]
+        fractions = jnp.stack([array.sampling.fraction for array in arrays])
+        strengths = squared(terms.weights) * (fractions / variances)[:, None]
         roots = []
         for k, (array, names) in enumerate(zip(arrays, modes, strict=True)):
             users = np.array([[name in others for others in modes] for name in names])[:, :, None]
             # A shared mode is charged once, to the array in which the term is strongest.
-            rivals = jnp.where(users, (strengths / variances[:, None])[None], 0)
+            rivals = jnp.where(users, strengths[None], 0)
             charged = rivals[:, k] >= jnp.max(rivals, axis=1)
+            charged &= ~((users.sum(axis=1) > 1) & terms.offsets[None])
             lengths = jnp.sqrt(array.sampling.lengths)[:, None]
             roots.append(jnp.sum(jnp.where(charged, lengths, jnp.minimum(lengths, SHARED_ROOT)), 0))
-        shares = jnp.where(_asked(state), SEARCH.asked_share(state), share)
-        charges = self.strength * shares * variances[:, None] * jnp.stack(roots) ** 2 / 4
+            if len(names) == 2:
+                roots[k] += MATRIX_MARGIN * jnp.all(charged, axis=0)
+        edges = self.strength * jnp.stack(roots) ** 2 / 4
+        asked = jnp.arange(len(state.core)) < state.search.ranks.least[0]
+        asked = (asked & ~terms.offsets)[None] & (strengths >= jnp.max(strengths, 0, keepdims=True))
+        # An asked term keeps the whole ridge while it is strong, or it could diverge. The ridge
+        # fades with the term, which so is shrunk by a fifth at most, and never away.
+        fading = strengths / (strengths + HALF_SHARE * edges)
+        shares = share * jnp.where(asked, jnp.maximum(fading, SEARCH.asked_share(state)), 1)
+        charges = shares * variances[:, None] * edges
         # An array's own factors go first, so that a term that it has just taken up finds them.
         priors = sorted(self.priors.items(), key=lambda p: sum(p[0] in m for m in modes))
         seen = data.sampling.seen
-        return Sweep(arrays, modes, dict(priors), seen, self.penalty, variances, charges)
+        return Sweep(arrays, modes, dict(priors), seen, self.penalty, variances, charges, asked)
 
     def _rival(self, state: CPState) -> Terms:
         """The round's other model, in the solver's present units."""
@@ -197,8 +213,7 @@ class CPIteration:
         return self._with_terms(state, self._rival(state)).against(state)
 
     def _with_terms(self, state: CPState, terms: Terms) -> CPState:
-        rank = jnp.sum(jnp.any(terms.weights != 0, axis=0), dtype=np.int32)
-        return state.replace(**self._model(terms)._asdict(), rank=jnp.maximum(rank, 1)[None])
+        return state.replace(**self._model(terms)._asdict(), rank=jnp.maximum(terms.rank, 1)[None])
 
     def _moved(
         self,
@@ -238,12 +253,8 @@ class CPIteration:
         )
 
 
-def _asked(state: CPState) -> Array:
-    """For each term (1, R), whether ``rank`` asks for it."""
-    return jnp.arange(len(state.core))[None] < state.search.ranks.least[:, None]
-
-
 def _sorted(terms: Terms, fractions: Array) -> tuple[Terms, Array]:
-    """The terms with the strongest first, and their order."""
-    order = jnp.argsort(-jnp.sum(fractions * squared(terms.weights), axis=0))
+    """The terms with the strongest first, behind any offsets, and their order."""
+    strengths = jnp.sum(fractions * squared(terms.weights), axis=0)
+    order = jnp.argsort(jnp.where(terms.offsets, -np.inf, -strengths))
     return jax.tree.map(lambda part: take(part, order, axis=1), terms), order

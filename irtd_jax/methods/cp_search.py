@@ -1,7 +1,8 @@
 """`CP`'s search for the number of components: a local search by adding and dropping terms.
 
 Each round makes one move from the best model so far, the incumbent, and sweeps until the fit calms.
-The result replaces the incumbent if it is better. A move is repeated while it succeeds.
+The result replaces the incumbent if it is better. A move is repeated while it succeeds. Growth may
+pass a given rank or ceiling, by `RankRange.room`; the drops that follow are then kept regardless.
 """
 
 import dataclasses
@@ -17,9 +18,10 @@ from jax import Array
 from irtd_jax.execution.branching import either, when
 from irtd_jax.likelihoods.slice_statistics import stacked
 from irtd_jax.methods.auto_state import AutoState
-from irtd_jax.methods.cp_sweep import Sweep, Terms
+from irtd_jax.methods.cp_sweep import Sweep, Terms, free_numbers, is_shared, offset_count
 from irtd_jax.methods.rank_search import SEARCH
 from irtd_jax.observations.averaged import overlaps
+from irtd_jax.observations.base import inverse_root
 from irtd_jax.priors.base import INDEPENDENT
 from irtd_jax.priors.constraints import Constraint
 from irtd_jax.tucker import Tucker, squared
@@ -32,6 +34,7 @@ from irtd_jax.updates.noise import degrees_of_freedom
 GROW_FIRST, DROP, DROP_NEXT, RENEW = range(4)
 SHARE, GROW, DROP_USE, DROP_NEXT_USE, DROP_LAST, POLISH = range(4, 10)
 _DROPS = np.array([DROP, DROP_NEXT, RENEW, DROP_USE, DROP_NEXT_USE, DROP_LAST], np.int32)
+_GROWTHS = np.array([GROW_FIRST, SHARE, GROW], np.int32)
 
 
 class Round(NamedTuple):
@@ -68,6 +71,11 @@ class CPState(AutoState):
     def is_dropping(self) -> Array:
         return (self.round.move[None] == _DROPS).any()
 
+    @property
+    def is_feasible(self) -> Array:
+        """Whether the model is without spare terms."""
+        return self.rank[0] <= self.search.ranks.most[0]
+
     def reopened(self, may_grow: bool) -> Self:
         return AutoState.reopened(self, may_grow).with_round(GROW_FIRST if may_grow else POLISH)
 
@@ -87,6 +95,14 @@ class CPState(AutoState):
         rival, leap = (Tucker(core, tuple(factors)) for core, factors in models)
         round = self.round._replace(rival=rival, leap=leap)
         return AutoState.resized(self, capacity).replace(round=round)
+
+    def cut(self, shape: tuple[int, ...]) -> Self:
+        state = self.resized(shape).replace(rank=jnp.minimum(self.rank, shape[0]))
+        if self.solves is None:
+            return state
+        # The last solves were of the whole room, and give the places that remain.
+        bases = tuple(basis[:, : shape[0]] for basis in self.solves.bases)
+        return state.replace(solves=self.solves._replace(bases=bases))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,6 +149,8 @@ class ComponentSearch:
         # While signal is left that the model lacks, true terms may not yet pay for themselves.
         grown = (tried.size > incumbent.size) & ~dropping
         kept = grown | (deficit < 0) | (incumbent.size == 0) | (move == POLISH)
+        most = state.search.ranks.most[0]
+        kept |= dropping & (incumbent.rank > most)
         again = grown | (dropping & kept & (tried.size < incumbent.size))
         again |= deficit < -jnp.max(sweep.charges / sweep.variances[:, None])
         again = (state.search.best == 0) | (again & (move != SHARE))
@@ -142,12 +160,15 @@ class ComponentSearch:
         repeated = jnp.where(dropping, jnp.where(move < SHARE, DROP, DROP_USE), move)
         move = jnp.minimum(jnp.where(again, repeated, following), POLISH)
         best = either(kept, tried, incumbent)
+        cutting = (best.rank > most) & jnp.all(move != _GROWTHS)
+        move = jnp.where(cutting, jnp.where(move < SHARE, DROP, DROP_LAST), move)
         idle = (move == RENEW) & ~jnp.any(self._cancelling(sweep, sweep.normalised(best)[0]))
         return best, jnp.where(idle, last, move).astype(np.int32)
 
-    def dropped(self, sweep: Sweep, terms: Terms, move: Array) -> Terms:
-        """``terms`` without what ``move`` drops, if anything."""
-        live = terms.weights != 0
+    def dropped(self, sweep: Sweep, terms: Terms, move: Array, most: Array) -> Terms:
+        """``terms`` without what ``move`` drops, if anything. An offset is no spare term, so it
+        stays while the rank is above the ``most``."""
+        live = (terms.weights != 0) & ~(terms.offsets & (terms.rank > most))[None]
         losses = jnp.where(live, sweep.losses_without(terms), 0)
         whole = (move != DROP_USE) & (move != DROP_NEXT_USE)
         losses = jnp.where(whole, jnp.sum(losses, axis=0, keepdims=True), losses)
@@ -171,19 +192,14 @@ class ComponentSearch:
     def grown(self, sweep: Sweep, state: CPState, terms: Terms, move: Array) -> tuple[Terms, Array]:
         """Sorted ``terms`` with those that ``move`` or the least rank adds; and the age from which
         their ramp starts."""
-        (arrays, capacity), ranks = terms.weights.shape, state.search.ranks
-        used = jnp.any(terms.weights != 0, axis=0)
-        rank, slots = jnp.sum(used), jnp.arange(capacity)
-        proposers = jnp.where(move == GROW, arrays, 1)
-        count = jnp.maximum(self.least_added, rank // 2) * (
-            (move == GROW_FIRST) | (move == GROW) | (move == RENEW)
-        )
-        wanted = jnp.maximum(rank + count, ranks.least[0])
-        wanted = jnp.minimum(wanted, jnp.minimum(ranks.most[0], capacity))
-        # Each array proposes from its own residual, or a wide one would drown a narrow one.
-        own = jnp.arange(arrays)[:, None] == ((slots - rank) % proposers)[None]
-        new = own & ((slots >= rank) & (slots < wanted))[None]
-        shared = (terms.weights == 0) & used[None] & ((move == SHARE) | (move == GROW))
+        unit = jnp.sqrt(sweep.charges / sweep.fractions).astype(terms.weights.dtype)  # x = 1
+        offered = np.zeros((), bool)
+        if terms.offsets.any():
+            terms, offered = _with_offsets(sweep, terms, unit, state.is_starting, move)
+        used, least = terms.used, jnp.maximum(state.search.ranks.least[0], terms.offsets.sum() + 1)
+        new = self._new_places(sweep, state, terms, move, least)
+        shared = (terms.weights == 0) & (used & ~terms.offsets)[None]
+        shared &= (move == SHARE) | (move == GROW)
 
         key = jax.random.fold_in(typed_key(state.search.key), state.iteration - state.search.first)
         noise = [
@@ -192,15 +208,18 @@ class ComponentSearch:
             )
             for n, a in enumerate(terms.factors)
         ]
-        unit = jnp.sqrt(sweep.charges / sweep.fractions).astype(terms.weights.dtype)  # x = 1
-        blank, ample = Terms(0 * unit, tuple(noise)), ~_is_scarce(sweep, state, wanted)
+        blank = Terms(0 * unit, tuple(noise))
+        ample = ~_is_scarce(sweep, state, terms.rank - terms.offsets.sum() + jnp.sum(new))
         places = max(names.count(name) for names in sweep.modes for name in names)
         steps = places * self.power_steps // (1 + ample)  # a symmetric factor takes partial steps
+        even = state.likelihood.QUADRATIC
         found = when(
-            jnp.any(new), lambda t: self._power_steps(sweep, terms, t, unit * new, steps), blank
+            jnp.any(new),
+            lambda t: self._power_steps(sweep, terms, t, unit * new, steps, even),
+            blank,
         )
         hopeless = ample & (jnp.max(sweep.energies(found)) < self.promising)
-        new = (found.weights != 0) & (~hopeless | (rank < jnp.maximum(ranks.least[0], 1)))
+        new = (found.weights != 0) & (~hopeless | (terms.rank < least))
 
         # An array takes up another's term with random columns in its own modes.
         factors = tuple(
@@ -210,14 +229,40 @@ class ComponentSearch:
             for a, b, c in zip(terms.factors, noise, found.factors, strict=True)
         )
         weights = jnp.where(new, found.weights, jnp.where(shared, unit, terms.weights))
-        weak = jnp.any(shared | (new & (sweep.energies(found) < self.safe)))
-        ramp = jnp.where(ample, self.short_ramp * weak, self.ramp * jnp.any(new | shared))
+        weak = jnp.any(shared | (new & (sweep.energies(found) < self.safe))) | offered
+        ramp = jnp.where(ample, self.short_ramp * weak, self.ramp * (jnp.any(new) | weak))
         return Terms(weights, factors), (self.ramp - ramp).astype(np.int32)
 
+    def _new_places(
+        self, sweep: Sweep, state: CPState, terms: Terms, move: Array, least: Array
+    ) -> Array:
+        """The places (arrays, R) in which each array is to propose a term."""
+        (arrays, capacity), ranks, rank = terms.weights.shape, state.search.ranks, terms.rank
+        count = jnp.maximum(self.least_added, rank // 2) * (
+            (move == GROW_FIRST) | (move == GROW) | (move == RENEW)
+        )
+        # Terms that are renewed have no spares, or the search could go round for ever.
+        room = jnp.where(move == RENEW, ranks.most, ranks.room)[0]
+        slots, proposers = jnp.arange(capacity), jnp.where(move == GROW, arrays, 1)
+        # Each array proposes from its own residual, or a wide one would drown a narrow one.
+        own = jnp.arange(arrays)[:, None] == ((slots - rank) % proposers)[None]
+        # A term that is fitted to the last few observations takes the noise with it.
+        free = free_numbers(sweep.arrays, sweep.modes, terms, np.arange(1, capacity + 1))
+        totals = jnp.stack([data.sampling.total for data in sweep.arrays])[:, None]
+        share = jnp.where(state.is_starting, *SEARCH.most_freedom).astype(totals.dtype)
+        affordable = jnp.sum(free <= share * totals, axis=1, keepdims=True)
+        wanted = (slots < jnp.minimum(rank + count, room))[None]
+        wanted &= ((slots - rank) // proposers)[None] < affordable
+        return own & (slots >= rank)[None] & (wanted | (slots < least)[None])
+
     def _power_steps(
-        self, sweep: Sweep, terms: Terms, start: Terms, weights: Array, steps: Array
+        self, sweep: Sweep, terms: Terms, start: Terms, weights: Array, steps: Array, even: bool
     ) -> Terms:
-        """Terms that fit the residual of ``terms``, from random ones of these ``weights``."""
+        """Terms that fit the residual of ``terms``, from random ones of these ``weights``.
+
+        The mask's mean serves only if the precisions are ``even``. Under a link they are highest
+        where the residual is, and it would overshoot there many times over.
+        """
         residuals = [data.residual(*sweep.model(terms, k)) for k, data in enumerate(sweep.arrays)]
         priors = {
             name: prior if isinstance(prior, Constraint) else INDEPENDENT
@@ -225,8 +270,17 @@ class ComponentSearch:
         }
         charges = sweep.charges / self.rise**self.ramp
         loose = dataclasses.replace(sweep, priors=priors, charges=charges)
+        averaged = loose.averaged(residuals, start)  # whose weights are zero
 
-        equations = loose.averaged(residuals, start, self.damping)  # whose weights are zero
+        def equations(array: int, model: Tucker, mode: int) -> tuple[Array, Array]:
+            if even:
+                grams, targets = averaged(array, model, mode)
+            else:
+                data = sweep.arrays[array]
+                errors = data.reweighted(residuals[array] * inverse_root(data.mask) ** 2, data.mask)
+                grams, targets = errors.row_equations(*model, mode)
+            diagonal = np.eye(len(model.core), dtype=grams.dtype)
+            return grams * (1 + self.damping * diagonal)[None], targets
 
         def step(_: Array, found: Terms) -> Terms:
             return loose.normalised(loose.swept(found, False, equations)[0])[0]
@@ -239,7 +293,8 @@ class ComponentSearch:
     ) -> tuple[CPState, Array]:
         """After a sweep: the state, which says whether a round is due, and whether it has ended."""
         move, age = state.round.move, state.search.age + 1
-        free = sum(degrees_of_freedom(state.rank, d.sampling.lengths) for d in sweep.arrays)
+        rank = jnp.maximum(state.rank - offset_count(len(sweep.arrays)), 1)
+        free = sum(degrees_of_freedom(rank, data.sampling.lengths) for data in sweep.arrays)
         past = age - self.ramp
         steady = ~progress.pruned & (past > 2)  # in a swamp, the moves show only with momentum
         # Real data can drift for long where nothing is observed, with no gain in the fit.
@@ -252,6 +307,7 @@ class ComponentSearch:
         decided = jnp.where(
             progress.deficit < 0, calm | (past > 4), progress.deficit >= self.patience * pace
         )
+        decided = jnp.where(progress.cutting, calm | (past > 2), decided)
         due = jnp.where(state.is_dropping, decided & (past > 0), calm)
         due |= past >= self.longest_round * jnp.where(progress.grown, 1, 4)
         state = state.replace(round=state.round._replace(deficit=progress.deficit))
@@ -271,6 +327,7 @@ class Progress(NamedTuple):
     pruned: Array
     fading: Array  # whether a term has x < 1, where the log penalty has no minimum
     grown: Array  # whether the model has more terms than the incumbent
+    cutting: Array  # whether the incumbent has spare terms, so that any drop is kept
 
 
 def _is_scarce(sweep: Sweep, state: CPState, rank: Array) -> Array:
@@ -279,3 +336,24 @@ def _is_scarce(sweep: Sweep, state: CPState, rank: Array) -> Array:
     samplings = [data.sampling for data in sweep.arrays]
     lacks = [s.total < SEARCH.scarce * degrees_of_freedom(rank[None], s.lengths) for s in samplings]
     return jnp.any(jnp.stack(lacks)) | (not state.likelihood.QUADRATIC)
+
+
+def _with_offsets(
+    sweep: Sweep, terms: Terms, unit: Array, starting: Array, move: Array
+) -> tuple[Terms, Array]:
+    """``terms`` with an offset for each array that joins the fit or grows, and has none; and
+    whether any was added. It starts at the residual's mean, or at the weight ``unit`` if more."""
+    weights, factors, added = terms.weights, list(terms.factors), []
+    for k, (data, names) in enumerate(zip(sweep.arrays, sweep.modes, strict=True)):
+        wanted = (move == SHARE) | (move == GROW) if k else starting
+        added.append(wanted & (weights[k, k] == 0) & any(is_shared(n, sweep.modes) for n in names))
+        roots = [jnp.sqrt(jnp.sum(sweep.seen[name])) for name in names]
+        mean = jnp.sum(data.residual(*sweep.model(terms, k))) / data.sampling.total
+        weight = mean * math.prod(roots)
+        size = weight.real if sweep.is_constrained(k) else jnp.abs(weight)
+        weight = jnp.where(size > unit[k, k].real, weight, unit[k, k])
+        place = added[k] & (np.arange(weights.shape[1]) == k)[None]
+        weights = jnp.where(place & (np.arange(len(weights)) == k)[:, None], weight, weights)
+        for name, root in zip(names, roots, strict=True):
+            factors[name] = jnp.where(place, 1 / root, factors[name])
+    return Terms(weights, tuple(factors)), jnp.any(jnp.stack(added))

@@ -6,6 +6,9 @@ With the weights λ and unit columns, they decrease
 
 over the arrays k. The tangent of the concave g puts a ridge on each column, so a sweep is
 alternating ridge regression, and a descent method.
+
+Of K coupled arrays, array k has term k for its offset, whose columns in the shared modes are
+constant. Those K places stay reserved, whether they are used or not.
 """
 
 import dataclasses
@@ -24,9 +27,10 @@ from irtd_jax.observations import Observations
 from irtd_jax.observations.averaged import Averaged, crossed
 from irtd_jax.observations.base import take
 from irtd_jax.penalties import Penalty
-from irtd_jax.priors.base import INDEPENDENT, Prior, RowProblem, diagonals
+from irtd_jax.priors.base import INDEPENDENT, Prior, RowProblem, diagonals, row_products
 from irtd_jax.priors.constraints import Constraint, NonNegative
 from irtd_jax.tucker import Tucker, hermitian, kept_definite, matmul, squared
+from irtd_jax.updates.noise import degrees_of_freedom
 
 # From an array's number, its model and a mode: that factor's row equations.
 Equations = Callable[[int, Tucker, int], tuple[Array, Array]]
@@ -43,6 +47,52 @@ class Terms(NamedTuple):
         """How many weights are not zero."""
         return jnp.sum(self.weights != 0)
 
+    @property
+    def offsets(self) -> np.ndarray:
+        """For each term (R,), whether its place is that of an offset."""
+        arrays, capacity = self.weights.shape
+        return np.arange(capacity) < offset_count(arrays)
+
+    @property
+    def used(self) -> Array:
+        """For each term (R,), whether its place is taken or reserved."""
+        return jnp.any(self.weights != 0, axis=0) | self.offsets
+
+    @property
+    def rank(self) -> Array:
+        """How many places are `used`."""
+        return jnp.sum(self.used, dtype=np.int32)
+
+
+def offset_count(arrays: int) -> int:
+    """The places that are reserved for the offsets of so many arrays."""
+    return arrays if arrays > 1 else 0
+
+
+def is_shared(name: int, modes: Sequence[tuple[int, ...]]) -> bool:
+    """Whether several arrays, of these ``modes``, have the factor ``name``."""
+    return sum(name in names for names in modes) > 1
+
+
+def free_numbers(
+    arrays: Sequence[Observations], modes: Sequence[tuple[int, ...]], terms: Terms, added: Any = 0
+) -> Array:
+    """The degrees of freedom (arrays, n) that each array spends, were it given ``added`` (n,) more
+    terms of its own. Arrays divide a shared column's as they do its observations."""
+    live, found = terms.weights != 0, []
+    own = live & (jnp.sum(live, axis=0, keepdims=True) == 1) & ~terms.offsets[None]
+    totals = jnp.stack([data.sampling.total for data in arrays])[:, None] * live
+    for k, (data, names) in enumerate(zip(arrays, modes, strict=True)):
+        count = jnp.sum(own[k], dtype=np.int32) + np.reshape(added, (-1, 1)).astype(np.int32)
+        found.append(degrees_of_freedom(count, data.sampling.lengths))
+        if len(arrays) > 1:
+            users = np.array([[name in others for others in modes] for name in names])
+            shares = totals[k][None] / jnp.maximum(matmul(users.astype(data.dtype), totals), 1)
+            shares *= ~np.outer(users.sum(axis=1) > 1, terms.offsets)
+            columns = jnp.maximum(shares * data.sampling.lengths[:, None] - 1, 0)
+            found[k] += jnp.sum((1 + jnp.sum(columns, axis=0)) * (live[k] & ~own[k]))
+    return jnp.stack(found)
+
 
 @dataclasses.dataclass(frozen=True)
 class Sweep:
@@ -55,6 +105,7 @@ class Sweep:
     penalty: Penalty
     variances: Array  # σ², (arrays,)
     charges: Array  # w, (arrays, R)
+    asked: Array | bool = False  # (arrays, R): the weights that ``rank`` keeps from being pruned
     least_ridge: float = 1e-3  # of w: a penalty that levels off would leave an empty row unsolved
 
     @property
@@ -104,8 +155,12 @@ class Sweep:
                 for own in zip(*parts, strict=True)
             )
             old = terms.factors[name]
-            rows = prior.solve(self._problem(grams, targets, ridge, old, self.seen[name]), exact)
-            new, precisions[name] = rows
+            problem = self._problem(grams, targets, ridge, old, self.seen[name])
+            if len(users) > 1:
+                new, precisions[name] = prior.solve(self._shared(problem, terms, name), exact)
+                new = jnp.where(terms.offsets[None], old, new)
+            else:
+                new, precisions[name] = prior.solve(problem, exact)
             # A factor that stands c times in an array moves in all c places, so by 1/c of the step.
             if (places := self.modes[users[0]].count(name)) > 1:
                 new = old + (new - old) / places
@@ -114,6 +169,24 @@ class Sweep:
             if all(sum(others.count(name) for others in self.modes) > 1 for name in names):
                 terms = self._reweighted(terms, k, equations)
         return terms, precisions
+
+    def _shared(self, problem: RowProblem, terms: Terms, name: int) -> RowProblem:
+        """A shared factor's ``problem`` with its offsets' columns held fixed. Where an array lacks
+        a row, the others may not determine it, so its terms shrink toward their mean there."""
+        users = [(k, names.index(name)) for k, names in enumerate(self.modes) if name in names]
+        counts = jnp.stack([self.arrays[k].sampling.counts[mode] for k, mode in users], axis=1)
+        live = jnp.stack([terms.weights[k] != 0 for k, _ in users]).astype(counts.dtype)
+        evidence, old, free = matmul(counts, live), problem.factor, ~terms.offsets[None]
+        mean = jnp.sum(evidence * old, axis=0) / jnp.maximum(jnp.sum(evidence, axis=0), 1)
+        lacking = matmul(1 - jnp.sign(counts), live) * problem.seen[:, None] > 0
+        targets = problem.targets + lacking * matmul(problem.precision, mean)[None]
+        targets -= row_products(problem.grams, old * ~free)
+        grams = problem.grams * (free.T & free)[None]
+        return problem._replace(grams=grams, targets=targets * free, factor=old * free)
+
+    def is_constrained(self, array: int) -> bool:
+        """Whether no factor of the array is free to take a weight's sign."""
+        return all(isinstance(self.priors[name], Constraint) for name in self.modes[array])
 
     def _reweighted(self, terms: Terms, array: int, equations: Equations) -> Terms:
         """The update of an array's weights, where no factor of its own can carry them."""
@@ -147,6 +220,8 @@ class Sweep:
             blank = (seen == 0) & jnp.all(factor == 0, axis=1, keepdims=True)
             factor = jnp.where(blank, jnp.sum(factor * seen, 0, keepdims=True) / seen.sum(), factor)
             factors[name] = prior.projected(factor) if isinstance(prior, Constraint) else factor
+            if is_shared(name, self.modes):
+                factors[name] = jnp.where(terms.offsets[None], factor, factors[name])
         squares = self._squared_norms(terms._replace(factors=tuple(factors)))
         used = {name: size > 1e-30 for name, size in squares.items()}
         norms = {name: jnp.sqrt(jnp.where(used[name], squares[name], 1)) for name in squares}
@@ -175,14 +250,13 @@ class Sweep:
         better = self.objective(far, losses) < bar
         return *when(~better, lambda _: (new, self.losses(new)), (far, losses)), better
 
-    def averaged(self, residuals: Sequence[Any], anchor: Terms, damping: float = 0) -> Equations:
+    def averaged(self, residuals: Sequence[Any], anchor: Terms) -> Equations:
         """The equations about an ``anchor`` that leaves these ``residuals``, with each mask's mean
-        in its place. An entry then costs R and not R². ``damping`` raises their diagonals."""
+        in its place. An entry then costs R and not R²."""
 
         def equations(array: int, model: Tucker, mode: int) -> tuple[Array, Array]:
             even = Averaged(self.arrays[array], residuals[array], self.model(anchor, array))  # type: ignore[arg-type]
-            grams, targets = even.row_equations(*model, mode)
-            return grams * (1 + damping * np.eye(len(model.core), dtype=grams.dtype))[None], targets
+            return even.row_equations(*model, mode)
 
         return equations
 

@@ -29,6 +29,12 @@ class RankRange:
     most: Array | np.ndarray
     whole: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
+    @property
+    def room(self) -> Array | np.ndarray:
+        """The ranks that the search may pass through. With no spare terms, CP falls into minima in
+        which some diverge and cancel; so it has room for R + max(4, R/2), and cuts back."""
+        return self.most if len(self.most) > 1 else self.most + (self.most // 2).clip(4)
+
     @classmethod
     def up_to(cls, most: Sequence[int]) -> Self:
         return cls(np.zeros(len(most), np.int32), np.array(most, np.int32))
@@ -158,6 +164,10 @@ class State:
         core, factors = Tucker(self.core, self.factors).resized(capacity)
         return self.replace(core=core, factors=tuple(factors))
 
+    def cut(self, shape: tuple[int, ...]) -> Self:
+        """A traced state at the core's ``shape`` that was asked for, without its spare room."""
+        return self
+
     def without_solves(self) -> Self:
         """The state without its row solves, which only the final result reads."""
         return self
@@ -233,6 +243,10 @@ class Method(Generic[S]):
     def prior_on(self, mode: int) -> Prior | None:
         """The prior that the settings of a `suited` method put on ``mode``, if any."""
         return None
+
+    def is_nonnegative(self, order: int) -> bool:
+        """Whether the model of a `suited` method, of so many modes, has no value below zero."""
+        return False
 
     def predicted_modes(self, order: int) -> list[int]:
         """The modes whose empty slices are predicted from side information."""

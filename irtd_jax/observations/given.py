@@ -98,6 +98,10 @@ class Given(abc.ABC):
         """The (m, N) indices of some ``places`` in the flattened values."""
 
     @abc.abstractmethod
+    def some_holes(self, observed: np.ndarray, most: int) -> np.ndarray:
+        """The (m, N) indices of at ``most`` so many scattered cells that are not ``observed``."""
+
+    @abc.abstractmethod
     def working_numbers(self, rank: Sequence[int]) -> int:
         """How many numbers the kernels hold at a padded ``rank``."""
 
@@ -126,6 +130,13 @@ class GivenArray(Given):
 
     def indices_of(self, places: np.ndarray) -> np.ndarray:
         return np.column_stack(np.unravel_index(places, self.shape))
+
+    def some_holes(self, observed: np.ndarray, most: int) -> np.ndarray:
+        rng, holes = np.random.default_rng(0), observed.size - np.count_nonzero(observed)
+        if holes > 10 * most:  # listing them all would cost as much as an iteration
+            drawn = rng.integers(observed.size, size=most * observed.size // holes)
+            return self.indices_of(drawn[~observed.flat[drawn]][:most])
+        return self.indices_of(rng.permutation(np.flatnonzero(~observed))[:most])
 
     def working_numbers(self, rank: Sequence[int]) -> int:
         size = self.values.size
@@ -170,6 +181,13 @@ class GivenList(Given):
     def indices_of(self, places: np.ndarray) -> np.ndarray:
         return np.asarray(self.indices)[places].astype(np.intp)
 
+    def some_holes(self, observed: np.ndarray, most: int) -> np.ndarray:
+        if math.prod(self.shape) > LISTED_COST * len(observed) + most:  # nearly any cell is one
+            return np.random.default_rng(0).integers(self.shape, size=(most, len(self.shape)))
+        cells = np.zeros(self.shape, bool)
+        cells[tuple(np.asarray(self.indices)[observed].T)] = True
+        return as_given(cells).some_holes(cells, most)
+
     def working_numbers(self, rank: Sequence[int]) -> int:
         return self.values.size * (3 * len(rank) + 19)  # measured: 110 bytes an entry at order 3
 
@@ -188,6 +206,9 @@ class GivenListWithZeros(GivenList):
     @property
     def lacks_cells(self) -> bool:
         return False
+
+    def some_holes(self, observed: np.ndarray, most: int) -> np.ndarray:
+        return np.zeros((0, len(self.shape)), int)
 
 
 def as_given(data: Any, mask: Any = None, weights: Any = None) -> Given:

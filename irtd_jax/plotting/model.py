@@ -72,6 +72,8 @@ def plot(
     for scale, length in zip(scales, fit.shape, strict=True):
         if scale.labels is not None and len(scale.labels) != length:
             raise ValueError(f"{scale.name} has {len(scale.labels)} labels: give {length}, or None")
+    if places := fit._labels.placement(data, "data"):
+        data, mask, filled = (places.applied(a, data, "mask") for a in (data, mask, filled))
     return model_figure(fit, scales, data, mask, filled)
 
 

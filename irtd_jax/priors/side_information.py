@@ -8,7 +8,7 @@ import numpy as np
 
 from irtd_jax.aliases import Data
 from irtd_jax.entries import is_traced, number_array
-from irtd_jax.inputs.neighbours import label_order
+from irtd_jax.inputs.labels import label_order
 from irtd_jax.observations import Given
 from irtd_jax.priors import eigenvectors
 from irtd_jax.priors.base import Prior
@@ -18,7 +18,7 @@ WEAKEST = 1e-7  # of the largest eigenvalue: below it, a vector is rounding erro
 
 
 class SideInformation(Prior):
-    """A ``matrix`` with a row for each slice. A DataFrame's index is kept as the ``labels``."""
+    """A ``matrix`` with a row for each slice. Their labels, if it has any, are kept."""
 
     STATIC = (tuple,)
     PREDICTS = True
@@ -27,6 +27,8 @@ class SideInformation(Prior):
     def __init__(self, matrix: Any) -> None:
         name = type(self).__name__
         self.labels: tuple[Hashable, ...] = ()
+        if hasattr(matrix, "dims") and matrix.ndim in (1, 2) and matrix.indexes:
+            matrix = self._as_frame(matrix)
         if hasattr(matrix, "iloc"):
             self.labels, matrix = tuple(matrix.index), self._from_frame(matrix)
         if hasattr(matrix, "tocsr"):
@@ -55,6 +57,15 @@ class SideInformation(Prior):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(of shape {getattr(self.matrix, 'shape', None)})"
 
+    def _as_frame(self, array: Any) -> Any:
+        """A DataArray as pandas has it. One list of labels serves both sides of a square."""
+        frame = array.to_pandas()
+        if not self.SQUARE or array.ndim == 1:
+            return frame if array.dims[0] in array.indexes else array.to_numpy()
+        frame = frame if array.dims[0] in array.indexes else frame.T
+        alike = len(array.indexes) > 1 and set(frame.columns) == set(frame.index)
+        return frame if alike or len(set(frame.shape)) > 1 else frame.set_axis(frame.index, axis=1)
+
     def _from_frame(self, frame: Any) -> Any:
         columns = list(getattr(frame, "columns", ()))
         # Columns that are only numbered follow the rows' order.
@@ -67,13 +78,8 @@ class SideInformation(Prior):
     def for_labels(self, labels: Sequence[Hashable], mode: int) -> Self:
         if not self.labels:
             return self
-        import pandas as pd
-
-        own, wanted = (
-            pd.RangeIndex(len(each)) if list(each) == list(range(len(each))) else pd.Index(each)
-            for each in (list(self.labels), labels)
-        )
-        rows = label_order(own, wanted, f"the matrix of {type(self).__name__} on mode {mode}")
+        name = f"the matrix of {type(self).__name__} on mode {mode}"
+        rows = label_order(self.labels, list(labels), name)
         matrix = self.matrix[rows][:, rows] if self.SQUARE else self.matrix[rows]
         return self.replace(matrix=matrix, labels=())
 
@@ -104,7 +110,8 @@ class Graph(SideInformation):
 
     Args:
         adjacency: The edges' weights (I, I), symmetric and non-negative, with 0 for no edge: an
-            array, a SciPy sparse matrix, or a DataFrame that is matched to the data by label.
+            array, a SciPy sparse matrix, or a DataFrame or DataArray that is matched to the data by
+            label.
 
     >>> Graph(np.eye(4, k=1) + np.eye(4, k=-1))
     Graph(of shape (4, 4))
@@ -141,7 +148,7 @@ class Kernel(SideInformation):
 
     Args:
         matrix: The similarities (I, I), symmetric and about positive semidefinite, in any unit: an
-            array, or a DataFrame that is matched to the data by label.
+            array, or a DataFrame or DataArray that is matched to the data by label.
 
     >>> places = np.array([0.0, 1.0, 3.0])
     >>> Kernel(np.exp(-((places[:, None] - places) ** 2)))
@@ -167,7 +174,7 @@ class Features(SideInformation):
 
     Args:
         matrix: The attributes (I, F), in any units, collinear or one-hot: an array, or a DataFrame
-            that is matched to the data by label, and whose columns of text become one-hot.
+            or DataArray that is matched to the data by label. Columns of text become one-hot.
 
     >>> Features([[170, 0], [182, 1], [165, 1]])
     Features(of shape (3, 2))

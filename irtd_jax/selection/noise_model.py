@@ -134,7 +134,8 @@ class Choosing(Run):
         current = when(failed | (ended & (lost | ~decided)), started, either(decided, best, state))
         stage = either(decided, 0 * self.stage + Stage.CHOSEN.value, self.stage + (failed | ended))
         least = either(ended, least + np.inf, least)
-        return type(self)(best, current, kept, general, stage, least, leads & ~decided)
+        fields = best, current, kept, general, stage, least, leads & ~decided
+        return type(self)(*fields, _shape=self._shape)
 
 
 def choose(

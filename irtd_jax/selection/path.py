@@ -81,7 +81,12 @@ class _Path:
         def proceed(state: AutoState) -> bool:
             return not (state.due and state.is_feasible) or self._improves(state)
 
-        self.state = self.fitter.converge(self.train, state, self.tol, None, proceed, trial=True)
+        try:
+            self.state = self.fitter.converge(self.train, state, self.tol, None, proceed, True)
+        except Diverged:
+            if self.best is None or not self.best.beats_mean:
+                raise
+            return False  # a stronger penalty's fit stands
         going = self._improves(self.state)
         if self.seed is None or strength >= np.asarray(self.fitter.method.strength):
             self.seed = self.trial.state

@@ -52,7 +52,7 @@ class ResidualTest:
         # Components that max_rank shuts out make every mode unequal, beyond what the tails explain.
         most, beyond_tails = state.search.ranks.most, information / (1 + jnp.maximum(excess, 0) / 2)
         capped = jnp.any(
-            (state.rank == most) & (most < np.array(method.full_rank(data.shape), np.int32))
+            (state.rank >= most) & (most < np.array(method.full_rank(data.shape), np.int32))
         )
         both = jnp.stack([information, beyond_tails])
         unequal, everywhere = jax.vmap(slices.heteroscedasticity, (None, 0))(logs, both)

@@ -20,18 +20,24 @@ class Run:
     """
 
     state: State  # the best fit so far
+    # The core's shape as users see it, where the state has room to spare.
+    _shape: tuple[int, ...] = dataclasses.field(default=(), kw_only=True, metadata={"static": True})
+
+    @property
+    def _shown(self) -> State:
+        return self.state.cut(self._shape) if self._shape else self.state
 
     @property
     def core(self) -> Array:
-        return self.state.core
+        return self._shown.core
 
     @property
     def factors(self) -> tuple[Array, ...]:
-        return self.state.factors
+        return self._shown.factors
 
     @property
     def rank(self) -> Array:
-        return self.state.rank
+        return self._shown.rank
 
     @property
     def iteration(self) -> Array:
@@ -49,11 +55,11 @@ class Run:
     @property
     def tucker(self) -> Tucker:
         """The model η in the data's units."""
-        return self.state.tucker
+        return self._shown.tucker
 
     def reconstruct(self) -> Array:
         """The dense tensor of means, in the data's units."""
-        return self.state.reconstruct()
+        return self._shown.reconstruct()
 
     @property
     def running(self) -> State:

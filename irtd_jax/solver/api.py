@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from irtd_jax.execution.ledger import running
 from irtd_jax.execution.program import program
 from irtd_jax.fit import Fit
 from irtd_jax.inputs.data import checked_data, checked_key
+from irtd_jax.inputs.labels import labels_of
 from irtd_jax.inputs.likelihood_check import screened
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.state import Method, RankRange, WarmStart
@@ -37,6 +38,13 @@ from irtd_jax.solver.zeros import checked_problem
 
 AUTO = Auto()
 FLOAT64_TOL = 1e-5  # tight enough for finite differences to meet the implicit derivative
+
+
+class Shapes(NamedTuple):
+    """Of the padded core: while the rank is searched for, and as the caller sees it."""
+
+    capacity: tuple[int, ...]
+    shown: tuple[int, ...]
 
 
 def solve(
@@ -84,8 +92,9 @@ def solve(
     given, method = checked_problem(data, mask, weights, method, rank)
     given, method, ranks, start = _checked(data, given, method, max_rank, rank, init)
     max_iter, tol = checked_stop(method, max_iter, _default_tol(tol, given))
-    solver = functools.partial(_solve, capacity=tuple(ranks.most.tolist()), max_iter=max_iter)
-    return _across_devices(solver, given, method, ranks, start, tol, checked_key(key))
+    solver = functools.partial(_solve, shapes=_shapes(ranks), max_iter=max_iter)
+    fit = _across_devices(solver, given, method, ranks, start, tol, checked_key(key))
+    return dataclasses.replace(fit, _labels=labels_of(data))
 
 
 def init(
@@ -121,7 +130,7 @@ def init(
     """
     given = checked_data(data, mask, weights)
     given, method, ranks, start = _checked(data, given, method, max_rank, rank, init)
-    starter = functools.partial(_init, capacity=tuple(ranks.most.tolist()))
+    starter = functools.partial(_init, shapes=_shapes(ranks))
     return _across_devices(starter, given, method, ranks, start, checked_key(key))
 
 
@@ -179,7 +188,11 @@ def _checked(
     if method.validated:
         raise ValueError("validate=True needs the driver: use decompose, or Auto(validate=False)")
     given = method.symmetry.without_implied(given, data)
-    return given, method, ranks, checked_start(init, given, method, ranks)
+    return given, method, ranks, checked_start(init, given, method, ranks, labels_of(data))
+
+
+def _shapes(ranks: RankRange) -> Shapes:
+    return Shapes(tuple(ranks.room.tolist()), tuple(ranks.most.tolist()))
 
 
 def _default_tol(tol: Any, given: Given) -> Any:
@@ -209,21 +222,22 @@ def _begun(
     ranks: RankRange,
     start: WarmStart | None,
     key: Array,
-    capacity: tuple[int, ...],
+    shapes: Shapes,
     solves: bool,
 ) -> Run:
     """The run before its first iteration, with room to keep its row ``solves`` or without."""
-    free = method.chooses_noise
+    free, capacity = method.chooses_noise, shapes.capacity
     if start is None:
         state = method.start(data, capacity, ranks, key, general=not free)
     else:
         start = start._replace(model=start.model.resized(capacity))
         state = method.resume(data, start, ranks, key, general=start.is_general if free else True)
     state = method.with_solves(state) if solves else state
-    return Choosing.begin(state, start is not None and start.has_chosen) if free else Run(state)
+    run = Choosing.begin(state, start is not None and start.has_chosen) if free else Run(state)
+    return dataclasses.replace(run, _shape=shapes.shown)
 
 
-@program("capacity", "max_iter", "split")
+@program("shapes", "max_iter", "split")
 def _solve(
     given: Given,
     method: Method,
@@ -232,16 +246,17 @@ def _solve(
     tol: Array,
     key: Array,
     *,
-    capacity: tuple[int, ...],
+    shapes: Shapes,
     max_iter: int,
     split: Split | None,
 ) -> Fit:
     observed = _observed(given, method, split)
     fixed, settings, start, stop = jax.lax.stop_gradient((observed, method, start, tol))
-    run = _begun(fixed, settings, ranks, start, key, capacity, solves=True)
+    run = _begun(fixed, settings, ranks, start, key, shapes, solves=True)
     state, history = loop.whole_fit(fixed, run, stop, max_iter)
-    limited = np.less(capacity, method.full_rank(observed.shape)) & (ranks.least < ranks.most)
-    held = jnp.any(limited & (state.rank == np.array(capacity, np.int32)))
+    state = state.cut(shapes.shown)
+    limited = np.less(shapes.shown, method.full_rank(observed.shape)) & (ranks.least < ranks.most)
+    held = jnp.any(limited & (state.rank == ranks.most))
     state, covariances = differentiable(observed, method, state)
     estimate, status = method.finish(observed, state), result.final_status(state, held)
     if method.symmetry:
@@ -257,7 +272,7 @@ def _solve(
     return dataclasses.replace(fit, rank=rank, mean_weight=weight)
 
 
-@program("capacity", "split")
+@program("shapes", "split")
 def _init(
     given: Given,
     method: Method,
@@ -265,12 +280,10 @@ def _init(
     start: WarmStart | None,
     key: Array,
     *,
-    capacity: tuple[int, ...],
+    shapes: Shapes,
     split: Split | None,
 ) -> Run:
-    return _begun(
-        _observed(given, method, split), method, ranks, start, key, capacity, solves=False
-    )
+    return _begun(_observed(given, method, split), method, ranks, start, key, shapes, solves=False)
 
 
 @program("split")

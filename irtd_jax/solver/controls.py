@@ -1,5 +1,7 @@
 """Checks on the arguments that steer a fit: its method, its ranks, its start and its stop."""
 
+import contextlib
+import dataclasses
 import math
 import operator
 from collections.abc import Sequence
@@ -15,7 +17,7 @@ from irtd_jax.execution import linalg
 from irtd_jax.execution.program import program
 from irtd_jax.fit import Fit
 from irtd_jax.inputs.data import checked_rank
-from irtd_jax.inputs.neighbours import labels_of
+from irtd_jax.inputs.labels import NO_LABELS, Labels, aligned, label_order, labels_of
 from irtd_jax.inputs.settings import check_count, check_number, checked_modes, from_zero
 from irtd_jax.inputs.terms import Term
 from irtd_jax.likelihoods import BY_NAME, Likelihood
@@ -44,7 +46,11 @@ def checked_method(method: Any, given: Given, ranks: RankRange, data: Any = None
             f"the shape {given.shape} has over 1e30 cells, too many for float32: "
             "enable float64 (JAX_ENABLE_X64=1) and pass float64 values"
         )
-    return with_dtype(method.for_labels(labels_of(data)).suited(given, ranks), given.real_dtype)
+    held = vars(method.family).items() if hasattr(data, "dims") else ()
+    if arrays := {n: np.asarray(aligned(a, data, n)) for n, a in held if hasattr(a, "dims")}:
+        method = dataclasses.replace(method, likelihood=method.family.replace(**arrays))  # type: ignore[type-var]
+    method = method.for_labels(labels_of(data).coords)
+    return with_dtype(method.suited(given, ranks), given.real_dtype)
 
 
 def checked_stop(method: Method, max_iter: Any, tol: Any) -> tuple[int, Any]:
@@ -155,11 +161,13 @@ def _by_mode(name: str, rank: Rank, modes: list[int], shape: tuple[int, ...]) ->
     return [None if found.get(mode) is None else int(found[mode]) for mode in range(order)]  # type: ignore[arg-type]
 
 
-def checked_start(init: Start, given: Given, method: Method, ranks: RankRange) -> WarmStart | None:
+def checked_start(
+    init: Start, given: Given, method: Method, ranks: RankRange, labels: Labels = NO_LABELS
+) -> WarmStart | None:
     """``init`` as a start for this data, within ``ranks`` but not yet padded. None for none."""
     if init is None:
         return None
-    fit = init if isinstance(init, Fit) else None
+    fit = _in_order_of(labels, init) if isinstance(init, Fit) else None
     diagonal = len(ranks.most) == 1
     if fit and diagonal and fit.compact.core.ndim > 1:
         model = _checked_model(fit.components(), given, diagonal)
@@ -205,6 +213,18 @@ def checked_start(init: Start, given: Given, method: Method, ranks: RankRange) -
     return WarmStart(
         model, rank, fresh, xp.stack(logs).astype(real), xp.asarray(robust), xp.asarray(limit, real)
     )
+
+
+def _in_order_of(labels: Labels, fit: Fit) -> Fit:
+    """``fit`` with its rows as ``labels`` has them, in each mode where both list the same items.
+    On other items it is still a start."""
+    factors, scales = list(fit.factors), list(fit._scales)
+    for mode, pair in enumerate(zip(fit._labels.coords, labels.coords, strict=False)):
+        if all(each is not None and len(each) == fit.shape[mode] for each in pair):
+            with contextlib.suppress(ValueError):
+                rows = label_order(*pair, "init")
+                factors[mode], scales[mode] = (np.asarray(a[mode])[rows] for a in (factors, scales))
+    return dataclasses.replace(fit, factors=factors, noise_scales=scales) if labels else fit
 
 
 def _same_link(first: Likelihood, second: Likelihood) -> bool:

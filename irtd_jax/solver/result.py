@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from irtd_jax.analysis.explained import explained_among, explained_share
 from irtd_jax.fit import Fit, assembled
 from irtd_jax.likelihoods.base import reported
 from irtd_jax.methods.auto_state import in_new_basis
@@ -34,12 +34,8 @@ def shares(data: Observations, state: State) -> Shares:
         energy = total * (state.error / data.scale) ** 2
         return Shares(explained_share(data, data.values, data.flags, energy), jnp.zeros_like(total))
     kept = ~(likelihood.discounts & outlying(data, state))  # type: ignore[arg-type, operator]
-    weights, fitted = jnp.where(kept, data.mask, 0), data.fitted(*state.tucker) / data.scale
-    # Beside a wild value that is discounted, the others' squares would underflow.
-    size = jax.lax.stop_gradient(jnp.max(jnp.where(kept, jnp.abs(data.values), 0))) + 1e-30
-    values, errors = (jnp.where(kept, x, 0) / size for x in (data.values, data.values - fitted))
-    explained = explained_share(data, values, weights, inner(weights, squared(errors)))
-    return Shares(explained, inner(data.mask - weights, squared(data.values)) / total)
+    explained = explained_among(data, data.fitted(*state.tucker), kept)
+    return Shares(explained, inner(jnp.where(kept, 0, data.mask), squared(data.values)) / total)
 
 
 def against_unmirrored(data: Observations, state: State) -> State:
@@ -50,16 +46,6 @@ def against_unmirrored(data: Observations, state: State) -> State:
     within = jnp.maximum(((error - state.error) / error) * ((error + state.error) / error), 0)
     deviation = error * jnp.sqrt((state.deviation / error) ** 2 + within)
     return state.replace(error=error, deviation=deviation)
-
-
-def explained_share(data: Observations, values: Array, weights: Array, energy: Array) -> Array:
-    """R² for a residual of this ``energy``. Constant values count as explained."""
-    total, moment = (
-        data.total((values, weights), of)
-        for of in (lambda pair: pair[1].astype(data.dtype), lambda pair: pair[1] * pair[0])
-    )
-    spread = data.total((values, weights), lambda pair: pair[1] * squared(pair[0] - moment / total))
-    return 1 - energy / jnp.where(spread <= 1e-10 * total, np.inf, spread)
 
 
 def mean_weight(given: Given, on_host: bool) -> Array | None:

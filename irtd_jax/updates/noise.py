@@ -12,7 +12,8 @@ FINEST = 3e-4  # no noise counts as less than this share of its value: float32 c
 def degrees_of_freedom(rank: Array, lengths: Array) -> Array:
     """Π R_n + Σ R_n (I_n − R_n): the free numbers in a Tucker model. ``rank`` is (..., N).
 
-    For a ``rank`` (..., 1) they are those of a CP model, R (Σ I_n − N + 1).
+    For a ``rank`` (..., 1) they are those of a CP model, R (Σ I_n − N + 1), but no more than
+    a matrix of rank R has: its components can be mixed without changing it.
 
     >>> float(degrees_of_freedom(jnp.array([3, 4, 5]), jnp.full(3, 32.0)))
     394.0
@@ -20,14 +21,23 @@ def degrees_of_freedom(rank: Array, lengths: Array) -> Array:
     # Methods and not functions, so that NumPy arrays stay on the host.
     rank, lengths = rank.astype(lengths.dtype), lengths.reshape(*[1] * (rank.ndim - 1), -1)
     if rank.shape[-1] < lengths.shape[-1]:
-        return rank[..., 0] * (1 + (lengths - 1).sum(axis=-1))
+        rows = lengths.max(axis=-1)
+        columns, rank = lengths.prod(axis=-1) / rows, rank[..., 0]
+        unfolded = rank.clip(max=rows).clip(max=columns)
+        most = unfolded * (rows + columns - unfolded)
+        return (rank * (1 + (lengths - 1).sum(axis=-1))).clip(max=most)
     return rank.prod(axis=-1) + (rank * (lengths - rank).clip(0)).sum(axis=-1)
 
 
 def noise_variance(squared_error: Array, rank: Array, sampling: Sampling) -> Array:
+    """`residual_variance` for a model of this ``rank``."""
+    free = degrees_of_freedom(rank, sampling.lengths)
+    return residual_variance(squared_error, free, sampling.total)
+
+
+def residual_variance(squared_error: Array, free: Array, total: Array) -> Array:
     """σ² = RSS / max(M − dof, M / 10)."""
-    spare = sampling.total - degrees_of_freedom(rank, sampling.lengths)
-    return squared_error / jnp.maximum(spare, sampling.total / 10)
+    return squared_error / jnp.maximum(total - free, total / 10)
 
 
 def resolution(total: Array) -> Array:
