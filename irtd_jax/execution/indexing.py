@@ -134,3 +134,4 @@ def _scatter(
 
 RULES["scatter"] = functools.partial(_scatter, np.put)
 RULES["scatter-add"] = functools.partial(_scatter, np.add.at)
+RULES["scatter-min"] = functools.partial(_scatter, np.minimum.at)

@@ -319,12 +319,16 @@ class Auto(Method[AutoState]):
             if length < SHORTEST_ORDERED_MODE or mode in state.whole:
                 return False
             if self.smooth == "auto":
-                return looks_ordered(state.factors[mode], data.sampling.seen[mode])
+                return self._looks_smooth(state.factors[mode], data.sampling.seen[mode])
             return mode in self.smooth
 
         found = jnp.stack([ordered(mode, length) for mode, length in enumerate(data.shape)])
         settled = state.search.settled & ~jnp.any(found & ~state.ordered)
         return state.replace(ordered=state.ordered | found).searching(settled=settled)
+
+    def _looks_smooth(self, factor: Array, seen: Array) -> Array:
+        """Whether ``smooth="auto"`` is to smooth this factor."""
+        return looks_ordered(factor, seen)
 
     def iterate(self, data: Observations, state: AutoState, tol: Array) -> AutoState:
         return self._iteration(data, state).iterate(data, tol)

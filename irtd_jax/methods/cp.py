@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from irtd_jax.aliases import Scalar
+from irtd_jax.execution.branching import when
 from irtd_jax.methods import starts
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.cp_iteration import CPIteration
@@ -24,6 +25,7 @@ from irtd_jax.methods.state import Estimate, RankRange, register_method
 from irtd_jax.observations import Given, Observations
 from irtd_jax.observations.base import take
 from irtd_jax.priors.constraints import Constraint, NonNegative, Unimodal
+from irtd_jax.priors.smoothness import looks_grouped, looks_ordered
 from irtd_jax.tucker import Tucker, matmul, squared
 
 MOST_COMPONENTS = 256  # unless max_rank asks for more
@@ -104,6 +106,11 @@ class CP(Auto):
         # Under a link, a negative weight is how non-negative factors give a low base rate.
         signs = (isinstance(self.prior_on(n), NonNegative | Unimodal) for n in range(order))
         return self.nonnegative is True or (all(signs) and self.family.QUADRATIC)
+
+    def _looks_smooth(self, factor: Array, seen: Array) -> Array:
+        # Smoothing within groups of samples would make their scores depend on how they are filed.
+        ordered = looks_ordered(factor, seen)
+        return when(ordered, lambda _: ~looks_grouped(factor, seen), ordered)
 
     def normalised(self, data: Observations, state: Any) -> CPState:
         return (

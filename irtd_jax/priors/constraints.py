@@ -11,14 +11,14 @@ from jaxtyping import Float
 
 from irtd_jax.entries import is_traced
 from irtd_jax.execution import linalg
+from irtd_jax.execution.branching import when
 from irtd_jax.execution.program import program
 from irtd_jax.inputs.settings import check_count
 from irtd_jax.observations import Given
 from irtd_jax.priors.base import Prior, RowProblem, Rows, diagonals, row_products
+from irtd_jax.priors.isotonic import is_unimodal, unimodal_regression
 from irtd_jax.tucker import kept_definite
 
-PASSES = 4  # over the columns: a pass costs far less than the equations that it solves
-ENDS_AT_ONCE = 256  # of the runs that isotonic regression compares, so that nothing is I × I
 
 
 class Constraint(Prior):
@@ -40,6 +40,7 @@ class Constraint(Prior):
     STATIC = (str, int)  # so that a count can index
     # Whether it acts on each entry alone. Each row can then take its own step, 1 / G_i[r,r].
     ENTRYWISE: ClassVar[bool] = False
+    _PASSES: ClassVar[int] = 4  # over the columns: a pass costs far less than their equations
 
     def project(self, column: Float[Array, " I"]) -> Float[Array, " I"]:
         """The member of the set that is nearest to ``column``. It is traced, so use ``jax.numpy``.
@@ -106,7 +107,7 @@ class Constraint(Prior):
         def one_pass(_: Array, factor: Array) -> Array:
             return jax.lax.scan(update, factor, by_column)[0]
 
-        return Rows(jax.lax.fori_loop(0, PASSES, one_pass, problem.factor), matrices)
+        return Rows(jax.lax.fori_loop(0, self._PASSES, one_pass, problem.factor), matrices)
 
 
 @program()
@@ -170,35 +171,11 @@ class Unimodal(Constraint):
     [0.0, 1.0, 1.0, 5.0, 1.0]
     """
 
+    _PASSES = 1  # since this projection costs more than the equations do
+
     def project(self, column: Float[Array, " I"]) -> Float[Array, " I"]:
-        (rising, before), (falling, after) = (
-            _prefix_isotonic(column),
-            _prefix_isotonic(column[::-1]),
-        )
-        left = jnp.arange(len(column), dtype=np.int32) < jnp.argmax(before + after[::-1])
-        # A later value can only pool the earlier ones downward.
-        rising = jax.lax.cummin(jnp.where(left, rising, np.inf), reverse=True)
-        return jnp.where(left, rising, jax.lax.cummin(jnp.where(left, np.inf, falling[::-1])))
+        # Most columns that come are unused, or have been projected already.
+        return when(~is_unimodal(column), unimodal_regression, jnp.asarray(column))
 
-
-def _prefix_isotonic(column: Array) -> tuple[Array, Array]:
-    """For the non-negative rising fit to each prefix of ``column``: its last value (I,), and its
-    squared norm (I + 1,), the empty prefix first. The larger that norm, the smaller the error."""
-    places = jnp.arange(len(column), dtype=np.int32)
-    sums = jnp.pad(jnp.cumsum(column), (1, 0))
-
-    def last_run(end: Array) -> tuple[Array, Array]:
-        means = (sums[end + 1] - sums[:-1]) / jnp.maximum(end + 1 - places, 1).astype(sums.dtype)
-        start = jnp.argmax(jnp.where(places <= end, means, -np.inf)).astype(np.int32)
-        return jnp.maximum(means[start], 0), start
-
-    last, starts = jax.lax.map(last_run, places, batch_size=ENDS_AT_ONCE)
-    norms = jnp.pad((places + 1 - starts).astype(sums.dtype) * last**2, (1, 0))
-
-    def doubled(_: Array, chain: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Pointer jumping: each prefix adds the runs before its last."""
-        norms, earlier = chain
-        return norms + norms[earlier], earlier[earlier]
-
-    chain = norms, jnp.pad(starts, (1, 0))
-    return last, jax.lax.fori_loop(0, len(column).bit_length(), doubled, chain)[0]
+    def projected(self, factor: Array) -> Array:
+        return jax.lax.map(self.project, factor.T).T  # in turn, or none could be skipped

@@ -23,6 +23,7 @@ from irtd_jax.updates import cosines
 SHORTEST_ORDERED_MODE = 3
 
 LONGEST_DCT_MATRIX = 256  # up to here a matrix product beats the FFT
+MOST_BLOCKS = 32
 ROUGHNESS_BANDS = 24  # of frequencies, log-spaced, so that a long mode costs no more to judge
 
 
@@ -74,6 +75,10 @@ def _nearest_seen(seen: Array) -> tuple[Array, Array]:
     return before, jax.lax.cummin(jnp.where(seen > 0, places, len(seen)), reverse=True)
 
 
+def _as_real(factor: Array) -> Array:
+    return jnp.hstack([factor.real, factor.imag]) if factor.dtype.kind == "c" else factor
+
+
 def looks_ordered(factor: Array, seen: Array) -> Array:
     """Whether neighbouring rows of ``factor`` (I, R) agree more than chance allows.
 
@@ -81,8 +86,7 @@ def looks_ordered(factor: Array, seen: Array) -> Array:
     >>> bool(looks_ordered(wave, jnp.ones(40))), bool(looks_ordered(wave[::8], jnp.ones(5)))
     (True, False)
     """
-    count, rows = jnp.sum(seen), seen[:, None]
-    factor = jnp.hstack([factor.real, factor.imag]) if factor.dtype.kind == "c" else factor
+    count, rows, factor = jnp.sum(seen), seen[:, None], _as_real(factor)
 
     def centred(columns: Array, weights: Array) -> Array:
         middle = jnp.sum(columns * weights, 0, keepdims=True) / jnp.sum(weights, 0, keepdims=True)
@@ -103,6 +107,54 @@ def looks_ordered(factor: Array, seen: Array) -> Array:
     correlation = jnp.where(typical[0] * jnp.sqrt(count) > 1e-4, jnp.clip(correlation, 0, 0.99), 0)
     nats = -jnp.maximum(count - 3, 0) / 2 * jnp.log1p(-(correlation**2))
     return jnp.sum(jnp.maximum(nats - 2, 0)) > 9
+
+
+def looks_grouped(factor: Array, seen: Array) -> Array:
+    """Whether the rows of ``factor`` (I, R) are alike in blocks, as samples that are filed by class
+    are, and do not change gradually.
+
+    Blocks are found by binary segmentation. They must leave no order within them, and describe the
+    rows about as well as the slowest cosines do, by the Bayesian information criterion (BIC).
+
+    >>> wave = jnp.sin(jnp.arange(60.0) / 5)[:, None] + np.random.default_rng(0).normal(0, 0.1, (60, 2))
+    >>> bool(looks_grouped(wave, jnp.ones(60))), bool(looks_grouped(jnp.sign(wave), jnp.ones(60)))
+    (False, True)
+    """
+    factor, count, rows = _as_real(factor), jnp.sum(seen), seen[:, None]
+    factor = (factor - matmul(seen, factor)[None] / count) * rows
+    sizes = jnp.sum(factor**2, axis=0)
+    varies = sizes > 1e-8
+    factor = factor * (varies * jax.lax.rsqrt(sizes + 1e-8))[None]
+    width, most = jnp.sum(varies, dtype=seen.dtype), min(MOST_BLOCKS, len(seen) // 5)
+    sums, counts = jnp.pad(jnp.cumsum(factor, axis=0), ((1, 0), (0, 0))), jnp.pad(jnp.cumsum(seen), (1, 0))
+
+    def criterion(errors: Array, numbers: Array) -> Array:
+        return count * jnp.sum(varies * jnp.log(jnp.maximum(errors, 1e-5)), -1) + numbers * jnp.log(count)
+
+    def means(first: Array, last: Array) -> tuple[Array, Array]:
+        size = take(counts, last) - take(counts, first)
+        return (take(sums, last) - take(sums, first)) / jnp.maximum(size, 1)[:, None], size
+
+    def split(k: Array, carry: tuple) -> tuple:
+        first, last, best, residual = carry  # each row's block runs from first to before last
+        (left, m), (right, n) = means(first, places), means(places, last)
+        errors = jnp.sum(((factor - means(first, last)[0]) * rows) ** 2, axis=0) + 1e-5
+        gains = matmul((left - right) ** 2, 1 / errors) * m * n / jnp.maximum(m + n, 1)
+        cut = jnp.argmax(gains).astype(np.int32)
+        first = jnp.where(places >= cut, jnp.maximum(first, cut), first)
+        last = jnp.where(places < cut, jnp.minimum(last, cut), last)
+        rest = (factor - means(first, last)[0]) * rows
+        score = criterion(jnp.sum(rest**2, axis=0), (k + 1) * (width + 1))
+        return first, last, jnp.minimum(score, best), jnp.where(score < best, rest, residual)
+
+    places = jnp.arange(len(seen), dtype=np.int32)
+    start = 0 * places, 0 * places + len(seen), np.inf + count, factor
+    blocks, residual = jax.lax.fori_loop(0, most, split, start)[2:]
+    orders = np.arange(1, 2 * most + 2, dtype=seen.dtype)
+    waves = jnp.cos(np.pi / count * jnp.outer(orders, counts[1:] - 0.5))
+    errors = 1 - jnp.cumsum(matmul(waves, factor) ** 2, axis=0) * 2 / count
+    gradual = jnp.min(criterion(errors, orders * width))
+    return (blocks < gradual) & ~looks_ordered(residual, seen)
 
 
 @functools.cache
