@@ -45,7 +45,9 @@ class Problem:
             if len(data) == 1:
                 fits: Any = (irtd.decompose(data[0], **settings),)
             else:
-                fits = irtd.decompose_coupled(data, ["ijkm"[: len(data[0].shape)], "il"], **settings)
+                fits = irtd.decompose_coupled(
+                    data, ["ijkm"[: len(data[0].shape)], "il"], **settings
+                )
         return fits, [each.message for each in caught]
 
     def error(self, fits: tuple[irtd.Fit, ...]) -> float:
@@ -75,7 +77,9 @@ def random_problem(seed: int, shapes: tuple[tuple[int, ...], ...] = SHAPES) -> P
     missing, snr = one_of(0, 0.2, 0.5, 0.7, 0.8, 0.9), one_of(15, 20, 30, 40)
     truths, arrays, means = [], [], []
     for model, share in zip(models, (missing, one_of(0, 0.2)), strict=False):
-        signal = np.einsum(*(x for n, a in enumerate(model) for x in (a, [n, 9])), range(len(model)))
+        signal = np.einsum(
+            *(x for n, a in enumerate(model) for x in (a, [n, 9])), range(len(model))
+        )
         means.append(one_of(0, 0, 0, 1, 10, 100))
         truths.append((signal / signal.std() + means[-1]) * (unit := one_of(1e-3, 1, 1e3)))
         noisy = truths[-1] + unit * 10 ** (-snr / 20) * rng.normal(size=signal.shape)
@@ -93,7 +97,10 @@ def random_problem(seed: int, shapes: tuple[tuple[int, ...], ...] = SHAPES) -> P
         ranks = {name: count + (means[0] > 0) for name, count in ranks.items()}
     if kind == "Auto":
         ranks = {name: tuple(min(count, n) for n in shape) for name, count in ranks.items()}
-    method, listed = (irtd.Auto if kind == "Auto" else irtd.CP)(**settings), one_of(False, False, True)
+    method, listed = (
+        (irtd.Auto if kind == "Auto" else irtd.CP)(**settings),
+        one_of(False, False, True),
+    )
     description = (
         f"{kind} {[a.shape for a in arrays]}, rank {rank} {law}, {missing:.0%} missing, {snr} dB, "
         f"means {means}, {settings | ranks}{', listed' * listed}"

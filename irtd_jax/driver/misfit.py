@@ -28,7 +28,9 @@ DWARFING = 3.0  # how many times the data's size the values in the holes may be
 def about_the_model(job: Job, fit: Fit) -> Iterator[IRTDWarning]:
     """Those of all the checks below, but `about_symmetry`."""
     model = jax.device_get(fit.compact)
-    if model.core.ndim == 1 and cancellation(*model, REAL_SHARE) < COMPONENTS.degenerate:
+    # A matrix's terms can be mixed at will, so how they lie says nothing.
+    readable = model.core.ndim == 1 and sum(length > 1 for length in fit.shape) > 2
+    if readable and cancellation(*model, REAL_SHARE) < COMPONENTS.degenerate:
         yield cautions.ComponentsWarning(
             "the components are degenerate: some have grown large and mostly cancel, so they mean "
             "nothing one by one. Ask for fewer, or for nonnegative=True, or use irtd.Auto()"

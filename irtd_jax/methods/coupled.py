@@ -21,12 +21,11 @@ from irtd_jax.likelihoods.working import Working
 from irtd_jax.methods.cp import CP
 from irtd_jax.methods.cp_iteration import CPIteration
 from irtd_jax.methods.cp_search import CPState
-from irtd_jax.methods.cp_sweep import Terms, free_numbers, offset_count
+from irtd_jax.methods.cp_sweep import Terms, offset_count, unshared_numbers
 from irtd_jax.methods.state import Estimate, register_method
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import Sampling, sampling_from
 from irtd_jax.tucker import Tucker
-from irtd_jax.updates.noise import residual_variance
 
 
 @jax.tree_util.register_dataclass
@@ -63,8 +62,9 @@ class Coupling:
         return self.arrays[0].dtype
 
     def free_numbers(self, model: Any) -> Array:
-        """The degrees of freedom that each array spends on the joint ``model``."""
-        return free_numbers(self.arrays, self.modes, _terms(model))[:, 0]
+        """The effective degrees of freedom that each array spends on the joint ``model``."""
+        ranks = jnp.sum(_terms(model).weights != 0, axis=1)
+        return ranks * unshared_numbers(self.arrays, self.modes) + model.likelihood.leverages
 
     def losses(self, model: Any) -> Array:
         """Each array's RSS under the joint ``model``."""
@@ -79,8 +79,11 @@ class Coupling:
 class SeparateNoise(LeastSquares):
     """A Gaussian noise for each array. The working residual is their RSS."""
 
+    leverages: Any = None  # `Swept.leverages`, of the last sweep
+
     def started(self, data: Any) -> tuple[Self, Array, Array]:
-        return self, jnp.ones((), data.dtype), jnp.zeros((), data.dtype)
+        noise = self.replace(leverages=jnp.zeros(len(data.arrays), data.dtype))
+        return noise, jnp.ones((), data.dtype), jnp.zeros((), data.dtype)
 
     def linearised(self, data: Any, model: Any) -> tuple[Working, Self]:
         losses, counts = data.losses(model), data.sampling.counts[-1]
@@ -102,6 +105,9 @@ class CoupledIteration(CPIteration):
 
     def _parts(self, data: Any) -> tuple[Sequence[Observations], Sequence[tuple[int, ...]]]:
         return data.arrays, data.modes
+
+    def _learned(self, likelihood: Likelihood, leverages: Array) -> Likelihood:
+        return likelihood.replace(leverages=leverages)
 
     def _losses(self, working: Working) -> Array:
         return working.residual
@@ -133,8 +139,10 @@ class Coupled(CP):
 
 
 def variances(data: Any, state: CPState, losses: Array) -> Array:
-    """Each array's σ², from its RSS and the terms that it uses."""
-    return residual_variance(losses, data.free_numbers(state), data.sampling.counts[-1])
+    """Each array's σ² = RSS / (M − dof). A precise array takes up much of the shared rows' freedom;
+    were that not counted, its σ² would fall, and it would take up more, until it was exact."""
+    totals = data.sampling.counts[-1]
+    return losses / jnp.maximum(totals - data.free_numbers(state), totals / 100)
 
 
 def _terms(model: Any) -> Terms:

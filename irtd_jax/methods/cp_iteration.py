@@ -95,17 +95,18 @@ class CPIteration:
         before, leap = sweep.objective(start, losses), self._terms(state.round.leap)
 
         def attempt(equations: Equations | None) -> tuple:
-            swept, precisions = sweep.swept(start, False, equations)
+            swept, precisions, leverages = sweep.swept(start, False, equations)
             swept, gains = sweep.normalised(swept)
             found = sweep.extrapolated(start, swept, leap, (run + 1) / (run + 3), before)
-            return sweep.objective(*found[:2]), *found, swept, precisions, gains
+            return sweep.objective(*found[:2]), *found, swept, precisions, gains, leverages
 
         found = attempt(
             None if state.averaged is None else sweep.averaged([working.residual], start)
         )
         if state.averaged is not None:  # under the mask's mean, a spiky term can overshoot
             found = when(found[0] > before + 1e-5 * jnp.abs(before), lambda _: attempt(None), found)
-        objective, terms, after, leapt, swept, precisions, gains = found
+        objective, terms, after, leapt, swept, precisions, gains, leverages = found
+        learned = self._learned(learned, leverages)
         alive = SEARCH.survives(sweep.energies(terms), self.penalty) | sweep.asked
         kept = terms._replace(weights=jnp.where(alive, terms.weights, 0))
         leap = jax.tree.map(jnp.subtract, terms, swept)
@@ -115,7 +116,9 @@ class CPIteration:
         rounding = noise.resolution(jnp.stack([data.sampling.total for data in sweep.arrays]))
         change = jnp.sum((sweep.squared_moves(start, terms) - rounding) / sweep.variances)
         deficit = when(
-            state.is_dropping, lambda _: COMPONENTS.deficit(sweep, terms, after, rival), zero
+            state.is_dropping,
+            lambda _: COMPONENTS.deficit(sweep, terms, rival, (after, sweep.losses(rival))),
+            zero,
         )
         fading = jnp.any((kept.weights != 0) & (sweep.energies(terms) < 1) & ~sweep.asked)
         progress = Progress(
@@ -140,7 +143,7 @@ class CPIteration:
         working, learned = state.likelihood.linearised(data, state)
         variances = self._variances(working, state, self._losses(working))
         sweep = self._sweep(working.data, state, variances)
-        terms, precisions = sweep.swept(self._terms(state), exact=True)
+        terms, precisions, _ = sweep.swept(self._terms(state), exact=True)
         return self._moved(sweep, state, working, terms, learned, (precisions, None))
 
     def normalised(self, data: Observations) -> CPState:
@@ -159,6 +162,10 @@ class CPIteration:
     def _parts(self, data: Any) -> tuple[Sequence[Observations], Sequence[tuple[int, ...]]]:
         """The arrays, and for each the factor of each of its modes."""
         return [data], [self.symmetry.shared(range(len(data.shape)))]
+
+    def _learned(self, likelihood: Likelihood, leverages: Array) -> Likelihood:
+        """The noise for the next iteration, after a sweep with these `Swept.leverages`."""
+        return likelihood
 
     def _losses(self, working: Working) -> Array:
         """Each array's RSS."""

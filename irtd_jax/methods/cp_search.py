@@ -18,7 +18,7 @@ from jax import Array
 from irtd_jax.execution.branching import either, when
 from irtd_jax.likelihoods.slice_statistics import stacked
 from irtd_jax.methods.auto_state import AutoState
-from irtd_jax.methods.cp_sweep import Sweep, Terms, free_numbers, is_shared, offset_count
+from irtd_jax.methods.cp_sweep import Sweep, Terms, is_shared, offset_count, unshared_numbers
 from irtd_jax.methods.rank_search import SEARCH
 from irtd_jax.observations.averaged import overlaps
 from irtd_jax.observations.base import inverse_root
@@ -46,6 +46,7 @@ class Round(NamedTuple):
     rival: Tucker
     deficit: Array  # by how much a model that has dropped a term last scored worse than it
     leap: Tucker  # the last extrapolation
+    change: Array  # `Progress.change`, in the last sweep
 
 
 @jax.tree_util.register_dataclass
@@ -59,7 +60,8 @@ class CPState(AutoState):
     def with_round(self, move: Any) -> Self:
         """The state with no incumbent, and ``move`` to come. It works on the host too."""
         nothing = jax.tree.map(lambda part: 0 * part, Tucker(self.core, self.factors))
-        round = Round(0 * self.iteration + move, nothing, 0 * self.objective, nothing)
+        zero = 0 * self.objective
+        round = Round(0 * self.iteration + move, nothing, zero, nothing, zero)
         return self.replace(round=round, curvature=0 * self.curvature)
 
     def against(self, other: Self) -> Self:
@@ -127,17 +129,20 @@ class ComponentSearch:
         """The share of the penalty that is in force."""
         return self.rise ** jnp.minimum(state.search.age - self.ramp, 0).astype(state.scale.dtype)
 
-    def deficit(self, sweep: Sweep, terms: Terms, losses: Array, incumbent: Terms) -> Array:
+    def deficit(
+        self, sweep: Sweep, terms: Terms, incumbent: Terms, losses: tuple[Array, Array]
+    ) -> Array:
         """By how much ``terms`` are worse than the ``incumbent`` in Σ M log RSS + Σ w log(1 + e x)
-        / σ². Unlike the objective, that can compare models of unlike rank."""
+        / σ², from the ``losses`` of each. Unlike the objective, it can compare unlike ranks."""
         totals = jnp.stack([data.sampling.total for data in sweep.arrays])
-        floor = (
-            totals * SEARCH.least_ridge * jnp.finfo(totals.dtype).eps
-        )  # that of the penalty's σ²
-        ours, theirs = (each + floor for each in (losses, sweep.losses(incumbent)))
+        floor = totals * SEARCH.least_ridge * jnp.finfo(totals.dtype).eps  # as of the penalty's σ²
+        ours, theirs = (each + floor for each in losses)
         costs = [jnp.log1p(np.e * sweep.energies(each)) for each in (terms, incumbent)]
         charged = jnp.sum(sweep.charges * (costs[0] - costs[1]), axis=1) / sweep.variances
-        return jnp.sum(totals * jnp.log1p((ours - theirs) / theirs) + charged)
+        deficits = totals * jnp.log1p((ours - theirs) / theirs) + charged
+        # What a large array gains by a few more sweeps must not pay for a small one's loss.
+        resized = jnp.sum(terms.weights != 0, axis=1) != jnp.sum(incumbent.weights != 0, axis=1)
+        return jnp.sum(jnp.where(resized | ~jnp.any(resized), deficits, jnp.maximum(deficits, 0)))
 
     def judged(
         self, sweep: Sweep, state: CPState, shown: Terms, losses: Array, rival: Terms
@@ -145,7 +150,9 @@ class ComponentSearch:
         """The new incumbent, and the next move. ``losses`` are those of the ``shown`` model."""
         move, dropping = state.round.move, state.is_dropping
         tried, incumbent = either(dropping, (rival, shown), (shown, rival))
-        deficit = jnp.where(dropping, -1, 1) * self.deficit(sweep, shown, losses, rival)
+        others = sweep.losses(rival)
+        both = either(dropping, (others, losses), (losses, others))
+        deficit = self.deficit(sweep, tried, incumbent, both)
         # While signal is left that the model lacks, true terms may not yet pay for themselves.
         grown = (tried.size > incumbent.size) & ~dropping
         kept = grown | (deficit < 0) | (incumbent.size == 0) | (move == POLISH)
@@ -247,7 +254,7 @@ class ComponentSearch:
         # Each array proposes from its own residual, or a wide one would drown a narrow one.
         own = jnp.arange(arrays)[:, None] == ((slots - rank) % proposers)[None]
         # A term that is fitted to the last few observations takes the noise with it.
-        free = free_numbers(sweep.arrays, sweep.modes, terms, np.arange(1, capacity + 1))
+        free = _free_numbers(sweep, terms, np.arange(1, capacity + 1, dtype=np.int32))
         totals = jnp.stack([data.sampling.total for data in sweep.arrays])[:, None]
         share = jnp.where(state.is_starting, *SEARCH.most_freedom).astype(totals.dtype)
         affordable = jnp.sum(free <= share * totals, axis=1, keepdims=True)
@@ -299,9 +306,13 @@ class ComponentSearch:
         steady = ~progress.pruned & (past > 2)  # in a swamp, the moves show only with momentum
         # Real data can drift for long where nothing is observed, with no gain in the fit.
         idle = (jnp.abs(progress.gain) <= tol**2 * free) & (past > self.longest_round)
-        settled = steady & ((progress.change <= tol**2 * free) | idle) & (tol > 0)
+        # Steps that still lengthen are gathering momentum, and have far to go.
+        slowing = progress.change <= jnp.maximum(state.round.change, 0)
+        settled = steady & (((progress.change <= tol**2 * free) & slowing) | idle) & (tol > 0)
         # A term on its way out moves little, and would flatter the model that is judged with it.
-        calm = settled | (steady & ~progress.fading & (progress.change <= SEARCH.calm**2 * free))
+        calm = settled | (
+            steady & slowing & ~progress.fading & (progress.change <= SEARCH.calm**2 * free)
+        )
         pace = jnp.where(past > 1, state.round.deficit - progress.deficit, np.inf)
         # Weights that follow the model flatter it, so a lead must outlast a few sweeps.
         decided = jnp.where(
@@ -310,7 +321,9 @@ class ComponentSearch:
         decided = jnp.where(progress.cutting, calm | (past > 2), decided)
         due = jnp.where(state.is_dropping, decided & (past > 0), calm)
         due |= past >= self.longest_round * jnp.where(progress.grown, 1, 4)
-        state = state.replace(round=state.round._replace(deficit=progress.deficit))
+        state = state.replace(
+            round=state.round._replace(deficit=progress.deficit, change=progress.change)
+        )
         polishing = move == POLISH
         return state.searching(due=due & ~polishing, age=age), settled & polishing
 
@@ -336,6 +349,18 @@ def _is_scarce(sweep: Sweep, state: CPState, rank: Array) -> Array:
     samplings = [data.sampling for data in sweep.arrays]
     lacks = [s.total < SEARCH.scarce * degrees_of_freedom(rank[None], s.lengths) for s in samplings]
     return jnp.any(jnp.stack(lacks)) | (not state.likelihood.QUADRATIC)
+
+
+def _free_numbers(sweep: Sweep, terms: Terms, added: np.ndarray) -> Array:
+    """The free numbers (arrays, n) that fall to each array alone, were it given ``added`` (n,)
+    more terms that no other uses."""
+    live = terms.weights != 0
+    own = live & (jnp.sum(live, axis=0, keepdims=True) == 1) & ~terms.offsets[None]
+    ranks = jnp.sum(own, axis=1, dtype=np.int32)[:, None] + added[None]
+    pairs = zip(ranks, sweep.arrays, strict=True)
+    free = jnp.stack([degrees_of_freedom(r[:, None], data.sampling.lengths) for r, data in pairs])
+    others = jnp.sum(live & ~own, axis=1) * unshared_numbers(sweep.arrays, sweep.modes)
+    return free + others[:, None]
 
 
 def _with_offsets(

@@ -29,8 +29,7 @@ from irtd_jax.observations.base import take
 from irtd_jax.penalties import Penalty
 from irtd_jax.priors.base import INDEPENDENT, Prior, RowProblem, diagonals, row_products
 from irtd_jax.priors.constraints import Constraint, NonNegative
-from irtd_jax.tucker import Tucker, hermitian, kept_definite, matmul, squared
-from irtd_jax.updates.noise import degrees_of_freedom
+from irtd_jax.tucker import Tucker, hermitian, inner, kept_definite, matmul, squared
 
 # From an array's number, its model and a mode: that factor's row equations.
 Equations = Callable[[int, Tucker, int], tuple[Array, Array]]
@@ -74,24 +73,21 @@ def is_shared(name: int, modes: Sequence[tuple[int, ...]]) -> bool:
     return sum(name in names for names in modes) > 1
 
 
-def free_numbers(
-    arrays: Sequence[Observations], modes: Sequence[tuple[int, ...]], terms: Terms, added: Any = 0
-) -> Array:
-    """The degrees of freedom (arrays, n) that each array spends, were it given ``added`` (n,) more
-    terms of its own. Arrays divide a shared column's as they do its observations."""
-    live, found = terms.weights != 0, []
-    own = live & (jnp.sum(live, axis=0, keepdims=True) == 1) & ~terms.offsets[None]
-    totals = jnp.stack([data.sampling.total for data in arrays])[:, None] * live
-    for k, (data, names) in enumerate(zip(arrays, modes, strict=True)):
-        count = jnp.sum(own[k], dtype=np.int32) + np.reshape(added, (-1, 1)).astype(np.int32)
-        found.append(degrees_of_freedom(count, data.sampling.lengths))
-        if len(arrays) > 1:
-            users = np.array([[name in others for others in modes] for name in names])
-            shares = totals[k][None] / jnp.maximum(matmul(users.astype(data.dtype), totals), 1)
-            shares *= ~np.outer(users.sum(axis=1) > 1, terms.offsets)
-            columns = jnp.maximum(shares * data.sampling.lengths[:, None] - 1, 0)
-            found[k] += jnp.sum((1 + jnp.sum(columns, axis=0)) * (live[k] & ~own[k]))
-    return jnp.stack(found)
+def unshared_numbers(arrays: Sequence[Observations], modes: Sequence[tuple[int, ...]]) -> Array:
+    """For each array, a term's free numbers: its weight, and its columns in no shared factor."""
+    unshared = (np.array([not is_shared(name, modes) for name in names]) for names in modes)
+    pairs = zip(arrays, unshared, strict=True)
+    return jnp.stack([1 + jnp.sum((data.sampling.lengths - 1) * own) for data, own in pairs])
+
+
+class Swept(NamedTuple):
+    """The result of a sweep."""
+
+    terms: Terms
+    precisions: dict[int, Any]  # of each factor's rows
+    # (arrays,): Σ_i tr(P_i⁻¹ G_i) over the shared rows, for an array's part G_i of the precision P_i.
+    # It is the array's share of their degrees of freedom.
+    leverages: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,12 +133,11 @@ class Sweep:
         costs = jnp.where(terms.weights != 0, self.penalty.value(self.energies(terms)), 0)
         return jnp.sum((losses + jnp.sum(self.charges * costs, axis=1)) / self.variances)
 
-    def swept(
-        self, terms: Terms, exact: bool = False, equations: Equations | None = None
-    ) -> tuple[Terms, dict[int, Any]]:
-        """``terms`` with unit columns after each factor's update, and the rows' precisions."""
+    def swept(self, terms: Terms, exact: bool = False, equations: Equations | None = None) -> Swept:
+        """``terms``, which have unit columns, after each factor's update."""
         equations = equations or (lambda k, model, n: self.arrays[k].row_equations(*model, n))
         trust, precisions = self.variances[0] / self.variances, {}
+        leverages = [0 * variance for variance in self.variances]
         for name, prior in self.priors.items():
             users = [k for k, names in enumerate(self.modes) if name in names]
             ridges = self._ridges(terms)
@@ -157,8 +152,12 @@ class Sweep:
             old = terms.factors[name]
             problem = self._problem(grams, targets, ridge, old, self.seen[name])
             if len(users) > 1:
-                new, precisions[name] = prior.solve(self._shared(problem, terms, name), exact)
-                new = jnp.where(terms.offsets[None], old, new)
+                problem, free = self._shared(problem, terms, name), ~terms.offsets
+                new, precisions[name] = prior.solve(problem, exact)
+                new = jnp.where(free[None], new, old)
+                inverses = INDEPENDENT.covariances(problem.matrices) * np.outer(free, free)[None]
+                for k, (own, *_) in zip(users, parts, strict=True):
+                    leverages[k] += trust[k] * inner(own, inverses)
             else:
                 new, precisions[name] = prior.solve(problem, exact)
             # A factor that stands c times in an array moves in all c places, so by 1/c of the step.
@@ -168,7 +167,7 @@ class Sweep:
         for k, names in enumerate(self.modes):
             if all(sum(others.count(name) for others in self.modes) > 1 for name in names):
                 terms = self._reweighted(terms, k, equations)
-        return terms, precisions
+        return Swept(terms, precisions, jnp.stack(leverages))
 
     def _shared(self, problem: RowProblem, terms: Terms, name: int) -> RowProblem:
         """A shared factor's ``problem`` with its offsets' columns held fixed. Where an array lacks

@@ -20,7 +20,6 @@ from irtd_jax.priors.isotonic import is_unimodal, unimodal_regression
 from irtd_jax.tucker import kept_definite
 
 
-
 class Constraint(Prior):
     """A set in which each column of a factor must lie. A subclass gives only `project`.
 

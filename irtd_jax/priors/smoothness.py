@@ -126,10 +126,15 @@ def looks_grouped(factor: Array, seen: Array) -> Array:
     varies = sizes > 1e-8
     factor = factor * (varies * jax.lax.rsqrt(sizes + 1e-8))[None]
     width, most = jnp.sum(varies, dtype=seen.dtype), min(MOST_BLOCKS, len(seen) // 5)
-    sums, counts = jnp.pad(jnp.cumsum(factor, axis=0), ((1, 0), (0, 0))), jnp.pad(jnp.cumsum(seen), (1, 0))
+    sums, counts = (
+        jnp.pad(jnp.cumsum(factor, axis=0), ((1, 0), (0, 0))),
+        jnp.pad(jnp.cumsum(seen), (1, 0)),
+    )
 
     def criterion(errors: Array, numbers: Array) -> Array:
-        return count * jnp.sum(varies * jnp.log(jnp.maximum(errors, 1e-5)), -1) + numbers * jnp.log(count)
+        return count * jnp.sum(varies * jnp.log(jnp.maximum(errors, 1e-5)), -1) + numbers * jnp.log(
+            count
+        )
 
     def means(first: Array, last: Array) -> tuple[Array, Array]:
         size = take(counts, last) - take(counts, first)

@@ -30,14 +30,9 @@ def degrees_of_freedom(rank: Array, lengths: Array) -> Array:
 
 
 def noise_variance(squared_error: Array, rank: Array, sampling: Sampling) -> Array:
-    """`residual_variance` for a model of this ``rank``."""
-    free = degrees_of_freedom(rank, sampling.lengths)
-    return residual_variance(squared_error, free, sampling.total)
-
-
-def residual_variance(squared_error: Array, free: Array, total: Array) -> Array:
     """σ² = RSS / max(M − dof, M / 10)."""
-    return squared_error / jnp.maximum(total - free, total / 10)
+    spare = sampling.total - degrees_of_freedom(rank, sampling.lengths)
+    return squared_error / jnp.maximum(spare, sampling.total / 10)
 
 
 def resolution(total: Array) -> Array:
