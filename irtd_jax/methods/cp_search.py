@@ -123,7 +123,9 @@ class ComponentSearch:
     degenerate: float = -0.85  # the congruence of two terms that diverge and cancel
     promising: float = 3.0  # the x that a new term must show on ample data; the log keeps 4
     longest_round: int = 16  # sweeps after the ramp, if the rank has gained; else four times that
-    patience: int = 24  # sweeps in which a model without a term must be on course to catch up
+    # Sweeps in which a model without a term must be on course to catch up. It is long, since the
+    # pace rises manyfold once momentum has carried that model out of a swamp.
+    patience: int = 1000
 
     def share(self, state: CPState) -> Array:
         """The share of the penalty that is in force."""
@@ -176,7 +178,12 @@ class ComponentSearch:
         """``terms`` without what ``move`` drops, if anything. An offset is no spare term, so it
         stays while the rank is above the ``most``."""
         live = (terms.weights != 0) & ~(terms.offsets & (terms.rank > most))[None]
-        losses = jnp.where(live, sweep.losses_without(terms), 0)
+        # The first array's offset comes in for a term that is dropped, which makes a constant one
+        # cheap to lose. Were it there from the start, it would split terms that have a mean.
+        offered = (move < RENEW) & (move > GROW_FIRST) & (terms.weights[0, 0] == 0)
+        losses = jnp.where(
+            live, sweep.losses_without(_with_constant(sweep, terms, 0, 0, offered)), 0
+        )
         whole = (move != DROP_USE) & (move != DROP_NEXT_USE)
         losses = jnp.where(whole, jnp.sum(losses, axis=0, keepdims=True), losses)
         order = jnp.argsort(jnp.where(live, losses, np.inf).ravel())
@@ -187,7 +194,8 @@ class ComponentSearch:
         chosen = (places == place) | (whole & (places % live.shape[1] == place % live.shape[1]))
         chosen &= jnp.any(move == _DROPS) & jnp.any(live & ~chosen)
         chosen = jnp.where(move == RENEW, self._cancelling(sweep, terms)[None], chosen)
-        return terms._replace(weights=jnp.where(chosen, 0, terms.weights))
+        terms = terms._replace(weights=jnp.where(chosen, 0, terms.weights))
+        return _with_constant(sweep, terms, 0, 0, offered)
 
     def _cancelling(self, sweep: Sweep, terms: Terms) -> Array:
         """The terms (R,) of the first array that another mostly cancels."""
@@ -199,11 +207,14 @@ class ComponentSearch:
     def grown(self, sweep: Sweep, state: CPState, terms: Terms, move: Array) -> tuple[Terms, Array]:
         """Sorted ``terms`` with those that ``move`` or the least rank adds; and the age from which
         their ramp starts."""
-        unit = jnp.sqrt(sweep.charges / sweep.fractions).astype(terms.weights.dtype)  # x = 1
-        offered = np.zeros((), bool)
-        if terms.offsets.any():
-            terms, offered = _with_offsets(sweep, terms, unit, state.is_starting, move)
-        used, least = terms.used, jnp.maximum(state.search.ranks.least[0], terms.offsets.sum() + 1)
+        unit, size = _unit_weights(sweep, terms), terms.size
+        if offsets := int(terms.offsets.sum()):  # from the mean, as a single array starts
+            terms = _with_constant(sweep, terms, 0, offsets, state.is_starting)
+        for array in range(offsets):
+            terms = _with_constant(
+                sweep, terms, array, array, (move == GROW) | (move == SHARE) & (array > 0)
+            )
+        used, least = terms.used, jnp.maximum(state.search.ranks.least[0], offsets + 1)
         new = self._new_places(sweep, state, terms, move, least)
         shared = (terms.weights == 0) & (used & ~terms.offsets)[None]
         shared &= (move == SHARE) | (move == GROW)
@@ -216,7 +227,7 @@ class ComponentSearch:
             for n, a in enumerate(terms.factors)
         ]
         blank = Terms(0 * unit, tuple(noise))
-        ample = ~_is_scarce(sweep, state, terms.rank - terms.offsets.sum() + jnp.sum(new))
+        ample = ~_is_scarce(sweep, state, terms.rank - offsets + jnp.sum(new))
         places = max(names.count(name) for names in sweep.modes for name in names)
         steps = places * self.power_steps // (1 + ample)  # a symmetric factor takes partial steps
         even = state.likelihood.QUADRATIC
@@ -236,7 +247,7 @@ class ComponentSearch:
             for a, b, c in zip(terms.factors, noise, found.factors, strict=True)
         )
         weights = jnp.where(new, found.weights, jnp.where(shared, unit, terms.weights))
-        weak = jnp.any(shared | (new & (sweep.energies(found) < self.safe))) | offered
+        weak = jnp.any(shared | (new & (sweep.energies(found) < self.safe))) | (terms.size > size)
         ramp = jnp.where(ample, self.short_ramp * weak, self.ramp * (jnp.any(new) | weak))
         return Terms(weights, factors), (self.ramp - ramp).astype(np.int32)
 
@@ -363,22 +374,24 @@ def _free_numbers(sweep: Sweep, terms: Terms, added: np.ndarray) -> Array:
     return free + others[:, None]
 
 
-def _with_offsets(
-    sweep: Sweep, terms: Terms, unit: Array, starting: Array, move: Array
-) -> tuple[Terms, Array]:
-    """``terms`` with an offset for each array that joins the fit or grows, and has none; and
-    whether any was added. It starts at the residual's mean, or at the weight ``unit`` if more."""
-    weights, factors, added = terms.weights, list(terms.factors), []
-    for k, (data, names) in enumerate(zip(sweep.arrays, sweep.modes, strict=True)):
-        wanted = (move == SHARE) | (move == GROW) if k else starting
-        added.append(wanted & (weights[k, k] == 0) & any(is_shared(n, sweep.modes) for n in names))
-        roots = [jnp.sqrt(jnp.sum(sweep.seen[name])) for name in names]
-        mean = jnp.sum(data.residual(*sweep.model(terms, k))) / data.sampling.total
-        weight = mean * math.prod(roots)
-        size = weight.real if sweep.is_constrained(k) else jnp.abs(weight)
-        weight = jnp.where(size > unit[k, k].real, weight, unit[k, k])
-        place = added[k] & (np.arange(weights.shape[1]) == k)[None]
-        weights = jnp.where(place & (np.arange(len(weights)) == k)[:, None], weight, weights)
-        for name, root in zip(names, roots, strict=True):
-            factors[name] = jnp.where(place, 1 / root, factors[name])
-    return Terms(weights, tuple(factors)), jnp.any(jnp.stack(added))
+def _unit_weights(sweep: Sweep, terms: Terms) -> Array:
+    """The weights (arrays, R) at which x = 1."""
+    return jnp.sqrt(sweep.charges / sweep.fractions).astype(terms.weights.dtype)
+
+
+def _with_constant(sweep: Sweep, terms: Terms, array: int, slot: int, wanted: Array) -> Terms:
+    """``terms`` with a constant for a coupled array, if that is ``wanted`` and its ``slot`` is
+    empty. It is the residual's mean, but no less than x = 1."""
+    data, names = sweep.arrays[array], sweep.modes[array]
+    if not any(is_shared(name, sweep.modes) for name in names):
+        return terms
+    roots, factors = [jnp.sqrt(jnp.sum(sweep.seen[name])) for name in names], list(terms.factors)
+    mean = jnp.sum(data.residual(*sweep.model(terms, array))) / data.sampling.total
+    weight, least = mean * math.prod(roots), _unit_weights(sweep, terms)[array, slot]
+    size = weight.real if sweep.is_constrained(array) else jnp.abs(weight)
+    place = wanted & (terms.weights[array] == 0) & (np.arange(len(terms.offsets)) == slot)
+    for name, root in zip(names, roots, strict=True):
+        factors[name] = jnp.where(place[None], 1 / root, factors[name])
+    place = place[None] & (np.arange(len(sweep.arrays)) == array)[:, None]
+    weights = jnp.where(place, jnp.where(size > least.real, weight, least), terms.weights)
+    return Terms(weights, tuple(factors))
