@@ -149,7 +149,7 @@ class Likelihood(Term):
         >>> import irtd_jax as irtd
         >>> counts = irtd.Auto(likelihood="counts").likelihood
         >>> float(counts.learn(jnp.array([3.0]), jnp.zeros(1), jnp.ones(1)).dispersion)
-        3.0
+        2.0
         """
         return self
 
@@ -419,6 +419,7 @@ class Likelihood(Term):
         # regression. For an exponential family that is Fisher scoring.
         mean, slope = jax.jvp(self.mean, (eta,), (jnp.ones_like(eta),))
         sizes = jnp.sign(weights) * jnp.abs(y - mean) / jnp.maximum(jnp.abs(slope), 1e-15)
+        sizes = jnp.nan_to_num(sizes, posinf=0)  # where the mean has overflowed
         secant = jnp.abs(score) / (sizes + typical_size(sizes) / 2 + 1e-18)
         # A link that is all but certain is concave, though its curvature has rounded to zero.
         usual = inner(weights, jnp.abs(slope)) / jnp.sum(weights)
@@ -481,6 +482,13 @@ def reported(family: Likelihood, learned: Likelihood) -> Likelihood:
         return hook(family, learned)
     own = Likelihood.reported(family, learned)
     return hook(own) if callable(hook) else own.reported
+
+
+def deviance_gap(likelihood: Likelihood, data: Observations, own: Array, rival: Array) -> Array:
+    """2 Σ w log(p(y | ``rival``) / p(y | ``own``)), for two η that are laid out like the values."""
+    law, y = likelihood.on(data), filled(data.values, data.mask)
+    ours, theirs = (law.log_prob(y, filled(eta, data.mask)) for eta in (own, rival))
+    return jnp.nan_to_num(2 * inner(data.mask, theirs - ours), nan=np.inf)
 
 
 def _at_entries(data: Observations, model: Iterate) -> tuple[Array, Array]:

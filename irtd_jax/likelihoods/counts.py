@@ -44,9 +44,11 @@ class Counts(Likelihood):
     def learn(self, y: Array, eta: Array, weights: Array) -> Self:
         # A scoring step of the Gaussian pseudo-likelihood (Carroll and Ruppert, 1982), since
         # float32 cannot follow the exact likelihood toward the Poisson limit.
-        mean = self.mean(eta)
+        mean = self.mean(jnp.minimum(eta, 35))  # whose square float32 can hold
         trust = weights / (1 + self.dispersion * mean) ** 2
         excess = jnp.sum(trust * ((y - mean) ** 2 - mean)) / (jnp.sum(trust * mean**2) + 1e-30)
+        # The fit follows φ an iteration late, so whole steps both ways could swing for ever.
+        excess = jnp.minimum(excess, (excess + self.dispersion) / 2)
         return self.replace(dispersion=jnp.clip(excess, self.dispersion / 4 + 1e-7, 100))
 
     def quantile(self, level: Array, mean: Array, error: Array) -> Array:

@@ -135,7 +135,7 @@ class Coupled(CP):
     def _iteration(self, data: Any, state: Any) -> Any:
         priors = self.row_priors(state)
         del priors[len(state.factors) - 1]
-        return CoupledIteration(self.strength, self.penalty, priors, self.symmetry, state)
+        return CoupledIteration(self.strength, self.penalty, priors, self.symmetry, data, state)
 
 
 def variances(data: Any, state: CPState, losses: Array) -> Array:

@@ -94,7 +94,7 @@ class CP(Auto):
 
     def _iteration(self, data: Observations, state: Any) -> Any:
         priors = self.row_priors(state)
-        return CPIteration(self.strength, self.penalty, priors, self.symmetry, state)
+        return CPIteration(self.strength, self.penalty, priors, self.symmetry, data, state)
 
     def _prepared(self, data: Observations, state: Any) -> CPState:
         state = state.replace(likelihood=state.likelihood.tied(self.symmetric))

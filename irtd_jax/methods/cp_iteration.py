@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from irtd_jax.execution.branching import either, when
 from irtd_jax.likelihoods import Likelihood
+from irtd_jax.likelihoods.base import deviance_gap
 from irtd_jax.likelihoods.slice_statistics import times_rows
 from irtd_jax.likelihoods.working import Working
 from irtd_jax.methods.auto_state import Solves
@@ -30,7 +31,7 @@ from irtd_jax.observations.base import take
 from irtd_jax.penalties import Penalty
 from irtd_jax.priors.base import Prior
 from irtd_jax.priors.symmetry import Symmetry
-from irtd_jax.tucker import Tucker, squared
+from irtd_jax.tucker import Tucker, inner, squared
 from irtd_jax.updates import noise
 
 SHARED_ROOT = 2.0  # stands for a shared mode's √I in the arrays that are not charged for it
@@ -48,13 +49,16 @@ class CPIteration:
     penalty: Penalty
     priors: Mapping[int, Prior]  # of each factor that is solved for
     symmetry: Symmetry
+    data: Observations
     start: CPState
 
     def grow(self, working: Working) -> CPState:
         """Judge the last move, and make the next."""
         state, losses = self.start, self._losses(working)
         sweep = self._sweep(working.data, state, self._variances(working, state, losses))
-        best, move = COMPONENTS.judged(sweep, state, self._terms(state), losses, self._rival(state))
+        shown, rival = self._terms(state), self._rival(state)
+        lead = self._misfit(sweep, working, shown, rival, losses)
+        best, move = COMPONENTS.judged(sweep, state, shown, rival, lead)
         best, most = sweep.normalised(best)[0], state.search.ranks.most[0]
         tried = _sorted(COMPONENTS.dropped(sweep, best, move, most), sweep.fractions)[0]
         tried, age = COMPONENTS.grown(sweep, state, tried, move)
@@ -70,9 +74,8 @@ class CPIteration:
         shown, dropping = self.start, self.start.is_dropping
         state = either(dropping, self._swapped(shown), shown)
         working, learned = state.likelihood.linearised(data, state)
-        losses = self._losses(working)
-        variances = self._variances(working, state, losses)
-        step = functools.partial(self._step, state, learned, losses, variances, tol)
+        variances = self._variances(working, state, self._losses(working))
+        step = functools.partial(self._step, state, learned, variances, tol)
         moved = state.likelihood.stepped(data, state, working, step)
         progress = {
             name: getattr(moved, name) for name in ("round", "search", "curvature", "status")
@@ -84,7 +87,6 @@ class CPIteration:
         self,
         state: CPState,
         learned: Likelihood,
-        losses: Array,
         variances: Array,
         tol: Array,
         working: Working,
@@ -92,12 +94,18 @@ class CPIteration:
         """Sweep, extrapolate, prune, and review the search."""
         sweep = self._sweep(working.data, state, variances, COMPONENTS.share(state))
         start, rival, run = self._terms(state), self._rival(state), state.curvature
-        before, leap = sweep.objective(start, losses), self._terms(state.round.leap)
+        before, leap = sweep.objective(start, self._losses(working)), self._terms(state.round.leap)
 
         def attempt(equations: Equations | None) -> tuple:
             swept, precisions, leverages = sweep.swept(start, False, equations)
             swept, gains = sweep.normalised(swept)
-            found = sweep.extrapolated(start, swept, leap, (run + 1) / (run + 3), before)
+            bar = before
+            if not state.likelihood.QUADRATIC:
+                # Each iteration has its own objective, and a swing to and fro can lower them all.
+                # So the momentum also restarts when a sweep turns against it.
+                turns = zip(start.factors, swept.factors, leap.factors, strict=True)
+                bar = jnp.where(sum(inner(b - a, last) for a, b, last in turns) < 0, -np.inf, bar)
+            found = sweep.extrapolated(start, swept, leap, (run + 1) / (run + 3), bar)
             return sweep.objective(*found[:2]), *found, swept, precisions, gains, leverages
 
         found = attempt(
@@ -115,11 +123,12 @@ class CPIteration:
         zero = 0 * state.objective
         rounding = noise.resolution(jnp.stack([data.sampling.total for data in sweep.arrays]))
         change = jnp.sum((sweep.squared_moves(start, terms) - rounding) / sweep.variances)
-        deficit = when(
-            state.is_dropping,
-            lambda _: COMPONENTS.deficit(sweep, terms, rival, (after, sweep.losses(rival))),
-            zero,
-        )
+
+        def behind(_: Array) -> Array:
+            misfit = self._misfit(sweep, working, terms, rival, after)
+            return COMPONENTS.deficit(sweep, terms, rival, misfit)
+
+        deficit = when(state.is_dropping, behind, zero)
         fading = jnp.any((kept.weights != 0) & (sweep.energies(terms) < 1) & ~sweep.asked)
         progress = Progress(
             change,
@@ -128,7 +137,7 @@ class CPIteration:
             kept.size < start.size,
             fading,
             kept.size > rival.size,
-            rival.rank > state.search.ranks.most[0],
+            state.is_cutting(rival.rank),
         )
         moved, converged = COMPONENTS.review(sweep, moved, progress, tol)
         return moved.replace(
@@ -209,6 +218,21 @@ class CPIteration:
         priors = sorted(self.priors.items(), key=lambda p: sum(p[0] in m for m in modes))
         seen = data.sampling.seen
         return Sweep(arrays, modes, dict(priors), seen, self.penalty, variances, charges, asked)
+
+    def _misfit(
+        self, sweep: Sweep, working: Working, terms: Terms, rival: Terms, losses: Array
+    ) -> Array:
+        """For each array, how much worse ``terms``, which have these ``losses``, fit it than their
+        ``rival`` does, as −2 log of a likelihood ratio."""
+        if (state := self.start).likelihood.QUADRATIC:
+            totals = jnp.stack([data.sampling.total for data in sweep.arrays])
+            floor = totals * SEARCH.least_ridge * jnp.finfo(totals.dtype).eps  # the penalty's σ²
+            ours, theirs = losses + floor, sweep.losses(rival) + floor
+            return totals * jnp.log1p((ours - theirs) / theirs)
+        # The working problem holds only near one of the two.
+        etas = (state.scale * self.data.fitted(*self._model(each)) for each in (terms, rival))
+        gap = deviance_gap(state.likelihood, self.data, *etas)
+        return gap / (working.gain * state.scale**2 * sweep.variances)
 
     def _rival(self, state: CPState) -> Terms:
         """The round's other model, in the solver's present units."""

@@ -28,13 +28,14 @@ from irtd_jax.tucker import Tucker, squared
 from irtd_jax.updates.growth import typed_key
 from irtd_jax.updates.noise import degrees_of_freedom
 
-# The moves. The first array grows alone; the term that is cheapest to lose is dropped, or the next;
-# terms that cancel are replaced. Then the other arrays take up the first one's terms; all grow; one
-# array's use of a term is dropped, or the next cheapest, or a whole term. The best model converges.
-GROW_FIRST, DROP, DROP_NEXT, RENEW = range(4)
-SHARE, GROW, DROP_USE, DROP_NEXT_USE, DROP_LAST, POLISH = range(4, 10)
-_DROPS = np.array([DROP, DROP_NEXT, RENEW, DROP_USE, DROP_NEXT_USE, DROP_LAST], np.int32)
-_GROWTHS = np.array([GROW_FIRST, SHARE, GROW], np.int32)
+# The moves. The first array grows alone, and if it is coupled exchanges a term for an offset; the
+# term that is cheapest to lose is dropped, or the next; terms that cancel are replaced. Then the
+# other arrays take up the first one's terms; all grow; one array's use of a term is dropped, or the
+# next cheapest, or a whole term. The best model converges.
+GROW_FIRST, OFFSET, DROP, DROP_NEXT, RENEW = range(5)
+SHARE, GROW, DROP_USE, DROP_NEXT_USE, DROP_LAST, POLISH = range(5, 11)
+_DROPS = np.array([OFFSET, DROP, DROP_NEXT, RENEW, DROP_USE, DROP_NEXT_USE, DROP_LAST], np.int32)
+_CUTS = np.array([DROP, DROP_LAST], np.int32)  # kept regardless, while there are spare terms
 
 
 class Round(NamedTuple):
@@ -72,6 +73,10 @@ class CPState(AutoState):
     @property
     def is_dropping(self) -> Array:
         return (self.round.move[None] == _DROPS).any()
+
+    def is_cutting(self, rank: Array) -> Array:
+        """Whether the move drops a spare term, from an incumbent of this ``rank``."""
+        return (self.round.move[None] == _CUTS).any() & (rank > self.search.ranks.most[0])
 
     @property
     def is_feasible(self) -> Array:
@@ -131,45 +136,37 @@ class ComponentSearch:
         """The share of the penalty that is in force."""
         return self.rise ** jnp.minimum(state.search.age - self.ramp, 0).astype(state.scale.dtype)
 
-    def deficit(
-        self, sweep: Sweep, terms: Terms, incumbent: Terms, losses: tuple[Array, Array]
-    ) -> Array:
-        """By how much ``terms`` are worse than the ``incumbent`` in Σ M log RSS + Σ w log(1 + e x)
-        / σ², from the ``losses`` of each. Unlike the objective, it can compare unlike ranks."""
-        totals = jnp.stack([data.sampling.total for data in sweep.arrays])
-        floor = totals * SEARCH.least_ridge * jnp.finfo(totals.dtype).eps  # as of the penalty's σ²
-        ours, theirs = (each + floor for each in losses)
+    def deficit(self, sweep: Sweep, terms: Terms, incumbent: Terms, misfit: Array) -> Array:
+        """By how much ``terms`` are worse than the ``incumbent``: each array's ``misfit``, and the
+        gap in Σ w log(1 + e x) / σ². Unlike the objective, that can compare unlike ranks."""
         costs = [jnp.log1p(np.e * sweep.energies(each)) for each in (terms, incumbent)]
-        charged = jnp.sum(sweep.charges * (costs[0] - costs[1]), axis=1) / sweep.variances
-        deficits = totals * jnp.log1p((ours - theirs) / theirs) + charged
+        deficits = misfit + jnp.sum(sweep.charges * (costs[0] - costs[1]), axis=1) / sweep.variances
         # What a large array gains by a few more sweeps must not pay for a small one's loss.
         resized = jnp.sum(terms.weights != 0, axis=1) != jnp.sum(incumbent.weights != 0, axis=1)
         return jnp.sum(jnp.where(resized | ~jnp.any(resized), deficits, jnp.maximum(deficits, 0)))
 
     def judged(
-        self, sweep: Sweep, state: CPState, shown: Terms, losses: Array, rival: Terms
+        self, sweep: Sweep, state: CPState, shown: Terms, rival: Terms, misfit: Array
     ) -> tuple[Terms, Array]:
-        """The new incumbent, and the next move. ``losses`` are those of the ``shown`` model."""
+        """The new incumbent, and the next move. ``misfit`` is the ``shown`` model's."""
         move, dropping = state.round.move, state.is_dropping
         tried, incumbent = either(dropping, (rival, shown), (shown, rival))
-        others = sweep.losses(rival)
-        both = either(dropping, (others, losses), (losses, others))
-        deficit = self.deficit(sweep, tried, incumbent, both)
+        deficit = self.deficit(sweep, tried, incumbent, jnp.where(dropping, -misfit, misfit))
         # While signal is left that the model lacks, true terms may not yet pay for themselves.
         grown = (tried.size > incumbent.size) & ~dropping
         kept = grown | (deficit < 0) | (incumbent.size == 0) | (move == POLISH)
         most = state.search.ranks.most[0]
-        kept |= dropping & (incumbent.rank > most)
+        kept |= state.is_cutting(incumbent.rank)
         again = grown | (dropping & kept & (tried.size < incumbent.size))
         again |= deficit < -jnp.max(sweep.charges / sweep.variances[:, None])
         again = (state.search.best == 0) | (again & (move != SHARE))
-        last = SHARE if len(sweep.arrays) > 1 else POLISH
-        following = jnp.where(move == RENEW, last, move + 1)
+        second, last = (OFFSET, SHARE) if len(sweep.arrays) > 1 else (DROP, POLISH)
+        following = jnp.where(move == RENEW, last, jnp.where(move == GROW_FIRST, second, move + 1))
         # Once a term has gone, the others may be cheaper to lose.
         repeated = jnp.where(dropping, jnp.where(move < SHARE, DROP, DROP_USE), move)
         move = jnp.minimum(jnp.where(again, repeated, following), POLISH)
         best = either(kept, tried, incumbent)
-        cutting = (best.rank > most) & jnp.all(move != _GROWTHS)
+        cutting = (best.rank > most) & (move >= DROP) & (move != SHARE) & (move != GROW)
         move = jnp.where(cutting, jnp.where(move < SHARE, DROP, DROP_LAST), move)
         idle = (move == RENEW) & ~jnp.any(self._cancelling(sweep, sweep.normalised(best)[0]))
         return best, jnp.where(idle, last, move).astype(np.int32)
@@ -178,12 +175,7 @@ class ComponentSearch:
         """``terms`` without what ``move`` drops, if anything. An offset is no spare term, so it
         stays while the rank is above the ``most``."""
         live = (terms.weights != 0) & ~(terms.offsets & (terms.rank > most))[None]
-        # The first array's offset comes in for a term that is dropped, which makes a constant one
-        # cheap to lose. Were it there from the start, it would split terms that have a mean.
-        offered = (move < RENEW) & (move > GROW_FIRST) & (terms.weights[0, 0] == 0)
-        losses = jnp.where(
-            live, sweep.losses_without(_with_constant(sweep, terms, 0, 0, offered)), 0
-        )
+        losses = jnp.where(live, sweep.losses_without(terms), 0)
         whole = (move != DROP_USE) & (move != DROP_NEXT_USE)
         losses = jnp.where(whole, jnp.sum(losses, axis=0, keepdims=True), losses)
         order = jnp.argsort(jnp.where(live, losses, np.inf).ravel())
@@ -194,8 +186,20 @@ class ComponentSearch:
         chosen = (places == place) | (whole & (places % live.shape[1] == place % live.shape[1]))
         chosen &= jnp.any(move == _DROPS) & jnp.any(live & ~chosen)
         chosen = jnp.where(move == RENEW, self._cancelling(sweep, terms)[None], chosen)
+        # The first array's offset comes in for a term that is dropped, at first for the one that
+        # holds most of its mean. Were it there from the start, it would split terms that have one.
+        offered = (move >= OFFSET) & (move < RENEW) & (terms.weights[0, 0] == 0)
+        if terms.offsets.any():
+            weights, factors = sweep.model(terms, 0)
+            means = jnp.abs(math.prod((jnp.mean(a, axis=0) for a in factors), start=weights))
+            chosen = jnp.where(move == OFFSET, places == jnp.argmax(means), chosen)
         terms = terms._replace(weights=jnp.where(chosen, 0, terms.weights))
-        return _with_constant(sweep, terms, 0, 0, offered)
+        terms = _with_constant(sweep, terms, 0, 0, offered)
+
+        # The others make up for the loss at once, in the incumbent's problem. Else it would raise σ²
+        # until the weak terms died, or put a link's η too far out for Newton's steps to return.
+        plain = _without_row_priors(sweep)
+        return when(jnp.any(chosen), lambda t: plain.normalised(plain.swept(t).terms)[0], terms)
 
     def _cancelling(self, sweep: Sweep, terms: Terms) -> Array:
         """The terms (R,) of the first array that another mostly cancels."""
@@ -210,10 +214,8 @@ class ComponentSearch:
         unit, size = _unit_weights(sweep, terms), terms.size
         if offsets := int(terms.offsets.sum()):  # from the mean, as a single array starts
             terms = _with_constant(sweep, terms, 0, offsets, state.is_starting)
-        for array in range(offsets):
-            terms = _with_constant(
-                sweep, terms, array, array, (move == GROW) | (move == SHARE) & (array > 0)
-            )
+        for array in range(1, offsets):
+            terms = _with_constant(sweep, terms, array, array, (move == GROW) | (move == SHARE))
         used, least = terms.used, jnp.maximum(state.search.ranks.least[0], offsets + 1)
         new = self._new_places(sweep, state, terms, move, least)
         shared = (terms.weights == 0) & (used & ~terms.offsets)[None]
@@ -239,10 +241,13 @@ class ComponentSearch:
         hopeless = ample & (jnp.max(sweep.energies(found)) < self.promising)
         new = (found.weights != 0) & (~hopeless | (terms.rank < least))
 
-        # An array takes up another's term with random columns in its own modes.
+        # An array takes up another's term with random columns in its own modes. They are positive,
+        # so that a constraint leaves something of them.
         factors = tuple(
             jnp.where(
-                used[None], jnp.where(jnp.any(a != 0, 0, keepdims=True), a, b / len(b) ** 0.5), c
+                used[None],
+                jnp.where(jnp.any(a != 0, 0, keepdims=True), a, abs(b) / len(b) ** 0.5),
+                c,
             )
             for a, b, c in zip(terms.factors, noise, found.factors, strict=True)
         )
@@ -282,12 +287,8 @@ class ComponentSearch:
         where the residual is, and it would overshoot there many times over.
         """
         residuals = [data.residual(*sweep.model(terms, k)) for k, data in enumerate(sweep.arrays)]
-        priors = {
-            name: prior if isinstance(prior, Constraint) else INDEPENDENT
-            for name, prior in sweep.priors.items()
-        }
         charges = sweep.charges / self.rise**self.ramp
-        loose = dataclasses.replace(sweep, priors=priors, charges=charges)
+        loose = dataclasses.replace(_without_row_priors(sweep), charges=charges)
         averaged = loose.averaged(residuals, start)  # whose weights are zero
 
         def equations(array: int, model: Tucker, mode: int) -> tuple[Array, Array]:
@@ -351,7 +352,7 @@ class Progress(NamedTuple):
     pruned: Array
     fading: Array  # whether a term has x < 1, where the log penalty has no minimum
     grown: Array  # whether the model has more terms than the incumbent
-    cutting: Array  # whether the incumbent has spare terms, so that any drop is kept
+    cutting: Array  # `CPState.is_cutting`
 
 
 def _is_scarce(sweep: Sweep, state: CPState, rank: Array) -> Array:
@@ -372,6 +373,13 @@ def _free_numbers(sweep: Sweep, terms: Terms, added: np.ndarray) -> Array:
     free = jnp.stack([degrees_of_freedom(r[:, None], data.sampling.lengths) for r, data in pairs])
     others = jnp.sum(live & ~own, axis=1) * unshared_numbers(sweep.arrays, sweep.modes)
     return free + others[:, None]
+
+
+def _without_row_priors(sweep: Sweep) -> Sweep:
+    """The same objective under the constraints alone, whose sweep is short to trace."""
+    pairs = sweep.priors.items()
+    priors = {name: p if isinstance(p, Constraint) else INDEPENDENT for name, p in pairs}
+    return dataclasses.replace(sweep, priors=priors)
 
 
 def _unit_weights(sweep: Sweep, terms: Terms) -> Array:
