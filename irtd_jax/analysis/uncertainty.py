@@ -1,12 +1,22 @@
 """How far a Tucker model's value may be off, from the covariances of its factor rows."""
 
+import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from irtd_jax.tucker import Factors, design_rows, entry_chunk, matmul
+from irtd_jax.tucker import (
+    Factors,
+    Tucker,
+    design_rows,
+    entry_chunk,
+    matmul,
+    other_modes,
+    values_at,
+)
 
 
 def rows_at(arrays: Sequence[Array], index: Array) -> list[Array]:
@@ -44,3 +54,35 @@ def noise_at(deviation: Array, scales: Sequence[Array], indices: Array) -> Array
     """The noise's ``deviation`` times the slices' ``scales``, at (m, N) ``indices``."""
     rows = jax.vmap(lambda index: jnp.concatenate(rows_at(scales, index)))(indices)
     return deviation * jnp.prod(rows, axis=1)
+
+
+def slice_uncertainty(
+    model: Tucker, covariances: Sequence[np.ndarray], scales: Sequence[np.ndarray], noise: float
+) -> list[np.ndarray]:
+    """For each mode, the variance (I_n,) that each row's posterior gives its slice's values, over
+    the data's: the model's own and that of the ``noise``. Each slice counts in its scale.
+
+    It runs on the host, and builds nothing dense.
+    """
+    exact, size = np.promote_types(model.core.dtype, float), abs(model.core).max() or 1
+    core, order = model.core.astype(exact) / size, len(scales)
+    factors = [a.astype(exact) / s[:, None] for a, s in zip(model.factors, scales, strict=True)]
+    moments = [a.T @ a.conj() / len(a) for a in factors]
+
+    def gram(mode: int) -> np.ndarray:
+        """The mean of φ φᴴ over a slice, for the gradient φ in its row."""
+        others = other_modes(order, mode)
+        if core.ndim == 1:
+            return math.prod((moments[n] for n in others), start=np.outer(core, core.conj()))
+        part = core
+        for n in others:
+            part = np.moveaxis(np.tensordot(part, moments[n], (n, 0)), -1, n)
+        return np.tensordot(part, core.conj(), (others, others))
+
+    grams, means = [*map(gram, range(order))], [a.mean(axis=0, keepdims=True) for a in factors]
+    mean = values_at(Tucker(core, means), np.zeros((1, order), int))[0]
+    variance = np.sum(grams[0] * moments[0]).real - abs(mean) ** 2 + (noise / size) ** 2
+    return [
+        np.tensordot(own, gram, 2).real / s**2 / max(variance, 1e-30)
+        for own, gram, s in zip(covariances, grams, scales, strict=True)
+    ]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -21,7 +20,7 @@ from irtd_jax.methods.cp_sweep import is_shared, offset_count
 from irtd_jax.methods.rank_search import SEARCH
 from irtd_jax.priors.constraints import Constraint
 
-UNCERTAIN = 0.1  # of a slice's variance: a standard error of a third of its spread
+UNCERTAIN = 0.1  # of the data's variance: a standard error of a third of its deviation
 
 
 class Summary(NamedTuple):
@@ -109,8 +108,11 @@ class Part:
         total, fraction = float(sampling.total), float(sampling.fraction)
         # Scarce data hides components, so a very low rank is no comfort.
         own = np.delete(sampling.lengths, self.shared) - 1
-        free = max(float(self.found.free_numbers[self.k]), SEARCH.least_start * (1 + own.sum()))
-        if not diagnostics.is_ample(total / free, fraction, float(self.found.variances[self.k])):
+        free = float(self.found.free_numbers[self.k])
+        most = max(free, SEARCH.least_start * (1 + own.sum()))
+        if not (
+            diagnostics.is_ample(sampling, most) or diagnostics.is_precise(fit, sampling, free)
+        ):
             yield cautions.TooFewObservationsWarning(
                 f"too few observations to trust the fit: {total:,.0f} for rank {fit.rank}. "
                 "Observe more"
@@ -122,20 +124,9 @@ class Part:
         for mode in set(self.shared) - set(self.job.method.predicted_modes(len(fit.shape))):
             anywhere = np.asarray(self.data.sampling.seen[self.data.modes[self.k][mode]]) > 0
             lacking = np.flatnonzero(anywhere & (sampling.seen[mode] == 0))
-            if (guessed := lacking[self._uncertainty(mode)[lacking] > UNCERTAIN]).size:
+            if (guessed := lacking[diagnostics.uncertainty(fit)[mode][lacking] > UNCERTAIN]).size:
                 yield cautions.EmptySliceWarning(
                     f"{diagnostics.no_observation_in(guessed, mode)}, and the other arrays do not "
                     "determine all of its components: those are filled with their mean"
                 )
         yield from misfit.about_the_model(self.job, fit)
-
-    def _uncertainty(self, mode: int) -> np.ndarray:
-        """Each slice's posterior variance (I,), over the variance among the fitted slices."""
-        weights, factors = jax.device_get(self.fit.compact)
-        weights = weights / (abs(weights).max() or 1)
-        others = (a.T @ a.conj() for n, a in enumerate(factors) if n != mode)
-        gram = math.prod(others, start=np.outer(weights, weights.conj()))
-        rows = factors[mode] - factors[mode].mean(axis=0)
-        spread = np.sum(gram * (rows.T @ rows.conj())).real / len(rows)
-        errors = np.sum(gram[None] * np.asarray(self.fit._covariances[mode]), axis=(1, 2)).real
-        return errors / (spread + 1e-30)

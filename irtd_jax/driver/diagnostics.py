@@ -3,12 +3,14 @@
 import functools
 from collections.abc import Callable, Iterator, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from irtd_jax import cautions
 from irtd_jax.analysis import identifiability
+from irtd_jax.analysis.uncertainty import slice_uncertainty
 from irtd_jax.cautions import IRTDWarning
 from irtd_jax.driver.job import Job
 from irtd_jax.driver.misfit import REAL_SHARE, about_the_model
@@ -26,6 +28,9 @@ from irtd_jax.status import Status
 from irtd_jax.tucker import Factors
 from irtd_jax.updates.growth import SPARSE
 from irtd_jax.updates.noise import degrees_of_freedom
+
+PRECISE = 0.1  # of the data's deviation: the RMS standard error up to which scarce data will do
+LEAST_SPARE = 10  # observations beyond the free numbers: fewer say little of the noise
 
 
 def warnings_about(
@@ -139,12 +144,26 @@ def _is_lost(
     return share >= STOPPING.beats_mean or 1 - share**2 < explained / 2
 
 
-def is_ample(per_number: float, fraction: float, noise: float, trial: Trial | None = None) -> bool:
-    """Whether to trust a fit that has so many observations for each free number, in this
-    ``fraction`` of the cells, and leaves this share of their energy as ``noise``."""
-    # The fit's squared error, as a share of the data's, is about σ² / (per_number − 1).
-    precise = trial.share < 0.3 if trial else per_number > 1.5 and noise < 0.03 * (per_number - 1)
-    return per_number >= SEARCH.trusted or precise or fraction > 0.5
+def uncertainty(fit: Fit) -> list[np.ndarray]:
+    """`slice_uncertainty`, of a fit that has row covariances."""
+    parts = jax.device_get((fit.compact, fit.row_covariances, fit._scales))
+    return slice_uncertainty(*parts, float(fit.noise_std) * fit.likelihood.QUADRATIC)
+
+
+def is_precise(fit: Fit, sampling: Sampling, free: float) -> bool:
+    """Whether a fit of so many ``free`` numbers has small standard errors, and enough observations
+    to spare for its noise, and so those errors, to be believed."""
+    if (spare := float(sampling.total) - free) < max(LEAST_SPARE, free / 6):
+        return False
+    if fit.row_covariances is None:  # the squared error is about σ² for each free number
+        return (1 - float(fit.explained_variance or 0)) * free / spare < PRECISE**2
+    pairs = zip(uncertainty(fit), sampling.seen, strict=True)
+    return sum(own[seen > 0].mean() for own, seen in pairs) < PRECISE**2
+
+
+def is_ample(sampling: Sampling, free: float) -> bool:
+    """Whether the observations vouch for any fit of so many ``free`` numbers."""
+    return bool(sampling.total >= SEARCH.trusted * free or sampling.fraction > 0.5)
 
 
 def _too_few(
@@ -173,9 +192,11 @@ def _too_few(
         )
     # Scarce data hides components, so a very low rank is no comfort.
     rank = np.minimum(np.maximum(state.rank, SEARCH.least_start), job.method.full_rank(job.shape))
-    per_number = float(total / degrees_of_freedom(rank, lengths))  # type: ignore[arg-type]
-    ample = is_ample(per_number, float(sampling.fraction), float(state.noise_share), trial)
-    if ample and not _is_lost(runner, data, state, fit, trial, per_number):
+    most, free = (float(degrees_of_freedom(r, lengths)) for r in (rank, state.rank))  # type: ignore[arg-type]
+    trusted = is_ample(sampling, most) or (
+        trial.share < 0.3 if trial else is_precise(fit, sampling, free)
+    )
+    if trusted and not _is_lost(runner, data, state, fit, trial, total / most):
         return ""
     remedy = "Observe more" + ("" if trial else ", or measure the error with Auto(validate=True)")
     return f"too few observations to trust the fit: {total:,.0f} for rank {fit.rank}. {remedy}"

@@ -35,6 +35,14 @@ def about_the_model(job: Job, fit: Fit) -> Iterator[IRTDWarning]:
             "the components are degenerate: some have grown large and mostly cancel, so they mean "
             "nothing one by one. Ask for fewer, or for nonnegative=True, or use irtd.Auto()"
         )
+    if (
+        not job.method.family.QUADRATIC
+        and (share := float(fit.explained_variance or 0)) < -REAL_SHARE - 25 / job.values.size
+    ):
+        yield cautions.MisfitWarning(
+            f"the fit's means lie further from the observed values than their own mean does (R² is "
+            f"{share:.2g}), so some are far off. Try another model, likelihood or rank"
+        )
     if job.sharded:
         return
     places = np.arange(0, job.values.size, job.values.size // SAMPLED | 1)
