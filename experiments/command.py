@@ -18,7 +18,7 @@ from experiments.problems import data
 from experiments.problems.cases import TABLE1_TENSORS
 from experiments.real_data import comparison, cp, filling, growth, kinds, outages, side_information
 from experiments.real_data.protocols import MIXED, PROTOCOLS
-from experiments.trust import analysis, uneven
+from experiments.trust import analysis, soundness, uneven
 
 
 class Experiment(NamedTuple):
@@ -39,6 +39,7 @@ EXPERIMENTS = {
     "kinds": Experiment("Counts, links and complex data", kinds.kinds, "kinds-of-data.md"),
     "uneven": Experiment("Uneven noise", uneven.uneven, "uneven-noise.md"),
     "errors": Experiment("Standard errors", analysis.standard_errors, "uncertainty.md"),
+    "soundness": Experiment("Near the truth, or a warning", soundness.soundness, "uncertainty.md"),
     "new-samples": Experiment("New samples", analysis.new_samples, "new-samples.md"),
     "components": Experiment("Components", analysis.components, "components.md"),
     "cp": Experiment("CP on real data", cp.cp, "cp.md"),

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 import irtd_jax as irtd
+from experiments.problems.dirt import as_listed
 from irtd_jax.cautions import IRTDWarning, RankLimitWarning
 
+KINDS = "Auto", "CP", "coupled"
 SHAPES = (
     *((40, 6), (30, 20), (12, 12), (60, 40)),
     *((8, 8, 8), (16, 14, 12), (20, 20, 20), (20, 15, 2), (40, 6, 4), (6, 5, 4), (30, 12, 8)),
@@ -28,6 +30,7 @@ FAR, GOOD = 0.35, 0.1
 class Problem:
     """One array for `decompose`, or two for `decompose_coupled`, which share their first mode."""
 
+    kind: str
     truths: list[np.ndarray]
     arrays: list[np.ndarray]
     method: irtd.Auto
@@ -37,7 +40,7 @@ class Problem:
 
     def fitted(self) -> tuple[tuple[irtd.Fit, ...], list[Any]]:
         """The fits, and their warnings. That a rank stands at its ceiling is no verdict on it."""
-        data: Any = [as_entries(array) if self.listed else array for array in self.arrays]
+        data: Any = [as_listed(array) if self.listed else array for array in self.arrays]
         settings: dict[str, Any] = {"method": self.method, **self.ranks}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", IRTDWarning)
@@ -56,14 +59,9 @@ class Problem:
         return max(np.sqrt(np.mean((fit.reconstruct() - t) ** 2)) / t.std() for fit, t in pairs)
 
 
-def as_entries(array: np.ndarray) -> irtd.Entries:
-    """The values that are not NaN, as a list."""
-    return irtd.Entries(np.argwhere(~np.isnan(array)), array[~np.isnan(array)], array.shape)
-
-
 def random_problem(seed: int, shapes: tuple[tuple[int, ...], ...] = SHAPES) -> Problem:
     """A problem for `Auto`, `CP` or coupled arrays, by turns."""
-    rng, kind = np.random.default_rng(seed), ("Auto", "CP", "coupled")[seed % 3]
+    rng, kind = np.random.default_rng(seed), KINDS[seed % 3]
 
     def one_of(*choices: Any) -> Any:
         return choices[rng.integers(len(choices))]
@@ -105,4 +103,4 @@ def random_problem(seed: int, shapes: tuple[tuple[int, ...], ...] = SHAPES) -> P
         f"{kind} {[a.shape for a in arrays]}, rank {rank} {law}, {missing:.0%} missing, {snr} dB, "
         f"means {means}, {settings | ranks}{', listed' * listed}"
     )
-    return Problem(truths, arrays, method, ranks, listed, description)
+    return Problem(kind, truths, arrays, method, ranks, listed, description)

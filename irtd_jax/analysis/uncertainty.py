@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -65,8 +66,11 @@ def slice_uncertainty(
     It runs on the host, and builds nothing dense.
     """
     exact, size = np.promote_types(model.core.dtype, float), abs(model.core).max() or 1
-    core, order = model.core.astype(exact) / size, len(scales)
-    factors = [a.astype(exact) / s[:, None] for a, s in zip(model.factors, scales, strict=True)]
+    core: Any = model.core.astype(exact) / size
+    order = len(scales)
+    factors: Any = [
+        a.astype(exact) / s[:, None] for a, s in zip(model.factors, scales, strict=True)
+    ]
     moments = [a.T @ a.conj() / len(a) for a in factors]
 
     def gram(mode: int) -> np.ndarray:

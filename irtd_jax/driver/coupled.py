@@ -95,7 +95,7 @@ def decompose_coupled(
         )
         state = runner.converge(data, runner.start(data, general=False), job.tol)
         joint, found = runner.result(data, state), programs.call(summary, data, state)
-        counted = dataclasses.replace(joint, rank=joint.rank[0] - offset_count(len(jobs)))
+        counted = dataclasses.replace(joint, rank=(int(joint.rank[0]) - offset_count(len(jobs)),))
         warnings, fits = [*diagnostics.about_the_run(runner, state, counted)], []
         for k, own in enumerate(jobs):
             own = dataclasses.replace(own, method=_on_modes(job.method, modes[k]), labels=labels[k])
@@ -188,12 +188,13 @@ def _on_modes(method: CP, modes: tuple[int, ...]) -> CP:
 
     priors = {n: prior for n, mode in enumerate(modes) if (prior := method.prior_on(mode))}
     chosen = {name: own(getattr(method, name)) for name in ("smooth", "nonnegative")}
-    return CP(**vars(method) | chosen | {"priors": priors})
+    settings: Any = vars(method) | chosen | {"priors": priors}
+    return CP(**settings)
 
 
 def _joint(jobs: Sequence[Job], modes: Names, method: CP, max_rank: Any, rank: Any) -> Job:
     """The job of all the arrays. The largest stands for them in its costs."""
-    lengths, coords = {}, {}
+    lengths, coords = dict[Hashable, int](), dict[Hashable, Any]()
     for job, own in zip(jobs, modes, strict=True):
         lengths |= dict(zip(own, job.shape, strict=True))
         coords |= {n: c for n, c in zip(own, job.labels.coords, strict=False) if c is not None}

@@ -16,8 +16,9 @@ from irtd_jax.driver import diagnostics, misfit
 from irtd_jax.driver.job import Job
 from irtd_jax.fit import CPFit
 from irtd_jax.methods.coupled import Coupling, variances
-from irtd_jax.methods.cp_sweep import is_shared, offset_count
+from irtd_jax.methods.cp_sweep import is_shared, offset_count, unshared_numbers
 from irtd_jax.methods.rank_search import SEARCH
+from irtd_jax.observations.base import Sampling
 from irtd_jax.priors.constraints import Constraint
 
 UNCERTAIN = 0.1  # of the data's variance: a standard error of a third of its deviation
@@ -29,6 +30,7 @@ class Summary(NamedTuple):
     variances: Array  # σ², at unit RMS
     explained: Array  # R²
     free_numbers: Array
+    unshared: Array  # the free numbers of each term, outside the shared factors
 
 
 def summary(data: Coupling, state: Any) -> Summary:
@@ -37,7 +39,8 @@ def summary(data: Coupling, state: Any) -> Summary:
     shares = [
         explained_share(own, own.values, own.flags, losses[k]) for k, own in enumerate(data.arrays)
     ]
-    return Summary(variances(data, state, losses), jnp.stack(shares), data.free_numbers(state))
+    numbers = data.free_numbers(state), unshared_numbers(data.arrays, data.modes)
+    return Summary(variances(data, state, losses), jnp.stack(shares), *numbers)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,13 +109,7 @@ class Part:
         """Those of a single fit, allowing for what the other arrays determine."""
         sampling, fit = jax.device_get(self.data.arrays[self.k].sampling), self.fit
         total, fraction = float(sampling.total), float(sampling.fraction)
-        # Scarce data hides components, so a very low rank is no comfort.
-        own = np.delete(sampling.lengths, self.shared) - 1
-        free = float(self.found.free_numbers[self.k])
-        most = max(free, SEARCH.least_start * (1 + own.sum()))
-        if not (
-            diagnostics.is_ample(sampling, most) or diagnostics.is_precise(fit, sampling, free)
-        ):
+        if not self._has_enough(sampling):
             yield cautions.TooFewObservationsWarning(
                 f"too few observations to trust the fit: {total:,.0f} for rank {fit.rank}. "
                 "Observe more"
@@ -130,3 +127,14 @@ class Part:
                     "determine all of its components: those are filled with their mean"
                 )
         yield from misfit.about_the_model(self.job, fit)
+
+    def _has_enough(self, sampling: Sampling) -> bool:
+        """Whether the array's observations vouch for its fit."""
+        free, each = float(self.found.free_numbers[self.k]), float(self.found.unshared[self.k])
+        # Scarce data hides components, so a very low rank is no comfort.
+        most = max(free, each * SEARCH.least_start)
+        if self.found.explained[self.k] < diagnostics.WELL_EXPLAINED:  # it may hold any of them
+            return bool(sampling.total >= SEARCH.trusted * max(most, each * self.joint.rank[0]))
+        return diagnostics.is_ample(sampling, most) or diagnostics.is_precise(
+            self.fit, sampling, free
+        )

@@ -31,6 +31,8 @@ from irtd_jax.updates.noise import degrees_of_freedom
 
 PRECISE = 0.1  # of the data's deviation: the RMS standard error up to which scarce data will do
 LEAST_SPARE = 10  # observations beyond the free numbers: fewer say little of the noise
+WELL_EXPLAINED = 0.75  # an R² below which a fit of scarce data may have missed most of its signal
+LEAST_VALIDATED = 2000  # observations: a tenth of fewer can miss the few holes that are far off
 
 
 def warnings_about(
@@ -136,7 +138,7 @@ def _is_lost(
     if fraction < SPARSE and state.noise_share > 0.8:
         return True
     scarce = fraction <= 0.5 and per_number < SEARCH.needed(state.noise_share)
-    if not (scarce and explained < 0.75 and isinstance(state, AutoState)):
+    if not (scarce and explained < WELL_EXPLAINED and isinstance(state, AutoState)):
         return False
     sampling, share = runner.sampling, trial.share if trial else held_out_share(runner, data, state)
     runner.sampling = sampling
@@ -146,17 +148,19 @@ def _is_lost(
 
 def uncertainty(fit: Fit) -> list[np.ndarray]:
     """`slice_uncertainty`, of a fit that has row covariances."""
-    parts = jax.device_get((fit.compact, fit.row_covariances, fit._scales))
-    return slice_uncertainty(*parts, float(fit.noise_std) * fit.likelihood.QUADRATIC)
+    model, covariances, scales = jax.device_get((fit.compact, fit.row_covariances, fit._scales))
+    noise = float(fit.noise_std) if fit.likelihood.QUADRATIC else 0
+    return slice_uncertainty(model, covariances, scales, noise)
 
 
 def is_precise(fit: Fit, sampling: Sampling, free: float) -> bool:
     """Whether a fit of so many ``free`` numbers has small standard errors, and enough observations
     to spare for its noise, and so those errors, to be believed."""
-    if (spare := float(sampling.total) - free) < max(LEAST_SPARE, free / 6):
+    spare, explained = float(sampling.total) - free, float(fit.explained_variance or 0)
+    if spare < max(LEAST_SPARE, free / 6) or explained < WELL_EXPLAINED:
         return False
     if fit.row_covariances is None:  # the squared error is about σ² for each free number
-        return (1 - float(fit.explained_variance or 0)) * free / spare < PRECISE**2
+        return (1 - explained) * free / spare < PRECISE**2
     pairs = zip(uncertainty(fit), sampling.seen, strict=True)
     return sum(own[seen > 0].mean() for own, seen in pairs) < PRECISE**2
 
@@ -193,9 +197,8 @@ def _too_few(
     # Scarce data hides components, so a very low rank is no comfort.
     rank = np.minimum(np.maximum(state.rank, SEARCH.least_start), job.method.full_rank(job.shape))
     most, free = (float(degrees_of_freedom(r, lengths)) for r in (rank, state.rank))  # type: ignore[arg-type]
-    trusted = is_ample(sampling, most) or (
-        trial.share < 0.3 if trial else is_precise(fit, sampling, free)
-    )
+    validated = trial is not None and trial.share < 0.3 and total >= LEAST_VALIDATED
+    trusted = is_ample(sampling, most) or validated or is_precise(fit, sampling, free)
     if trusted and not _is_lost(runner, data, state, fit, trial, total / most):
         return ""
     remedy = "Observe more" + ("" if trial else ", or measure the error with Auto(validate=True)")

@@ -30,7 +30,7 @@ def about_the_model(job: Job, fit: Fit) -> Iterator[IRTDWarning]:
     model = jax.device_get(fit.compact)
     # A matrix's terms can be mixed at will, so how they lie says nothing.
     readable = model.core.ndim == 1 and sum(length > 1 for length in fit.shape) > 2
-    if readable and cancellation(*model, REAL_SHARE) < COMPONENTS.degenerate:
+    if readable and cancellation(model.core, model.factors, REAL_SHARE) < COMPONENTS.degenerate:
         yield cautions.ComponentsWarning(
             "the components are degenerate: some have grown large and mostly cancel, so they mean "
             "nothing one by one. Ask for fewer, or for nonnegative=True, or use irtd.Auto()"
@@ -90,7 +90,7 @@ def _about_holes(
             values = values_at(model, seen)
         elif not fit.likelihood.QUADRATIC:
             filled = np.asarray(_means(fit.likelihood, np.resize(filled, PREDICTED)))[: len(holes)]
-        units = Tucker(np.ones(1), [np.asarray(scales)[:, None] for scales in fit._scales])
+        units = Tucker(np.ones(1), [np.asarray(scales)[:, None] for scales in fit._scales])  # type: ignore[arg-type, misc]
         ours, theirs = (x / values_at(units, at) for x, at in ((filled, holes), (values, seen)))
         ours, theirs = (abs(x - theirs.mean()) for x in (ours, theirs))
         peak = ours.max() / (theirs.max() + 1e-3 * abs(values).max() + 1e-300)

@@ -390,7 +390,7 @@ class Likelihood(Term):
         return self if learned is None or self.QUADRATIC else learned
 
     def __call__(self, learned: "Likelihood | None" = None) -> "Likelihood":
-        """What makes ``likelihood.reported(...)`` a call, since that attribute is ``likelihood``."""
+        """``likelihood.reported(...)``, since that attribute is ``likelihood`` itself."""
         return Likelihood.reported(self, learned)
 
     def error_of_mean(self, eta: Array, error: Array) -> Array:

@@ -25,7 +25,7 @@ from irtd_jax.methods.cp_sweep import Terms, offset_count, unshared_numbers
 from irtd_jax.methods.state import Estimate, register_method
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import Sampling, sampling_from
-from irtd_jax.tucker import Tucker
+from irtd_jax.tucker import Tucker, squared
 
 
 @jax.tree_util.register_dataclass
@@ -142,7 +142,11 @@ def variances(data: Any, state: CPState, losses: Array) -> Array:
     """Each array's σ² = RSS / (M − dof). A precise array takes up much of the shared rows' freedom;
     were that not counted, its σ² would fall, and it would take up more, until it was exact."""
     totals = data.sampling.counts[-1]
-    return losses / jnp.maximum(totals - data.free_numbers(state), totals / 100)
+    found = losses / jnp.maximum(totals - data.free_numbers(state), totals / 100)
+    # Many terms in a tiny array leave it no freedom. Its noise is still at most its variance, so
+    # that they do not take its offset with them as they die.
+    means = jnp.stack([jnp.sum(own.targets) for own in data.arrays]) / totals
+    return jnp.minimum(found, jnp.maximum(1 - squared(means), losses / totals))
 
 
 def _terms(model: Any) -> Terms:

@@ -196,8 +196,8 @@ class ComponentSearch:
         terms = terms._replace(weights=jnp.where(chosen, 0, terms.weights))
         terms = _with_constant(sweep, terms, 0, 0, offered)
 
-        # The others make up for the loss at once, in the incumbent's problem. Else it would raise σ²
-        # until the weak terms died, or put a link's η too far out for Newton's steps to return.
+        # The others make up for the loss at once, in the incumbent's problem. Else it would raise
+        # σ² until the weak terms died, or put a link's η too far out for Newton's steps to return.
         plain = _without_row_priors(sweep)
         return when(jnp.any(chosen), lambda t: plain.normalised(plain.swept(t).terms)[0], terms)
 

@@ -85,8 +85,8 @@ class Swept(NamedTuple):
 
     terms: Terms
     precisions: dict[int, Any]  # of each factor's rows
-    # (arrays,): Σ_i tr(P_i⁻¹ G_i) over the shared rows, for an array's part G_i of the precision P_i.
-    # It is the array's share of their degrees of freedom.
+    # (arrays,): each one's share of the shared rows' degrees of freedom. It is Σ_i tr(P_i⁻¹ G_i),
+    # for the array's part G_i of row i's precision P_i.
     leverages: Array
 
 

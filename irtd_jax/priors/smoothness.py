@@ -116,9 +116,9 @@ def looks_grouped(factor: Array, seen: Array) -> Array:
     Blocks are found by binary segmentation. They must leave no order within them, and describe the
     rows about as well as the slowest cosines do, by the Bayesian information criterion (BIC).
 
-    >>> wave = jnp.sin(jnp.arange(60.0) / 5)[:, None] + np.random.default_rng(0).normal(0, 0.1, (60, 2))
-    >>> bool(looks_grouped(wave, jnp.ones(60))), bool(looks_grouped(jnp.sign(wave), jnp.ones(60)))
-    (False, True)
+    >>> wave, noise = np.sin(np.arange(60) / 5)[:, None], np.random.default_rng(0).random((60, 2))
+    >>> [bool(looks_grouped(rows + noise / 4, jnp.ones(60))) for rows in (wave, np.sign(wave))]
+    [False, True]
     """
     factor, count, rows = _as_real(factor), jnp.sum(seen), seen[:, None]
     factor = (factor - matmul(seen, factor)[None] / count) * rows

@@ -85,3 +85,24 @@ def test_slices_of_dirty_data_in_mixed_units_get_the_fit_s_own_quality(mode):
 def test_unusable_slices_are_refused(fit, new, mode, message):
     with pytest.raises(ValueError, match=message):
         fit.project(new, mode=mode)
+
+
+def test_r2_is_that_of_the_new_values(fit):
+    for new in NEW, np.random.default_rng(0).normal(size=(2, 30, 25)):
+        found = fit.project(new)
+        expected = 1 - np.nanmean((new - found.reconstruct()) ** 2) / np.nanvar(new)
+        assert found.explained_variance == pytest.approx(expected, abs=2e-3)
+
+
+@pytest.mark.parametrize("background", [0, 1e-3])
+def test_the_events_of_mostly_empty_slices_are_no_outliers(background):
+    rng = np.random.default_rng(0)
+    data = background * rng.normal(size=(40, 40, 40))
+    data[:6, :6, :6] = np.einsum("i,j,k->ijk", *rng.uniform(1, 2, (3, 6)))
+    data[:6, :6, :6] += rng.normal(0, 0.1, (6, 6, 6))
+    fit = irtd.decompose(data, method=irtd.CP(smooth=(), scale=(), robust=False), rank=1)
+    expected, new = np.asarray(fit.reconstruct())[5:7], data[5:7].copy()
+    assert relative_error(fit.project(new).reconstruct(), expected) < 0.02
+    if not background:  # a wrong value is still one, among events or alone
+        new[:, 2, 2] = 500
+        assert relative_error(fit.project(new).reconstruct(), expected) < 0.02

@@ -81,3 +81,12 @@ def test_a_mistake_is_named(irtd_command, files, tmp_path, flags, text, cause):
     (tmp_path / "side.csv").write_text(text)
     status, _, said = irtd_command(f"decompose long.csv -o fit.npz {flags}")
     assert status and cause in said and not (tmp_path / "fit.npz").exists()
+
+
+def test_a_fill_value_leaves_the_mirror_images_of_one_way_ties_alone(irtd_command):
+    i, j = np.nonzero(np.triu(ALIKE))
+    pd.DataFrame({"a": NAMES[i], "b": NAMES[j], "tie": 2.5}).to_csv("ties.csv", index=False)
+    assert irtd_command("decompose ties.csv -o fit.npz --symmetric a,b --fill-value 0")[0] == 0
+    for other, tie in (4, 2.5), (5, 0):
+        printed = irtd_command(f"predict fit.npz --at {NAMES[other]},{NAMES[0]}")[1]
+        assert float(printed.split()[-1].split(",")[-1]) == pytest.approx(tie, abs=0.01)

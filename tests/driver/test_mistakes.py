@@ -27,7 +27,16 @@ MISTAKES = {
     "method in the mask's place": ({"mask": irtd.Auto()}, TypeError, "mask"),
     "all masked": ({"mask": 0 * FLAGS}, ValueError, "nothing is observed"),
     "all NaN": ({"data": np.nan * DATA}, ValueError, "nothing is observed"),
-    "empty list": ({"data": irtd.Entries([], [], (7, 3))}, ValueError, "nothing is observed"),
+    "empty list": (
+        {"data": irtd.Entries([], [], (7, 3))},
+        ValueError,
+        "empty.*nothing is observed",
+    ),
+    "weights of another shape beside a fill value": (
+        {"data": irtd.Entries([[0, 0, 0]], [1.0], DATA.shape, 0), "weights": FLAGS},
+        ValueError,
+        r"weights has shape \(7, 3, 5\).*one weight for each value",
+    ),
     "inf": ({"data": spoilt(DATA, np.inf)}, ValueError, "infinite.*NaN"),
     "minus inf": ({"data": spoilt(DATA, -np.inf), "mask": FLAGS}, ValueError, "infinite.*NaN"),
     "too large for float32": ({"data": 1e60 * DATA}, ValueError, "float64"),

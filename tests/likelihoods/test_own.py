@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import irtd_jax as irtd
 from experiments.problems.cases import relative_error, rms, tucker_tensor
+from irtd_jax.likelihoods.working import Model
+from irtd_jax.observations import as_given
 
 SHAPE = (24, 20, 12)
 ETA, RNG = tucker_tensor(SHAPE, (2, 3, 2)), np.random.default_rng(4)
@@ -141,3 +143,75 @@ def test_a_code_among_counts_is_named():
     coded = np.where(np.random.default_rng(8).random(SHAPE) < 0.002, 99_999, COUNTS)
     with pytest.warns(irtd.cautions.RepeatedValueWarning, match="99999"):
         fitted(coded, "counts")
+
+
+def test_a_class_that_is_named_like_one_of_ours_is_not_taken_for_it():
+    counts = type("Counts", (Located,), {})(jnp.square)
+    data = np.einsum("i,j,k->ijk", *(1 + np.random.default_rng(0).random((3, 8))))
+    fit = irtd.decompose(data, method=irtd.CP(likelihood=counts, nonnegative=True), rank=1)
+    assert relative_error(fit.reconstruct(), data) < 0.01
+    with pytest.raises(ValueError, match="means something else"):
+        irtd.decompose(data.round(), method=irtd.CP(likelihood="counts"), init=fit)
+
+
+def marked(self, *learned):
+    return self.replace(scale=7.0)
+
+
+@pytest.mark.parametrize(
+    "override",
+    [property(marked), lambda self: marked(self), lambda self, learned: marked(learned)],
+    ids=["a property", "no argument", "one argument"],
+)
+def test_reported_works_in_each_released_form(override):
+    own = type("Own", (Located,), {"reported": override})(jnp.square)
+    assert fitted(ETA + 0.05 * NOISE, own).likelihood.scale == 7
+    plain, learned = Located(jnp.abs), Located(jnp.square)
+    assert plain.reported is plain.reported() is irtd.Likelihood.reported(plain) is plain
+    assert plain.reported(learned) is learned
+
+
+class Brittle(irtd.Likelihood):
+    """It breaks down on more than so many observations."""
+
+    LEARNED = ("precision",)
+
+    def __init__(self, most):
+        self.most, self.precision = most, 1.0
+
+    def log_prob(self, y, eta):
+        return -self.precision * (y - eta) ** 2
+
+    def mean(self, eta):
+        return eta
+
+    def learn(self, y, eta, weights):
+        return self.replace(
+            precision=jnp.where(jnp.sum(weights) > self.most, np.nan, self.precision)
+        )
+
+
+def test_a_refit_that_diverges_loses_nothing():
+    data, brittle = ETA + 0.05 * NOISE, Brittle(SEEN.sum() - 10.0)
+    with pytest.warns(irtd.cautions.ConvergenceWarning, match="last refit"):
+        fit = fitted(data, brittle, validate=True)
+    assert relative_error(fit.reconstruct(), ETA) < 0.04 and np.isfinite(fit.history.error).all()
+    with pytest.raises(ValueError, match="your Brittle never gives NaN"):
+        fitted(data, brittle)
+
+
+def test_a_link_that_is_all_but_certain_keeps_its_damping():
+    class Coin(irtd.Likelihood):
+        def log_prob(self, y, eta):
+            return y * eta - jax.nn.softplus(eta)
+
+        def mean(self, eta):
+            return jax.nn.sigmoid(eta)
+
+    y, eta = np.float32([[0, 1, 0, 1]]), np.float32([[0, 30, 30, -120]])
+    model = Model(
+        np.ones((1, 1)), (np.ones((1, 1)), eta.T), 1.0, np.ones(2, int), np.zeros(2, bool)
+    )
+    for law in Coin(), irtd.Auto(likelihood="binary").likelihood:
+        weights = law.linearised(law.observe(as_given(y), None), model)[0].data.mask
+        assert np.min(weights) > 0.05

@@ -1,7 +1,12 @@
+import math
+import re
+
+import jax
 import numpy as np
 import pytest
 from scipy.optimize import isotonic_regression, nnls
 
+import irtd_jax as irtd
 from irtd_jax.execution.program import Program
 from irtd_jax.priors import Constraint, NonNegative, Sparse, Unimodal
 from irtd_jax.priors.base import RowProblem
@@ -64,3 +69,32 @@ def test_the_unimodal_projection_is_the_best_pair_of_isotonic_regressions(length
         ]
         best = min(fits, key=lambda fit: np.sum((fit - column) ** 2))
         np.testing.assert_allclose(projected(Unimodal(), column), best, atol=1e-4)
+
+
+def test_the_unimodal_projection_of_a_long_column_holds_nothing_square():
+    length = 5000
+    places = np.linspace(0, 1, length)
+    column = np.exp(-(((places - 0.4) / 0.1) ** 2)) + 0.05 * np.random.default_rng(0).normal(
+        size=length
+    )
+    found = np.asarray(projected(Unimodal(), column))
+    k = found.argmax()
+    best = np.r_[isotonic_regression(column[:k]).x, isotonic_regression(column[k:][::-1]).x[::-1]]
+    np.testing.assert_allclose(found, best.clip(0), atol=1e-3)
+    shapes = re.findall(r"\[([\d,]+)\]", str(jax.make_jaxpr(Unimodal().project)(column)))
+    assert max(math.prod(map(int, shape.split(","))) for shape in shapes) < 3 * length
+
+
+@pytest.mark.parametrize(
+    ("project", "kind", "cause"),
+    [
+        (lambda column: np.maximum(column, 0), TypeError, "jax.numpy and not NumPy"),
+        (lambda column: column if column.sum() > 0 else -column, TypeError, "in place of an if"),
+        (lambda column: (column**0.5) ** 2, ValueError, "NaN or infinity for a column of both"),
+        (lambda column: column / abs(column).max(), ValueError, "for a column of zeros"),
+    ],
+)
+def test_a_constraint_that_cannot_work_is_named(project, kind, cause):
+    own = type("Own", (Constraint,), {"project": staticmethod(project)})()
+    with pytest.raises(kind, match=f"Own.project .*{cause}"):
+        irtd.decompose(np.ones((6, 5, 4)), method=irtd.CP(priors={0: own}))

@@ -109,3 +109,54 @@ def test_derivatives_match_finite_differences(settings):
         both = jax.jit(jax.value_and_grad(loss))
         (low, _), (_, slope), (high, _) = (jax.device_get(both(x)) for x in (-1e-5, 0.0, 1e-5))
     assert slope == pytest.approx((high - low) / 2e-5, rel=1e-2)
+
+
+@pytest.mark.parametrize("kind", [irtd.Auto, irtd.CP])
+@pytest.mark.parametrize("likelihood", ["counts", "binary"])
+def test_a_pair_of_counts_or_links_may_disagree(kind, likelihood):
+    rng, counts = np.random.default_rng(0), likelihood == "counts"
+    means = np.exp(1 + 0.2 * TRUTH) if counts else 1 / (1 + np.exp(-TRUTH))
+    data = rng.poisson(means) if counts else rng.random(means.shape) < means
+    method = kind(likelihood=likelihood, symmetric=(0, 1), smooth=())
+    assert error(irtd.decompose(data, method=method).reconstruct(), means) < 0.15
+
+
+def test_a_likelihood_that_has_no_meaning_at_a_pair_s_mean_is_refused():
+    class Coin(irtd.Likelihood):
+        def log_prob(self, y, eta):
+            return -jax.nn.softplus((1 - 2 * y) * eta)
+
+        def mean(self, eta):
+            return jax.nn.sigmoid(eta)
+
+        def allows(self, y):
+            return (y == 0) | (y == 1)
+
+    with pytest.raises(ValueError, match="averages a pair whose values differ"):
+        irtd.decompose(NOISY > 0, method=irtd.Auto(likelihood=Coin(), symmetric=(0, 1)))
+
+
+@pytest.mark.parametrize("side", [16, 2000], ids=["made dense", "left a list"])
+@pytest.mark.parametrize("function", [irtd.decompose, irtd.solve])
+def test_a_list_with_zeros_may_give_a_pair_in_either_direction_or_both(side, function):
+    nodes = 1 + np.random.default_rng(0).random(10)
+    block = np.einsum("i,j,k->ijk", nodes, nodes, [1.0, 2.0])
+    i, j, _ = np.indices(block.shape)
+    cells = np.argwhere((i <= j) | (i == 9))
+    entries = irtd.Entries(cells, block[tuple(cells.T)], (side, side, 2), fill_value=0)
+    method = irtd.Auto(symmetric=(0, 1), smooth=(), scale=(), robust=False)
+    fit = function(entries, method=method, rank=1)
+    assert error(fit.predict(np.argwhere(block)), block.ravel()) < 0.01
+    assert fit.explained_variance > 0.999
+
+
+@pytest.mark.parametrize("form", [np.asarray, listed], ids=["dense", "listed"])
+def test_the_noise_and_r2_are_those_of_the_values_given(form):
+    assert irtd.decompose(form(NOISY), method=SYMMETRIC).noise_std == pytest.approx(0.4, rel=0.03)
+    skewed = NOISY + np.einsum("i,j,k->ijk", NODES[:, 0], NODES[:, 1], np.ones(10))
+    with pytest.warns(irtd.cautions.MisfitWarning, match="not symmetric"):
+        fit = irtd.decompose(form(skewed), method=SYMMETRIC)
+    for each in fit, irtd.solve(form(skewed), method=fit.method, max_rank=6):
+        missed = np.mean((skewed - each.reconstruct()) ** 2)
+        assert each.explained_variance == pytest.approx(1 - missed / skewed.var(), abs=1e-3)
+        assert each.noise_std == pytest.approx(missed**0.5, rel=0.02)
