@@ -178,6 +178,7 @@ CASES = {
     "shapes": ("fdcb", shapes),
     "reading": ("fci", reading),
     "writing": ("fci", writing),
+    "least": ("fi", lambda x, y, at: x.at[at[:, 0]].min(y, mode="drop")),
     "products": ("fdci", products),
     "fourier": ("c", each(jnp.fft.fft, jnp.fft.irfft, lambda x: jnp.fft.rfft(x.real))),
     "factorisations": ("dc", factorisations),
