@@ -228,7 +228,9 @@ class CPIteration:
             totals = jnp.stack([data.sampling.total for data in sweep.arrays])
             floor = totals * SEARCH.least_ridge * jnp.finfo(totals.dtype).eps  # the penalty's σ²
             ours, theirs = losses + floor, sweep.losses(rival) + floor
-            return totals * jnp.log1p((ours - theirs) / theirs)
+            # The residual degrees of freedom, not M: by M, fitting a narrow matrix's noise pays.
+            spare = jnp.minimum(totals, ours / sweep.variances)
+            return spare * jnp.log1p((ours - theirs) / theirs)
         # The working problem holds only near one of the two.
         etas = (state.scale * self.data.fitted(*self._model(each)) for each in (terms, rival))
         gap = deviance_gap(state.likelihood, self.data, *etas)

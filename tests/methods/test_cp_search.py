@@ -57,12 +57,12 @@ def test_more_terms_than_scarce_data_holds_do_not_diverge():
         assert relative_error(fit.reconstruct(), truth) < 0.06
 
 
-@pytest.mark.parametrize("width", [4, 6, 8])
-def test_a_narrow_matrix_keeps_its_noise(width):
+@pytest.mark.parametrize(("width", "rank"), [(4, 2), (6, 2), (6, 4), (8, 2)])
+def test_a_narrow_matrix_keeps_its_noise(width, rank):
     for rng in map(np.random.default_rng, range(5)):
-        data = rng.random((40, 2)) @ rng.random((2, width)) + rng.normal(0, 0.01, (40, width))
-        fit = irtd.decompose(data, method=LEAN)
-        assert fit.rank == (2, 2) and 0.007 < fit.noise_std < 0.014
+        data = rng.random((40, rank)) @ rng.random((rank, width))
+        fit = irtd.decompose(data + rng.normal(0, 0.01, data.shape), method=LEAN)
+        assert fit.rank == (rank, rank) and 0.007 < fit.noise_std < 0.014
 
 
 @pytest.mark.parametrize("shape", [(9, 6), (12, 2, 2), (5, 4, 3)])
