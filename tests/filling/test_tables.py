@@ -115,12 +115,15 @@ def test_a_long_frame_is_filled_within_each_site(impute, index):
 
 def test_a_daily_cycle_is_carried_through_outages_of_days(impute, rng):
     sun = np.maximum(np.cos((HOURS.hour.to_numpy() - 12) / 4.1), 0) * (abs(HOURS.hour - 12) < 6)
-    truth = pd.Series(sun * np.repeat(rng.uniform(0.3, 1, 40), 24), HOURS)
-    series = truth.mask(outages(len(HOURS), 200, 55))
-    result, gone = impute(series), series.isna()
-    by_hour = series.groupby(HOURS.hour).transform("mean")
-    assert rms((result.filled - truth)[gone]) < 1.05 * rms((by_hour - truth)[gone])
-    assert not result.filled[sun == 0].any() and result.simple.name == "mean by time of day"
+    ours, theirs = [], []
+    for clouds in rng.uniform(0.3, 1, (3, 40)):  # one draw loses a dozen days, too few to judge by
+        truth = pd.Series(sun * np.repeat(clouds, 24), HOURS)
+        series = truth.mask(outages(len(HOURS), 200, 55))
+        result, gone = impute(series), series.isna()
+        ours.append((result.filled - truth)[gone])
+        theirs.append((series.groupby(HOURS.hour).transform("mean") - truth)[gone])
+        assert not result.filled[sun == 0].any() and result.simple.name == "mean by time of day"
+    assert rms(ours) < 1.05 * rms(theirs)
 
 
 def test_a_long_pause_is_a_break_and_costs_no_accuracy(impute, rng):
