@@ -38,6 +38,7 @@ def about_the_model(job: Job, fit: Fit) -> Iterator[IRTDWarning]:
     if (
         not job.method.family.QUADRATIC
         and (share := float(fit.explained_variance or 0)) < -REAL_SHARE - 25 / job.values.size
+        and not covariates.at_values(fit.likelihood, job.given)  # its mean may be a rate
     ):
         yield cautions.MisfitWarning(
             f"the fit's means lie further from the observed values than their own mean does (R² is "
@@ -97,8 +98,8 @@ def _about_holes(
         size = math.sqrt(np.mean(ours**2) / (np.mean(theirs**2) + 1e-300))
     if not (peak <= DWARFING or size <= DWARFING / 2):
         yield cautions.UndeterminedWarning(
-            f"the fit's values in the holes reach {peak:.3g} times the data's range, and nothing "
-            "observed supports them. Observe more, ask for a lower rank, or use validate=True"
+            f"the fit's values in the holes reach {peak:.3g} times the data's range, so they rest "
+            "on the model alone. Observe more, ask for a lower rank, or use validate=True"
         )
 
 

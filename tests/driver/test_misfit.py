@@ -52,9 +52,8 @@ def test_values_in_the_holes_that_dwarf_the_data(method, form):
     a[:2], b[:2] = 40, 40
     data = product(a, b, c) + rng.normal(0, 0.01, (12, 12, 12))
     data[:2, :2] = np.nan
-    assert (
-        "in the holes reach" in warned(form(data), method=method)[1][cautions.UndeterminedWarning]
-    )
+    said = warned(form(data), method=method, rank=1)[1]
+    assert "in the holes reach" in said[cautions.UndeterminedWarning]
 
 
 @pytest.mark.parametrize(

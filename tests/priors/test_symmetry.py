@@ -157,6 +157,6 @@ def test_the_noise_and_r2_are_those_of_the_values_given(form):
     with pytest.warns(irtd.cautions.MisfitWarning, match="not symmetric"):
         fit = irtd.decompose(form(skewed), method=SYMMETRIC)
     for each in fit, irtd.solve(form(skewed), method=fit.method, max_rank=6):
-        missed = np.mean((skewed - each.reconstruct()) ** 2)
+        missed = float(np.mean((skewed - each.reconstruct()) ** 2))
         assert each.explained_variance == pytest.approx(1 - missed / skewed.var(), abs=1e-3)
         assert each.noise_std == pytest.approx(missed**0.5, rel=0.02)

@@ -79,6 +79,7 @@ FAMILIES = {
 
 
 @pytest.mark.filterwarnings("ignore::irtd_jax.cautions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:the fit's values in the holes reach")  # as the truth's can
 @pytest.mark.parametrize("family", FAMILIES)
 @settings(max_examples=6, deadline=None, derandomize=True)
 @given(st.integers(0, 999), st.sampled_from([1e-3, 1e-2, 0.1]), st.sampled_from([0, 0.3]))
