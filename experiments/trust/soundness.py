@@ -26,8 +26,9 @@ def soundness(run: Run) -> Report:
     header, rows = ["Fit", *COLUMNS], [[k, *(counts[k, name] for name in COLUMNS)] for k in KINDS]
     caption = (
         f"Seeds {seeds[0]} to {seeds[-1]}. A fit is far off if its RMSE against the truth is above "
-        f"{FAR:g} of the truth's standard deviation, and good if it is below {GOOD:g}. "
-        + f"Those that gave no warning had the errors {', '.join(sorted(missed))}." * bool(missed)
+        f"{FAR:g} of the truth's standard deviation, and good if it is below {GOOD:g}."
     )
+    if missed:
+        caption += f" Those that gave no warning had the errors {', '.join(sorted(missed))}."
     table = [dict(zip(header, row, strict=True)) for row in rows]
     return Report(f"{caption}\n\n{markdown_table(header, rows)}", table)

@@ -115,6 +115,9 @@ class CoupledIteration(CPIteration):
     def _variances(self, working: Working, state: CPState, losses: Array) -> Array:
         return variances(working.data, state, losses)
 
+    def _evidence(self, totals: Array, spare: Array) -> Array:
+        return totals  # leverage can leave a narrow array none to spare, and so no say in a drop
+
 
 @register_method
 @dataclasses.dataclass(frozen=True)

@@ -188,6 +188,11 @@ class CPIteration:
             noise.noise_variance(energy, state.rank, sampling), working.least_variance
         )[None]
 
+    def _evidence(self, totals: Array, spare: Array) -> Array:
+        """The weight of each array's log RSS: its residual degrees of freedom, which are ``spare``.
+        Were it the ``totals``, fitting a narrow matrix's noise would pay."""
+        return jnp.minimum(totals, spare)
+
     def _sweep(self, data: Any, state: CPState, variances: Array, share: ArrayLike = 1) -> Sweep:
         """The objective under a ``share`` of the penalty."""
         (arrays, modes), terms = self._parts(data), self._terms(state)
@@ -228,9 +233,8 @@ class CPIteration:
             totals = jnp.stack([data.sampling.total for data in sweep.arrays])
             floor = totals * SEARCH.least_ridge * jnp.finfo(totals.dtype).eps  # the penalty's σ²
             ours, theirs = losses + floor, sweep.losses(rival) + floor
-            # The residual degrees of freedom, not M: by M, fitting a narrow matrix's noise pays.
-            spare = jnp.minimum(totals, ours / sweep.variances)
-            return spare * jnp.log1p((ours - theirs) / theirs)
+            evidence = self._evidence(totals, ours / sweep.variances)
+            return evidence * jnp.log1p((ours - theirs) / theirs)
         # The working problem holds only near one of the two.
         etas = (state.scale * self.data.fitted(*self._model(each)) for each in (terms, rival))
         gap = deviance_gap(state.likelihood, self.data, *etas)
