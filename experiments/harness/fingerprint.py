@@ -32,7 +32,7 @@ def _parts(value: Any) -> Iterator[str | bytes]:
             yield from _parts(item)
     elif isinstance(value, np.ndarray):
         yield from (f"{value.dtype} {value.shape}", value.tobytes())
-    elif callable(value):
+    elif hasattr(value, "__qualname__"):  # a function or a class
         yield from (value.__module__, value.__qualname__, source_hash(value.__module__, ROOT))
     elif hasattr(value, "__dict__"):
         yield from _parts((type(value), sorted(vars(value).items())))

@@ -42,10 +42,9 @@ def test_a_fit_is_recalled_only_for_the_same_data_and_settings(tmp_path):
     assert calls == [2, 3, 2, -1, -1]
 
 
-def test_a_methods_settings_enter_the_key():
-    keys = [
-        fingerprint.fingerprint(partial(irtd.decompose, method=irtd.Paper(x))) for x in (1, 1, 2)
-    ]
+@pytest.mark.parametrize("kind", [irtd.Paper, irtd.Auto, irtd.CP])
+def test_a_methods_settings_enter_the_key(kind):
+    keys = [fingerprint.fingerprint(partial(irtd.decompose, method=kind(x))) for x in (1, 1, 2)]
     assert keys[0] == keys[1] != keys[2]
 
 
