@@ -31,7 +31,7 @@ from irtd_jax.updates.noise import degrees_of_freedom
 
 # Of the data's deviation: the RMS standard error up to which scarce data will do. At 0.15, twice as
 # many random fits were far off in silence.
-PRECISE = 0.12
+PRECISE = 0.105
 LEAST_SPARE = 10  # observations beyond the free numbers: fewer say little of the noise
 WELL_EXPLAINED = 0.75  # an R² below which a fit of scarce data may have missed most of its signal
 LEAST_VALIDATED = 2000  # observations: a tenth of fewer can miss the few holes that are far off

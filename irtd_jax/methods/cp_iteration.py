@@ -189,9 +189,9 @@ class CPIteration:
         )[None]
 
     def _evidence(self, totals: Array, spare: Array) -> Array:
-        """The weight of each array's log RSS: its residual degrees of freedom, which are ``spare``.
-        Were it the ``totals``, fitting a narrow matrix's noise would pay."""
-        return jnp.minimum(totals, spare)
+        """The weight of each array's log RSS. A matrix's terms can mix, and so hide noise from the
+        penalty: by the ``totals`` that would pay, so only its ``spare`` observations count."""
+        return jnp.minimum(totals, spare) if len(self.data.shape) == 2 else totals
 
     def _sweep(self, data: Any, state: CPState, variances: Array, share: ArrayLike = 1) -> Sweep:
         """The objective under a ``share`` of the penalty."""
