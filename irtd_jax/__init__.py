@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from irtd_jax import cautions, penalties, priors
 from irtd_jax.adapters import complete, impute
+from irtd_jax.coupled_fit import CoupledFit
 from irtd_jax.driver import decompose
 from irtd_jax.driver.coupled import decompose_coupled
 from irtd_jax.driver.sharding import shard
@@ -16,6 +17,7 @@ from irtd_jax.methods.cp import CP
 from irtd_jax.methods.paper import Paper
 from irtd_jax.penalties import Penalty
 from irtd_jax.solver.api import init, solve, step
+from irtd_jax.solver.coupled import solve_coupled
 from irtd_jax.tucker import Tucker
 
 if TYPE_CHECKING:
@@ -28,6 +30,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CP",
     "Auto",
+    "CoupledFit",
     "Entries",
     "Fit",
     "Likelihood",
@@ -50,6 +53,7 @@ __all__ = [
     "save",
     "shard",
     "solve",
+    "solve_coupled",
     "step",
 ]
 

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Inexact, Int
 
 from irtd_jax.aliases import AnyArray, Core, Data, Indices, Mask, Tensor, Weights
-from irtd_jax.analysis import outliers, queries
+from irtd_jax.analysis import new_items, outliers, queries
 from irtd_jax.analysis.components import (
     CP,
     Components,
@@ -21,16 +21,17 @@ from irtd_jax.analysis.components import (
     described,
     most_components,
 )
-from irtd_jax.analysis.projection import explained, projected, projected_by_link
+from irtd_jax.analysis.projection import Rows, explained, projected, projected_by_link
 from irtd_jax.cautions import ComponentsWarning, warn
-from irtd_jax.entries import Entries, checked_indices, is_traced
+from irtd_jax.entries import Entries, checked_indices, is_traced, on_one_device
 from irtd_jax.execution.limits import require_memory
-from irtd_jax.inputs.data import checked_data, checked_slices
+from irtd_jax.inputs.data import check_observed, checked_data, checked_slices
 from irtd_jax.inputs.labels import NO_LABELS, Labels
 from irtd_jax.inputs.settings import check_count, check_number, checked_modes, from_zero
 from irtd_jax.likelihoods import Likelihood
 from irtd_jax.likelihoods.gaussian import GAUSSIAN
-from irtd_jax.methods.state import Method
+from irtd_jax.methods.base import Method
+from irtd_jax.observations import Given
 from irtd_jax.status import OUTLIER_LIMIT, History, Status
 from irtd_jax.tucker import Factors, Tucker, diagonal_core
 
@@ -243,6 +244,49 @@ class Fit:
         [[5.0, 10.0, 15.0]]
         """
         given, mode, labels = checked_slices(new, mask, mode, self.shape, self._labels)
+        if not is_traced(given) and on_one_device(given.values):
+            check_observed(given.observed_slices(mode))
+        given, rows = self._projected(given, mode)
+        if self.settings and (prior := self.settings.prior_on(mode)):
+            rows = rows._replace(factor=prior.new_rows(rows.factor, rows.covariances))
+        return self._with_rows(mode, rows, labels)._explaining(given, rows.kept)
+
+    def new_items(self, side: Data, mode: int | None = None) -> "Fit":
+        """The fit of slices that have no value at all, from their features or similarities.
+
+        After a fit with `priors.Features` or `priors.Kernel`, each column of that mode's factor is
+        μ + U c + e. An item gets the row μ + u c, where u extends the basis U to it: by the
+        features' principal axes, or by Nyström's formula. Nothing is refitted.
+
+        Args:
+            side: (m, F), the new items' features in the fitted ones' columns; or for a kernel
+                (m, I), their similarities to the fitted items. A DataFrame's columns are matched by
+                label. One item may be a vector.
+            mode: The mode that lists the items. By default, the only one with side information.
+
+        >>> import irtd_jax as irtd
+        >>> sizes, prices = np.arange(1.0, 21), np.array([1.0, 2, 3])
+        >>> method = irtd.Auto(priors={0: irtd.priors.Features(sizes)})
+        >>> fit = irtd.decompose(np.outer(sizes, prices), method=method)
+        >>> np.asarray(fit.new_items([[30.0]]).reconstruct()).round().tolist()
+        [[30.0, 60.0, 90.0]]
+        """
+        self._require_single("new_items")
+        priors = [self.settings and self.settings.prior_on(n) for n in range(len(self.shape))]
+        mode = new_items.checked_mode(mode, priors)
+        if self.projected_from and self.projected_from[mode]:
+            raise ValueError(
+                f"mode {mode} holds new slices already: ask the fit that they came from"
+            )
+        covariances = self.row_covariances and self.row_covariances[mode]
+        rows, coords = new_items.rows_for(
+            side, priors[mode], self.factors[mode], covariances, self._labels, mode
+        )  # type: ignore[arg-type]
+        found = self._with_rows(mode, rows, self._labels.with_coords(mode, coords))
+        return dataclasses.replace(found, explained_variance=None)
+
+    def _projected(self, given: Given, mode: int) -> tuple[Given, Rows]:
+        """New slices in the working type, and their rows before any constraint."""
         if self.factors[0].ndim != 2:
             raise ValueError("this is a batch of fits: call project under jax.vmap")
         if given.dtype.kind == "c" and self.compact.core.dtype.kind != "c":
@@ -251,29 +295,35 @@ class Fit:
             given = dataclasses.replace(given, values=given.values.astype(self.compact.core.dtype))
         self.likelihood.check(given)
         given = given.in_working_dtype()
-        if self.likelihood.QUADRATIC:
-            noise = self._scales, self.noise_std, self.outlier_limit
-            rows = projected(given, self.compact, *noise, self._offsets, mode=mode)
-        else:
-            rows = projected_by_link(given, self.compact, self.likelihood, mode=mode)
-        if self.settings and (prior := self.settings.prior_on(mode)):
-            rows = rows._replace(factor=prior.new_rows(rows.factor, rows.covariances))
+        if not self.likelihood.QUADRATIC:
+            return given, projected_by_link(
+                given, self.compact, self.likelihood, self._offsets, mode=mode
+            )
+        noise = self._scales, self.noise_std, self.outlier_limit
+        return given, projected(given, self.compact, *noise, self._offsets, mode=mode)
+
+    def _with_rows(self, mode: int, rows: Rows, labels: Labels) -> "Fit":
+        """The fit with other slices along ``mode``."""
         origins = list(self.projected_from or [None] * len(self.shape))
         origins[mode] = origins[mode] or (self.factors[mode], self._scales[mode])
 
         def with_new(arrays: Any, array: Array) -> Any:
             return arrays and [*arrays[:mode], array, *arrays[mode + 1 :]]
 
-        model = Tucker(self.compact.core, with_new(self.factors, rows.factor))
-        share = explained(given, model, self.likelihood, rows.kept)
         return dataclasses.replace(
             self,
-            factors=model.factors,
-            explained_variance=share if is_traced(share) else float(share),
+            factors=with_new(self.factors, rows.factor),
             _labels=labels,
             noise_scales=with_new(self._scales, rows.scales),
             row_covariances=with_new(self.row_covariances, rows.covariances),
             projected_from=origins,
+        )
+
+    def _explaining(self, given: Given, kept: Any) -> "Fit":
+        """The fit with its ``explained_variance`` at the values that are ``kept``."""
+        share = explained(given, self.compact, self.likelihood, kept)
+        return dataclasses.replace(
+            self, explained_variance=share if is_traced(share) else float(share)
         )
 
     def components(self, n: int | None = None, nonnegative: bool | Sequence[int] = False) -> CP:
@@ -451,14 +501,16 @@ class CPFit(Fit):
     core: Core = dataclasses.field(init=False, default=property(_diagonal_core))  # type: ignore[assignment]
     weights: Array = dataclasses.field(kw_only=True)
     # In the joint model of coupled arrays. An array's offset has a negative one.
-    component_numbers: tuple[int, ...] | None = None
+    component_numbers: tuple[int, ...] | Int[Array, " R"] | None = None
 
     CORE: ClassVar[str] = "weights"
 
     @property
     def _offsets(self) -> Any:
         numbers = self.component_numbers
-        return (jnp if is_traced(numbers) else np).asarray(numbers) < 0 if numbers else False
+        if numbers is None or not len(numbers):
+            return False
+        return (jnp if is_traced(numbers) else np).asarray(numbers) < 0
 
     def _components(self, rank: list[int], n: int | None, modes: Sequence[int]) -> CP:
         exact, count = np.promote_types(self.weights.dtype, float), rank[0]

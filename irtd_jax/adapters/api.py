@@ -17,7 +17,7 @@ from irtd_jax.filling.api import VALIDATED
 from irtd_jax.filling.request import Names
 from irtd_jax.filling.result import ready_fit
 from irtd_jax.fit import Fit
-from irtd_jax.methods.state import Method
+from irtd_jax.methods.base import Method
 from irtd_jax.solver.controls import Rank
 
 

@@ -34,6 +34,8 @@ class Rows(NamedTuple):
     covariances: Array  # (I, R, R)
     scales: Array  # (I,)
     kept: Array | bool = True  # for each value, whether it was no outlier
+    # The normal equations without the prior and over σ²: (I, R, R) and (I, R).
+    equations: tuple[Array, ...] = ()
 
 
 def _prior(factor: Array, offsets: Any = False) -> tuple[Array, Array]:
@@ -103,9 +105,10 @@ def projected(
         variances, own = (noise * levels) ** 2, jnp.where(scaled, levels, 1)
         pull = variances / own**2
         inverses = linalg.inverse(kept_definite(grams) + pull[:, None, None] * precision[None])
+        equations = grams / variances[:, None, None], targets / variances[:, None]
         targets += (pull * own)[:, None] * matmul(precision, mean)[None]
-        rows = matmul(inverses, targets[:, :, None])[:, :, 0]
-        return Rows(rows, variances[:, None, None] * inverses, levels, weights > raw.mask / 2)
+        rows, kept = matmul(inverses, targets[:, :, None])[:, :, 0], weights > raw.mask / 2
+        return Rows(rows, variances[:, None, None] * inverses, levels, kept, equations)
 
     def reweighted(_: Array, rows: Rows) -> Rows:
         # Under the kernel exp(−z²/4), a Gaussian of variance v has the second moment 2v / (2 + v),
@@ -133,8 +136,15 @@ def projected(
     far = (jnp.abs(errors(plain.factor, ones)) > limit).astype(raw.dtype)
     unusual = scaled | (raw.slice_sums(far)[mode] > 0)
     rows, size = when(jnp.any(unusual), carefully, plain), sizes[mode]
-    covariances = rows.covariances * jnp.outer(size, size)[None]
-    return rows._replace(factor=rows.factor * size[None], covariances=covariances)
+    covariances, inverse = (
+        rows.covariances * jnp.outer(size, size)[None],
+        1 / jnp.where(size > 0, size, 1),
+    )
+    grams, targets = rows.equations
+    equations = grams * jnp.outer(inverse, inverse)[None], targets * inverse[None]
+    return rows._replace(
+        factor=rows.factor * size[None], covariances=covariances, equations=equations
+    )
 
 
 @program()
@@ -146,11 +156,13 @@ def explained(new: Given, model: Tucker, likelihood: Likelihood, kept: Array) ->
 
 
 @program("mode")
-def projected_by_link(new: Given, model: Tucker, likelihood: Likelihood, *, mode: int) -> Rows:
+def projected_by_link(
+    new: Given, model: Tucker, likelihood: Likelihood, offsets: ArrayLike, *, mode: int
+) -> Rows:
     """The same row solves under any other likelihood, by IRLS from the mean row."""
     data, order = likelihood.observe(new, None), len(model.factors)
     core, *factors = (jnp.asarray(array, data.dtype) for array in (model.core, *model.factors))
-    (mean, precision), ones = _prior(factors[mode]), jnp.ones(data.shape[mode], data.dtype)
+    (mean, precision), ones = _prior(factors[mode], offsets), jnp.ones(data.shape[mode], data.dtype)
 
     def with_rows(rows: Array) -> Model:
         none = jnp.zeros(order, int)
@@ -162,8 +174,9 @@ def projected_by_link(new: Given, model: Tucker, likelihood: Likelihood, *, mode
         if not likelihood.NORMALISED:
             variance = inner(working.residual, working.residual) / data.sampling.total + 1e-12
         inverses = linalg.inverse(kept_definite(grams) + variance * precision[None])
-        targets += variance * matmul(precision, mean)[None]
-        return Rows(matmul(inverses, targets[:, :, None])[:, :, 0], inverses * variance, ones)
+        rows = matmul(inverses, (targets + variance * matmul(precision, mean)[None])[:, :, None])
+        equations = grams / variance, targets / variance
+        return Rows(rows[:, :, 0], inverses * variance, ones, equations=equations)
 
     def improved(_: Array, old: Model) -> Model:
         working = likelihood.linearised(data, old)[0]
@@ -172,3 +185,13 @@ def projected_by_link(new: Given, model: Tucker, likelihood: Likelihood, *, mode
     start = with_rows(ones[:, None] * mean[None])
     found = jax.lax.fori_loop(0, 3 * REWEIGHTINGS, improved, start)
     return solved(likelihood.linearised(data, found)[0])._replace(factor=found.factors[mode])
+
+
+@program()
+def jointly_projected(fitted: Array, grams: Array, targets: Array) -> tuple[Array, Array]:
+    """The rows (I, R) and their covariances (I, R, R), from the sums of several arrays'
+    `Rows.equations`, under the prior that the ``fitted`` rows show."""
+    mean, precision = _prior(fitted)
+    covariances = linalg.inverse(kept_definite(grams) + precision[None])
+    targets = targets + matmul(precision, mean)[None]
+    return matmul(covariances, targets[:, :, None])[:, :, 0], covariances

@@ -12,10 +12,10 @@ import numpy as np
 import irtd_jax as irtd
 from irtd_jax.files import kinds
 from irtd_jax.files.reading import naming, open_source, read_vector
-from irtd_jax.files.source import Options, Source, shape_text
+from irtd_jax.files.source import Document, Options, shape_text
 
 
-def read_mask(arguments: argparse.Namespace, source: Source) -> np.ndarray | None:
+def read_mask(arguments: argparse.Namespace, source: Document) -> np.ndarray | None:
     """The mask that the flags name, if any."""
     if arguments.mask is None and arguments.mask_variable is None:
         return None
@@ -49,7 +49,7 @@ def holds_table(path: Path) -> bool:
     return path.is_dir() or kinds.BY_SUFFIX.get(kinds.suffix_of(path)) in kinds.TABLES
 
 
-def read_weights(path: Path, source: Source, options: Options) -> np.ndarray:
+def read_weights(path: Path, source: Document, options: Options) -> np.ndarray:
     """Weights for the source's values: an array that broadcasts, or one for each listed entry."""
     data = source.data
     found: Any = read_vector(path)
@@ -57,9 +57,9 @@ def read_weights(path: Path, source: Source, options: Options) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):  # weights repeat their extremes
             found = _like(path, source, options) or open_source(path, Options())
     with naming(path):
-        if isinstance(found, Source):
+        if isinstance(found, Document):
             _require_same_labels(found, source)
-        weights = found.data if isinstance(found, Source) else found
+        weights = found.data if isinstance(found, Document) else found
         if isinstance(weights, irtd.Entries):
             return _matched(weights, data)
         if isinstance(data, irtd.Entries) and weights.ndim == 1:
@@ -77,7 +77,7 @@ def read_weights(path: Path, source: Source, options: Options) -> np.ndarray:
         return everywhere[tuple(data.indices.T)] if isinstance(data, irtd.Entries) else weights
 
 
-def _like(path: Path, source: Source, options: Options) -> Source | None:
+def _like(path: Path, source: Document, options: Options) -> Document | None:
     """The file read as the data was, since weights alone may not show their layout."""
     if source.is_table != holds_table(path) and not isinstance(source.data, irtd.Entries):
         return None
@@ -88,7 +88,7 @@ def _like(path: Path, source: Source, options: Options) -> Source | None:
     return None
 
 
-def _require_same_labels(found: Source, source: Source) -> None:
+def _require_same_labels(found: Document, source: Document) -> None:
     # The names of files and of value columns may well differ, and keys may not.
     for ours, theirs in zip(source.axes[::-1], found.axes[::-1], strict=False):
         labels = [list(axis.labels or ()) for axis in (ours, theirs)]

@@ -17,7 +17,7 @@ from irtd_jax.cli.labels import NumbersOnly, numbered
 from irtd_jax.files import kinds, writing
 from irtd_jax.files.atomic import check_folder_writable
 from irtd_jax.files.reading import naming
-from irtd_jax.files.source import Filled, Filling, Source
+from irtd_jax.files.source import Document, Filled, Filling
 from irtd_jax.filling.request import checked_wanted
 from irtd_jax.filling.result import ready_fit
 from irtd_jax.filling.structure.bounds import bounds_shown_by, checked_bounds
@@ -98,7 +98,7 @@ def run(arguments: argparse.Namespace) -> None:
     job.finish(facts, [target, *others, *flags])
 
 
-def _skipped(source: Source, copies: bool, categories: int) -> np.ndarray | None:
+def _skipped(source: Document, copies: bool, categories: int) -> np.ndarray | None:
     """The holes that stay empty, among the values and the categories that follow them."""
     marks = [a for a in (source.left_empty, source.unwritten if copies else None) if a is not None]
     if not marks:

@@ -12,14 +12,14 @@ from irtd_jax.cli import side_information
 from irtd_jax.cli.arguments import AUTO_FLAGS, PAPER_FLAGS, given
 from irtd_jax.execution.limits import require_memory
 from irtd_jax.files.listed import count_distinct
-from irtd_jax.files.source import Source, flag
+from irtd_jax.files.source import Document, flag
 from irtd_jax.inputs.data import MOST_FILLED, checked_data
 from irtd_jax.observations import as_given
 from irtd_jax.priors.settings import check_shared_labels, symmetric_modes
 from irtd_jax.priors.symmetry import Symmetry
 
 
-def factor_settings(arguments: argparse.Namespace, source: Source) -> dict[str, Any]:
+def factor_settings(arguments: argparse.Namespace, source: Document) -> dict[str, Any]:
     """The method's ``priors``, ``symmetric`` and ``nonnegative``. They may add to the labels."""
     names, files = [axis.name for axis in source.axes], {}
     for file in side_information.side_files(arguments):
@@ -52,7 +52,7 @@ def factor_settings(arguments: argparse.Namespace, source: Source) -> dict[str, 
 
 
 def solver_settings(
-    arguments: argparse.Namespace, source: Source, factors: dict[str, Any]
+    arguments: argparse.Namespace, source: Document, factors: dict[str, Any]
 ) -> dict[str, Any]:
     """The keywords that `decompose` and `impute` share."""
     max_rank, rank, names = arguments.max_rank, arguments.rank, [axis.name for axis in source.axes]
@@ -70,7 +70,7 @@ def solver_settings(
 
 
 def with_fill_value(
-    arguments: argparse.Namespace, source: Source, symmetric: tuple[int, ...]
+    arguments: argparse.Namespace, source: Document, symmetric: tuple[int, ...]
 ) -> np.ndarray | irtd.Entries:
     """The data to fit, in which ``--fill-value`` stands for what is not listed, unless its mirror
     image in the ``symmetric`` modes is."""
@@ -107,7 +107,7 @@ def as_array(entries: irtd.Entries, values: np.ndarray) -> np.ndarray:
     return array
 
 
-def _method(arguments: argparse.Namespace, source: Source, factors: dict[str, Any]) -> Any:
+def _method(arguments: argparse.Namespace, source: Document, factors: dict[str, Any]) -> Any:
     auto, paper = given(arguments, AUTO_FLAGS), given(arguments, PAPER_FLAGS)
     foreign, owner = (paper, "paper") if arguments.method in ("auto", "cp") else (auto, "auto")
     if foreign:

@@ -14,7 +14,7 @@ from irtd_jax.execution.limits import require_memory
 from irtd_jax.files import kinds
 from irtd_jax.files.formats.numpy_files import load_npy
 from irtd_jax.files.reading import naming
-from irtd_jax.files.source import Axis, Options, Source
+from irtd_jax.files.source import Axis, Document, Options
 from irtd_jax.files.text import load_text
 from irtd_jax.priors import Features, Graph, Kernel
 from irtd_jax.priors.base import Prior
@@ -36,7 +36,7 @@ def side_files(arguments: argparse.Namespace) -> list[SideFile]:
 
 
 def read_priors(
-    files: dict[int, SideFile], symmetric: Sequence[int], source: Source, extend: bool
+    files: dict[int, SideFile], symmetric: Sequence[int], source: Document, extend: bool
 ) -> dict[int, Prior]:
     """Each mode's prior. If ``source`` may be extended, its modes gain the labels that only a file,
     or another of the ``symmetric`` modes, has."""
@@ -64,7 +64,7 @@ def read_priors(
     return priors
 
 
-def _labels(source: Source, mode: int) -> list[str]:
+def _labels(source: Document, mode: int) -> list[str]:
     """A mode's labels, or else its indices as the file counts them."""
     indices = range(source.index_base, source.index_base + source.data.shape[mode])
     return list(source.axes[mode].labels or map(str, indices))
@@ -138,7 +138,7 @@ def _edges(cells: np.ndarray, labels: list[str]) -> Any:
     return edges + edges.T - edges.multiply(edges.T != 0) / 2 - edges.T.multiply(edges != 0) / 2
 
 
-def _relabel(source: Source, modes: Sequence[int], labels: list[str]) -> None:
+def _relabel(source: Document, modes: Sequence[int], labels: list[str]) -> None:
     """Give each of ``modes`` these ``labels``, once each. The slices of new ones are empty."""
     places = {label: place for place, label in enumerate(dict.fromkeys(labels))}
     for mode in modes:

@@ -6,46 +6,52 @@ from jax import Array
 
 from irtd_jax.driver import capacity, programs
 from irtd_jax.driver.runner import Runner
-from irtd_jax.methods.auto_state import AutoState
-from irtd_jax.methods.state import RankRange
-from irtd_jax.observations import Observations
+from irtd_jax.engine.source import Sources
+from irtd_jax.engine.state import State
 from irtd_jax.tucker import inner, squared
 
 
-def relative_error(data: Observations, state: AutoState) -> Array:
+def relative_error(sources: Sources, state: State) -> Array:
     """‖y − x‖ / ‖y‖ over the observations, each under its weight."""
-    errors = squared(data.values - data.fitted(*state.tucker) / data.scale)
+    data = sources[0].data
+    errors = squared(data.values - data.fitted(*state.part().tucker) / data.scale)
     return jnp.sqrt(inner(data.mask, errors) / data.sampling.total)
 
 
-def smallest_fit(runner: Runner, data: Observations, state: AutoState, target: float) -> AutoState:
+def smallest_fit(runner: Runner, sources: Sources, state: State, target: float) -> State:
     """From the fit that found its own rank: raise the rank until the error is within ``target``,
     then take slices away, the weakest first, while it stays so."""
     job = runner.job
     free = np.array([mode not in job.ranks.whole for mode in range(len(job.shape))])
 
-    def at(state: AutoState, wanted: Array | np.ndarray) -> AutoState:
+    def at(state: State, wanted: Array | np.ndarray) -> State:
         rank = np.asarray(wanted)
         rank = np.where(free, np.minimum(rank, np.prod(rank, dtype=float) // rank), rank)
         rank = rank.astype(np.int32)
-        shape = tuple(map(max, state.core.shape, capacity.fitting(rank.tolist(), job.ceiling)))
+        shape = tuple(
+            map(max, state.capacity, capacity.fitting(rank.tolist(), runner.joint.ceiling))
+        )
         kept = np.minimum(state.rank, rank)
-        state = runner.resized(state.resized(kept.tolist()), shape).replace(rank=kept)
-        ranks = RankRange(rank, rank, job.ranks.whole)
+        state = runner.resized(state.resized(kept.tolist()), shape).with_rank(kept)
+        ranks = job.ranks.replace(least=rank, most=rank)
         state = state.reopened(may_grow=False).searching(ranks=ranks, due=np.any(kept < rank))
-        return runner.converge(data, state, job.tol)
+        return runner.converge(sources, state, job.tol)
 
-    def is_enough(state: AutoState) -> bool:
-        return bool(programs.call(relative_error, data, state) <= target)
+    def is_enough(state: State) -> bool:
+        return bool(programs.call(relative_error, sources, state) <= target)
 
     state = at(state, state.rank)
     while not is_enough(state):
-        wider = at(state, np.minimum(state.rank + np.maximum(2, state.rank // 2), job.ceiling))
+        wider = at(
+            state, np.minimum(state.rank + np.maximum(2, state.rank // 2), runner.joint.ceiling)
+        )
         if wider.rank.sum() <= state.rank.sum():
             return wider
         state = wider
     while modes := np.flatnonzero(free & (state.rank > 1)).tolist():
-        last = {n: np.linalg.norm(np.take(state.core, state.rank[n] - 1, n)) for n in modes}
+        last = {
+            n: np.linalg.norm(np.take(state.model.cores[0], state.rank[n] - 1, n)) for n in modes
+        }
         mode = min(modes, key=last.__getitem__)
         smaller = at(state, state.rank - (np.arange(len(free)) == mode))
         if is_enough(smaller):

@@ -11,7 +11,7 @@ from irtd_jax.execution.ledger import Compile
 from irtd_jax.execution.program import outside_traces
 from irtd_jax.fit import Fit
 from irtd_jax.methods.auto import Auto
-from irtd_jax.methods.state import Method
+from irtd_jax.methods.base import Method
 from irtd_jax.solver.controls import Rank, Start
 
 AUTO = Auto()
@@ -91,7 +91,5 @@ def decompose(
         compile=compile,
         unlisted_zeros=True,
     )
-    job = listed_if_faster(job)
-    with fitting(job, progress, callback) as run:
-        held = job.held_out()
-        return run.final(None if held is None else run.trial(held))
+    with fitting(listed_if_faster(job).alone, progress, callback) as run:
+        return run.fits()[0]

@@ -6,14 +6,16 @@ The choices depend on counted work and never on a clock, so that a fit repeats e
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from irtd_jax.methods.auto_state import AutoState
-from irtd_jax.methods.rank_search import SEARCH
-from irtd_jax.methods.state import RankRange, State
+from irtd_jax.engine.model import RankRange
+from irtd_jax.engine.state import State
 from irtd_jax.observations import Given
 from irtd_jax.observations.base import Sampling
+from irtd_jax.searches.rules import SEARCH
+from irtd_jax.structures.full_core import LONG_LIST
 from irtd_jax.tucker import Tucker
 from irtd_jax.updates.noise import degrees_of_freedom
 
@@ -24,6 +26,10 @@ def iteration_flops(shape: Sequence[int], entries: float, capacity: Sequence[int
     """A rough cost of one iteration over ``entries`` dense entries: the rows' equations."""
     pairs = zip(shape, np.broadcast_to(capacity, len(shape)).tolist(), strict=True)
     return sum(entries * (rank + 4) ** 2 + 4 * length * rank**3 for length, rank in pairs)
+
+
+def _lengths(state: State) -> list[int]:
+    return [len(factor) for factor in state.own_model().factors]
 
 
 def _rung(rank: int) -> int:
@@ -58,7 +64,7 @@ class CapacityPlan:
         per_number = values / ((size + 1) * sum(given.shape))
         if given.work >= self.wide_from and per_number > SEARCH.ample:
             size = SEARCH.most_start
-        elif given.listed and values > SEARCH.long_list and per_number > SEARCH.long_list_ample:
+        elif given.listed and values > LONG_LIST and per_number > SEARCH.long_list_ample:
             size = LADDER[1]
         while size > 2 and math.prod(min(size, most) for most in ranks.most.tolist()) > 2**15:
             size -= 1
@@ -66,13 +72,13 @@ class CapacityPlan:
 
     def for_growth(self, state: State, entries: float, ceiling: Sequence[int]) -> tuple[int, ...]:
         """The capacity for the next round: the present one, while it has slices to spare."""
-        capacity, rank, spare = state.core.shape, state.occupied.tolist(), self.spare
+        capacity, rank, spare = state.capacity, state.search.occupied(state).tolist(), self.spare
         modes = list(zip(rank, capacity, ceiling, strict=True))
         if all(r + spare <= size or size == most for r, size, most in modes):
             return capacity
         if len(rank) > 4:  # the core's size is a high power of the rank, so pad little
             return tuple(min(max(size, r + max(spare, r // 2)), most) for r, size, most in modes)
-        shape = [len(factor) for factor in state.factors]
+        shape = _lengths(state)
         if 200 * iteration_flops(shape, entries, capacity) < self.compile_flops:
             # A cheap iteration can afford the padding that saves further compiles.
             wanted = fitting([2 ** (r + r // 2 + 1).bit_length() for r in rank], ceiling)
@@ -82,36 +88,93 @@ class CapacityPlan:
 
     def for_iterating(self, state: State, entries: float) -> tuple[int, ...]:
         """The capacity to iterate at: the rank itself, where ten iterations pay for a compile."""
-        shape, rank = [len(factor) for factor in state.factors], tuple(state.occupied.tolist())
-        now, then = (iteration_flops(shape, entries, size) for size in (state.core.shape, rank))
+        shape, rank = _lengths(state), tuple(state.search.occupied(state).tolist())
+        now, then = (iteration_flops(shape, entries, size) for size in (state.capacity, rank))
         return (
-            rank
-            if 10 * (now - then) > self.compile_flops and then < 0.8 * now
-            else state.core.shape
+            rank if 10 * (now - then) > self.compile_flops and then < 0.8 * now else state.capacity
         )
 
-    def may_average(self, state: AutoState, sampling: Sampling, given: Given) -> bool:
-        """Whether to try the equations of `observations.averaged` at the state's rank."""
+    def may_average(self, state: State, sampling: Sampling, given: Given) -> bool:
+        """Whether to try the equations of `observations.averaged` for a source of this state."""
         # A CP fit takes many more iterations, so it gains on smaller data.
-        least = self.averaged_from if state.core.ndim > 1 else self.wide_from
-        if given.listed or given.work < least or state.posteriors or state.whole:
+        least = self.averaged_from if len(state.capacity) > 1 else self.wide_from
+        if (
+            given.listed
+            or given.work < least
+            or not state.structure.MAY_AVERAGE
+            or state.search.ranks.whole
+        ):
             return False
         free = degrees_of_freedom(state.rank.clip(SEARCH.least_start), sampling.lengths)
         ample = bool(sampling.total >= self.averaged_ample * free)
-        return ample and not state.likelihood.reweights
+        return ample and not any(noise.likelihood.reweights for noise in state.noises)
 
     def waste(self, state: State, entries: float) -> tuple[tuple[int, ...], float]:
         """The capacity that a pruned core could shrink to, and the work saved in an iteration."""
-        shape, method = [len(factor) for factor in state.factors], state.method
-        smaller = fitting(state.rank.tolist(), state.core.shape)
+        shape, method = _lengths(state), state.method
+        smaller = fitting(state.rank.tolist(), state.capacity)
         now, then = (
             iteration_flops(shape, entries, size) + method.core_flops(entries, size)
-            for size in (state.core.shape, smaller)
+            for size in (state.capacity, smaller)
         )
         return smaller, (now - then) * (then < 0.6 * now)
 
 
 PLAN = CapacityPlan()
+
+
+class Growing:
+    """The capacities of a fit that starts small."""
+
+    MAY_BE_LISTED = True
+
+    def first(self, given: Given, ranks: RankRange) -> tuple[int, ...]:
+        """For a cold start."""
+        return PLAN.first(given, ranks)
+
+    def for_start(self, given: Given, ranks: RankRange, rank: Any) -> tuple[int, ...]:
+        """For a warm start of this ``rank``."""
+        first = self.first(given, ranks)
+        return SHRINKING.for_start(given, ranks, rank) if np.greater(rank, first).any() else first
+
+    def for_iterating(self, state: State, entries: float) -> tuple[int, ...]:
+        """For the next stretch. The mask's mean and a variational fit keep what they have."""
+        kept = (
+            entries <= PLAN.large or not state.structure.MAY_AVERAGE or state.averaged is not None
+        )
+        return state.capacity if kept else PLAN.for_iterating(state, entries)
+
+    def waste(self, state: State, entries: float) -> tuple[tuple[int, ...], float]:
+        """`CapacityPlan.waste`. Padding is room to grow, so none of it is wasted."""
+        return state.capacity, 0
+
+    def row_numbers(self, length: int, rank: int) -> int:
+        """How many numbers the row solves of one factor hold."""
+        return 3 * length * rank**2
+
+
+class Shrinking(Growing):
+    """Those of a fit that starts from the largest core, and only prunes."""
+
+    MAY_BE_LISTED = False
+
+    def first(self, given: Given, ranks: RankRange) -> tuple[int, ...]:
+        return tuple(ranks.room.tolist())
+
+    def for_start(self, given: Given, ranks: RankRange, rank: Any) -> tuple[int, ...]:
+        return fitting(np.maximum(rank, ranks.least).tolist(), ranks.room.tolist())
+
+    def for_iterating(self, state: State, entries: float) -> tuple[int, ...]:
+        return state.capacity
+
+    def waste(self, state: State, entries: float) -> tuple[tuple[int, ...], float]:
+        return PLAN.waste(state, entries)
+
+    def row_numbers(self, length: int, rank: int) -> int:
+        return 0  # they are solved in chunks
+
+
+GROWING, SHRINKING = Growing(), Shrinking()
 
 
 def with_full_columns(model: Tucker, ranks: RankRange) -> Tucker:

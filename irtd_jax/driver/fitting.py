@@ -1,10 +1,10 @@
-"""One job from start to finish: a trial on part of the observations, then the fit on all."""
+"""One fit from start to finish: a trial on part of the observations, then the fit on all."""
 
 import contextlib
 import dataclasses
 import functools
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,19 +12,18 @@ import numpy as np
 
 from irtd_jax import cautions
 from irtd_jax.driver import accuracy, diagnostics, misfit, programs
-from irtd_jax.driver.job import Job
+from irtd_jax.driver.job import Joint
 from irtd_jax.driver.runner import Callback, Runner
+from irtd_jax.engine.source import Sources
+from irtd_jax.engine.state import State
 from irtd_jax.execution import compiling
 from irtd_jax.execution.ledger import running
 from irtd_jax.fit import Fit
-from irtd_jax.methods.auto_state import AutoState
-from irtd_jax.methods.state import State
-from irtd_jax.observations import Observations
 from irtd_jax.selection import noise_model, path, score
 from irtd_jax.selection.path import Trial, Veto
 from irtd_jax.selection.run import Run
 from irtd_jax.selection.scarce_data import ProgressCheck
-from irtd_jax.solver.result import against_unmirrored, mean_weight, shares
+from irtd_jax.solver.result import described, mean_weight
 from irtd_jax.status import Diverged, Status
 
 if TYPE_CHECKING:
@@ -54,86 +53,106 @@ class Fitting:
         """Those of the last `final` fit's warnings that are of these classes."""
         return [warning for warning in self.warnings if isinstance(warning, kinds)]
 
-    def trial(self, held: np.ndarray | jax.Array, in_reach: Veto = lambda model: True) -> Trial:
-        """The fit that best predicts the ``held`` values, laid out like the job's, unseen."""
-        runner, job = self.runner, self.runner.job
-        data = job.observe(job.observed & ~held), job.observe(held)
-        runner.validation_error, resumed, strongest = None, None, np.inf
+    def fits(self) -> list[Fit]:
+        """Each array's fit, by way of a trial if it is to be validated."""
+        held = self.runner.joint.held_out()
+        return self.final(None if held is None else self.trial(held))
+
+    def trial(self, held: Sequence[Any], in_reach: Veto = lambda model: True) -> Trial:
+        """The fit that best predicts each array's ``held`` values, laid out like its own, unseen."""
+        runner, joint, job = self.runner, self.runner.joint, self.runner.job
+        rest = [own.observed & ~each for own, each in zip(joint.jobs, held, strict=True)]
+        data = joint.observe(rest), joint.observe(held)
+        runner.validation_errors, resumed, strongest = None, None, np.inf
         # Any other start has seen the held-out entries, and would flatter the estimate.
         if job.start is not None and job.interrupted_at is not None:
             resumed, strongest = runner.resume(data[0], job.start), 1.01 * job.interrupted_at
-        return path.follow(runner, data, (job.rough_tol, job.tol), resumed, strongest, in_reach)
+        found = path.follow(runner, data, (job.rough_tol, job.tol), resumed, strongest, in_reach)
+        pairs = zip(found.errors, held, strict=True)
+        return found._replace(
+            errors=tuple(error if each.any() else np.nan for error, each in pairs)
+        )
 
-    def final(self, trial: Trial | None, warn: bool = True) -> Fit:
-        """The fit to every observation, continued from ``trial`` if any; sets `warnings`."""
+    def final(self, trial: Trial | None, warn: bool = True) -> list[Fit]:
+        """Each array's fit to every observation, continued from ``trial`` if any; sets `warnings`."""
         runner, job = self.runner, self.runner.job
-        data, self.warnings = job.observe(), []
-        data, state = (data, self._from_start(data)) if trial is None else self._refit(data, trial)
+        sources, self.warnings = runner.joint.observe(), []
+        sources, state = (
+            (sources, self._from_start(sources)) if trial is None else self._refit(sources, trial)
+        )
         if job.max_error is not None:
-            state = accuracy.smallest_fit(runner, data, state, job.max_error)  # type: ignore[arg-type]
-            if (error := programs.call(accuracy.relative_error, data, state)) > job.max_error:
+            state = accuracy.smallest_fit(runner, sources, state, job.max_error)
+            if (error := programs.call(accuracy.relative_error, sources, state)) > job.max_error:
                 self.warnings.append(
                     cautions.RankLimitWarning(
                         f"no rank reaches max_error={job.max_error:g}: the error is {error:.3g} at "
                         f"rank {tuple(state.rank.tolist())}. Raise max_error, or max_rank if given"
                     )
                 )
-        given, described = data, state
-        if job.unmirrored is not None:
+        if job.unmirrored is None:
+            deviations, shares = programs.call(described, sources, state)
+        else:
             given = programs.observe(job.unmirrored.in_working_dtype(), job.method.family, None)
-            described = programs.call(against_unmirrored, given, state)
-        explained, discounted = map(float, programs.call(shares, given, described))
-        fit = runner.result(data, state.replace(deviation=described.deviation), explained=explained)
-        if (weight := mean_weight(job.given, on_host=not job.sharded)) is not None:
-            fit = dataclasses.replace(fit, mean_weight=float(weight))
-        self.warnings += diagnostics.warnings_about(runner, data, state, fit, trial, discounted)
+            deviations, shares = programs.call(described, (sources[0].replace(data=given),), state)
+        fits = runner.results(sources, state.with_noises(deviation=deviations))
+        for k, own in enumerate(runner.joint.jobs):
+            weight = mean_weight(own.given, on_host=not own.sharded)
+            fits[k] = dataclasses.replace(
+                fits[k],
+                explained_variance=float(shares[k].explained),
+                mean_weight=None if weight is None else float(weight),
+            )
+        discounted = [float(each.discounted) for each in shares]
+        self.warnings += diagnostics.warnings_about(runner, sources, state, fits, trial, discounted)
         if job.unmirrored is not None:
-            self.warnings += misfit.about_symmetry(job, fit, state, float(runner.sampling.total))
+            fitted = float(state.noises[0].deviation), float(runner.samplings[0].total)
+            self.warnings += misfit.about_symmetry(job, fits[0], *fitted)
         for warning in self.warnings if warn else ():
             cautions.warn(warning)
-        return fit
+        return fits
 
-    def _from_start(self, data: Observations) -> State:
+    def _from_start(self, sources: Sources) -> State:
         runner, job, start = self.runner, self.runner.job, self.runner.job.start
-        state = runner.start(data, general=False) if start is None else runner.resume(data, start)
-        if not runner.method.GROWS:
-            return runner.converge(data, state, job.tol)
-        check, sampling = (
-            ProgressCheck(runner, data, functools.cache(job.deviation)),
-            runner.sampling,
+        state = (
+            runner.start(sources, general=False) if start is None else runner.resume(sources, start)
         )
+        check = ProgressCheck(runner, sources, functools.cache(job.deviation))
+        samplings = runner.samplings
 
-        def converge(run: Any, seen: Observations, proceed: Callable[[State], bool]) -> AutoState:
-            state, tol = run.running, float(run.tolerance(np.float64(job.tol)))
-            if seen is not data:
+        def converge(run: Run, seen: Sources, proceed: Callable[[State], bool]) -> State:
+            state, tol = run.running, float(run.tolerance(np.float64(job.tol)))  # type: ignore[arg-type]
+            if seen is not sources:
                 return runner.converge(seen, state, tol, job.max_iter, proceed, trial=True)
-            runner.sampling = sampling
+            runner.samplings = samplings
             state = runner.converge(
-                data, state, tol, job.max_iter, lambda s: proceed(s) and not check.is_stuck(s)
+                sources, state, tol, job.max_iter, lambda s: proceed(s) and not check.is_stuck(s)
             )
             stuck, check.stuck = check.stuck, False
             return state.replace(status=np.int32(Status.STUCK)) if stuck else state
 
         if runner.method.chooses_noise and not (start and start.has_chosen):
-            if runner.is_new and data.split is None:
-                programs.prepare(noise_model.fails, data, state, runner.method)
-            state = noise_model.choose(runner, data, state, job.max_iter, converge)
+            if runner.is_new and not job.sharded:
+                programs.prepare(noise_model.fails, sources, state, runner.method)
+            state = noise_model.choose(runner, sources, state, job.max_iter, converge)
         else:
-            state = converge(Run(state), data, lambda _: True)
-        runner.sampling = sampling
+            state = converge(Run(state), sources, lambda _: True)
+        runner.samplings = samplings
         return state
 
-    def _refit(self, data: Observations, trial: Trial) -> tuple[Observations, State]:
+    def _refit(self, sources: Sources, trial: Trial) -> tuple[Sources, State]:
         """Continue the best trial on all the observations, at the rank that it found."""
         runner, state, job = self.runner, trial.state, self.runner.job
-        if trial.has_outliers and not state.likelihood.discounts:  # which the trial never met
-            data = programs.on_devices(score.without_outliers, data, state)
-        runner.validation_error, runner.sampling = trial.error, jax.device_get(data.sampling)
-        state = jax.device_get(state.rebased(data))
-        # A variational fit moves in small steps, and gains for longer.
-        tol, records = job.tol if state.posteriors else job.rough_tol, list(runner.records)
+        pairs = zip(state.parts, trial.has_outliers, strict=True)
+        # Outliers that the trial never met, and so does not discount.
+        parts = [part if found and not part.likelihood.discounts else None for part, found in pairs]
+        if any(parts):
+            sources = programs.on_devices(score.without_outliers, sources, parts)
+        runner.validation_errors = trial.errors
+        runner.samplings = jax.device_get(tuple(source.data.sampling for source in sources))
+        state = jax.device_get(state.rebased(sources))
+        tol, records = job.tol if state.structure.CREEPS else job.rough_tol, list(runner.records)
         try:
-            return data, runner.converge(data, state.reopened(may_grow=False), tol)
+            return sources, runner.converge(sources, state.reopened(may_grow=False), tol)
         except Diverged:
             runner.records = records
         self.warnings.append(
@@ -142,21 +161,21 @@ class Fitting:
                 "validation chose, which has not seen the held-out ones"
             )
         )
-        return data, state.replace(status=np.int32(Status.CONVERGED))
+        return sources, state.replace(status=np.int32(Status.CONVERGED))
 
 
 @contextlib.contextmanager
-def fitting(job: Job, progress: bool | None, callback: Callback) -> Iterator[Fitting]:
-    """Open a job's progress bar, outside any mesh that the caller has set."""
+def fitting(joint: Joint, progress: bool | None, callback: Callback) -> Iterator[Fitting]:
+    """Open a fit's progress bar, outside any mesh that the caller has set."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function that takes a Fit, not {callback!r}")
     compiling.make_room()
     with (
         jax.set_mesh(None),  # the job's is automatic, and the caller's may be explicit
-        running(job.compile, job.given.work),
+        running(joint.jobs[0].compile, joint.work),
         progress_bar(progress, "fitting", "iterations") as bar,
     ):
-        run = Fitting(Runner(job, bar, callback))
+        run = Fitting(Runner(joint, bar, callback))
         with compiling.announced(run.show_compiling):
             yield run
 

@@ -11,15 +11,16 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding
 
 from irtd_jax.driver import capacity, programs
+from irtd_jax.engine.model import Modes, RankRange, WarmStart
+from irtd_jax.engine.source import Source, Sources
 from irtd_jax.entries import is_traced, on_one_device
 from irtd_jax.execution.ledger import Compile, checked_compile
 from irtd_jax.execution.limits import require_memory
 from irtd_jax.fit import Fit
 from irtd_jax.inputs.data import checked_data, checked_key
 from irtd_jax.inputs.labels import NO_LABELS, Labels, labels_of
-from irtd_jax.methods.rank_search import SEARCH
-from irtd_jax.methods.state import RankRange, WarmStart
 from irtd_jax.observations import Given, Observations, split_of
+from irtd_jax.searches.rules import SEARCH
 from irtd_jax.selection import splitting
 from irtd_jax.solver import controls
 from irtd_jax.solver.zeros import checked_problem
@@ -44,10 +45,6 @@ class Job:
     rough_tol: float = SEARCH.calm
     unmirrored: Given | None = None  # under symmetry, the values as the user gave them
     labels: Labels = NO_LABELS
-
-    @property
-    def ceiling(self) -> tuple[int, ...]:
-        return tuple(self.ranks.room.tolist())
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -84,11 +81,15 @@ class Job:
         return split_of(self.values) is not None
 
     @property
-    def first_capacity(self) -> tuple[int, ...]:
-        """The padded rank of a cold start."""
-        if not self.method.GROWS:
-            return self.ceiling
-        return capacity.PLAN.first(self.given, self.ranks)
+    def plan(self) -> capacity.Growing:
+        """How the padded rank is chosen."""
+        return capacity.GROWING if self.method.GROWS else capacity.SHRINKING
+
+    @property
+    def alone(self) -> "Joint":
+        """The job as the only array of its fit."""
+        modes = self.method.symmetry.shared(range(len(self.shape)))
+        return Joint((self,), (modes,), self.method, self.ranks)
 
     @functools.cached_property
     def observed(self) -> Any:
@@ -121,14 +122,53 @@ class Job:
         by_mode = np.broadcast_to(rank, len(self.shape)).tolist()
         pairs = list(zip(self.shape, by_mode, strict=True))
         solved = [pair for mode, pair in enumerate(pairs) if mode not in self.ranks.whole]
-        # A method that starts at full rank solves its rows in chunks.
-        rows = 3 * max(n * r * r for n, r in solved) if self.method.GROWS else 0
+        rows = max(self.plan.row_numbers(*pair) for pair in solved)
         model = 12 * math.prod(rank) + 6 * sum(length * r for length, r in pairs)
         require_memory(
             (self.given.working_numbers(by_mode) + rows + model) * self.given.dtype.itemsize,
             f"a fit of shape {self.shape} at ranks up to {rank}",
             "lower max_rank, list the observations as Entries with indices numbered without gaps, "
             "or shard the data over more machines",
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Joint:
+    """The jobs of the arrays that are fitted together, often one. They agree in how to run."""
+
+    jobs: tuple[Job, ...]  # each with the settings in its own modes
+    modes: Modes  # the numbers of each one's factors
+    method: Any  # with the settings by those numbers
+    ranks: RankRange
+    numbers: tuple[int, ...] = ()  # each one's place in the user's list, if there was one
+
+    @property
+    def ceiling(self) -> tuple[int, ...]:
+        return tuple(self.ranks.room.tolist())
+
+    @property
+    def work(self) -> float:
+        """The size of the data, counted in dense entries."""
+        return sum(job.given.work for job in self.jobs)
+
+    @property
+    def first_capacity(self) -> tuple[int, ...]:
+        """The padded rank of a cold start."""
+        return self.jobs[0].plan.first(self.jobs[0].given, self.ranks)
+
+    def held_out(self) -> list[Any] | None:
+        """`Job.held_out` of each; or None if none has any. One with too few holds out nothing."""
+        held = [job.held_out() for job in self.jobs]
+        if all(each is None for each in held):
+            return None
+        pairs = zip(self.jobs, held, strict=True)
+        return [job.observed & False if each is None else each for job, each in pairs]
+
+    def observe(self, masks: Sequence[Any] | None = None) -> Sources:
+        """The sources on the devices, or only their observations under ``masks``."""
+        each = zip(self.jobs, masks or [None] * len(self.jobs), self.modes, strict=True)
+        return tuple(
+            Source(job.observe(mask), job.method.family, modes) for job, mask, modes in each
         )
 
 
@@ -172,13 +212,13 @@ def checked_job(
     rest = max_error, init.strength if trial else None, checked_compile(compile)
     rough_tol = tol if chosen else SEARCH.calm
     job = Job(given, method, ranks, max_iter, tol, start, key, *rest, rough_tol, unmirrored, labels)
-    job.require_room(job.first_capacity)
+    job.require_room(job.alone.first_capacity)
     return job
 
 
 def listed_if_faster(job: Job) -> Job:
     """The same job on a list, if the dense data is large and almost all missing."""
-    if job.sharded or not job.method.GROWS or job.ranks.whole:
+    if job.sharded or not job.plan.MAY_BE_LISTED or job.ranks.whole:
         return job
     given = job.given.listed_if_faster(job.observed)
     return job if given is job.given else dataclasses.replace(job, given=given)

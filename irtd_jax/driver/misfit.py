@@ -14,8 +14,7 @@ from irtd_jax.execution.program import program
 from irtd_jax.fit import Fit
 from irtd_jax.inputs import covariates
 from irtd_jax.likelihoods import Likelihood
-from irtd_jax.methods.cp_search import COMPONENTS
-from irtd_jax.methods.state import State
+from irtd_jax.searches.term_moves import COMPONENTS
 from irtd_jax.tucker import Tucker, squared, values_at
 from irtd_jax.updates.noise import degrees_of_freedom
 
@@ -61,13 +60,13 @@ def about_the_model(job: Job, fit: Fit) -> Iterator[IRTDWarning]:
             yield from _about_signs(fit, values, values_at(model, job.given.indices_of(places)))
 
 
-def about_symmetry(job: Job, fit: Fit, fitted: State, total: float) -> Iterator[IRTDWarning]:
-    """A warning if pairs differ by much more than the noise of the ``total`` mirrored values, which
-    the state was ``fitted`` to, would have them."""
+def about_symmetry(job: Job, fit: Fit, deviation: float, total: float) -> Iterator[IRTDWarning]:
+    """A warning if pairs differ by much more than the noise of the ``total`` mirrored values that
+    were fitted, of this ``deviation``, would have them."""
     assert job.unmirrored is not None
     copies = len(job.method.symmetry.orders(len(job.shape)))
     others = np.count_nonzero(job.unmirrored.is_observed()) * copies / total - 1  # in a cell
-    within = (float(fit.noise_std) / float(fitted.deviation)) ** 2 - 1  # over the fitted variance
+    within = (float(fit.noise_std) / deviation) ** 2 - 1  # over the fitted variance
     lost = (1 - float(fit.explained_variance or 0)) * within / (1 + within)
     if within > 3 * max(others, 0.1) and lost > REAL_SHARE:
         yield cautions.MisfitWarning(

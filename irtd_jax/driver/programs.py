@@ -9,10 +9,13 @@ from jax import Array
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from irtd_jax.engine.model import RankRange, WarmStart
+from irtd_jax.engine.source import Sources
+from irtd_jax.engine.state import State
 from irtd_jax.execution.compiling import OPTIMISED, UNOPTIMISED
 from irtd_jax.execution.program import Program
 from irtd_jax.likelihoods import Likelihood
-from irtd_jax.methods.state import Estimate, Method, RankRange, S, State, WarmStart
+from irtd_jax.methods.base import Method
 from irtd_jax.observations import Given, Observations, Split
 from irtd_jax.observations.base import Sampling
 from irtd_jax.solver import loop
@@ -24,8 +27,19 @@ T = TypeVar("T")
 FEW_VALUES = 2**16
 
 
-def _level(data: Given | Observations) -> int:
-    return UNOPTIMISED if data.values.size <= FEW_VALUES else OPTIMISED
+Samplings = tuple[Sampling, ...]
+
+
+def _level(sources: Sources) -> int:
+    return _level_for(sum(source.data.values.size for source in sources))
+
+
+def _level_for(values: int) -> int:
+    return UNOPTIMISED if values <= FEW_VALUES else OPTIMISED
+
+
+def _samplings(sources: Sources) -> Samplings:
+    return tuple(source.data.sampling for source in sources)
 
 
 @functools.cache
@@ -36,12 +50,14 @@ def _program(function: Callable, level: int, static: tuple[str, ...] = ()) -> Pr
 @functools.cache
 def _replicated(function: Callable) -> Callable:
     @functools.wraps(function)
-    def replicated(data: Observations, *arguments: object, **named: object) -> object:
-        result = function(data, *arguments, **named)
-        if data.split is None:
+    def replicated(sources: Sources, *arguments: object, **named: object) -> object:
+        result = function(sources, *arguments, **named)
+        if sources[0].data.split is None:
             return result
         # Every process must be able to read the result.
-        return jax.lax.with_sharding_constraint(result, NamedSharding(data.split.mesh, P()))
+        return jax.lax.with_sharding_constraint(
+            result, NamedSharding(sources[0].data.split.mesh, P())
+        )
 
     return replicated
 
@@ -50,19 +66,19 @@ def _lean(arguments: tuple) -> Iterator[object]:
     return (each.without_solves() if isinstance(each, State) else each for each in arguments)
 
 
-def on_devices(function: Callable[..., T], data: Observations, *arguments: object) -> T:
-    """``function(data, *arguments)`` as a `Program`, with its result on the devices."""
-    return _program(function, _level(data))(data, *_lean(arguments))
+def on_devices(function: Callable[..., T], sources: Sources, *arguments: object) -> T:
+    """``function(sources, *arguments)`` as a `Program`, with its result on the devices."""
+    return _program(function, _level(sources))(sources, *_lean(arguments))
 
 
-def call(function: Callable[..., T], data: Observations, *arguments: object) -> T:
+def call(function: Callable[..., T], sources: Sources, *arguments: object) -> T:
     """The same with its result on the host. States leave their solves behind."""
-    return _program(_replicated(function), _level(data)).on_host(data, *_lean(arguments))
+    return _program(_replicated(function), _level(sources)).on_host(sources, *_lean(arguments))
 
 
-def prepare(function: Callable, data: Observations, *arguments: object) -> None:
+def prepare(function: Callable, sources: Sources, *arguments: object) -> None:
     """Begin to compile a `call` that is to come."""
-    _program(_replicated(function), _level(data)).prepare(data, *_lean(arguments))
+    _program(_replicated(function), _level(sources)).prepare(sources, *_lean(arguments))
 
 
 def _observe(given: Given, family: Likelihood, *, split: Split | None) -> Observations:
@@ -71,49 +87,44 @@ def _observe(given: Given, family: Likelihood, *, split: Split | None) -> Observ
 
 def observe(given: Given, family: Likelihood, split: Split | None) -> Observations:
     """The observations on the devices."""
-    return _program(_observe, _level(given), ("split",))(given, family, split=split)
+    return _program(_observe, _level_for(given.values.size), ("split",))(given, family, split=split)
 
 
 def _start(
-    data: Observations, method: Method, ranks: RankRange, key: Array, *, capacity: tuple[int, ...]
-) -> tuple[State, Sampling]:
-    return method.start(data, capacity, ranks, key), data.sampling
+    sources: Sources, method: Method, ranks: RankRange, key: Array, *, capacity: tuple[int, ...]
+) -> tuple[State, Samplings]:
+    return method.start(sources, capacity, ranks, key), _samplings(sources)
 
 
 def start(
-    data: Observations, method: Method, ranks: RankRange, key: Any, capacity: tuple[int, ...]
-) -> tuple[Any, Sampling, bool]:
+    sources: Sources, method: Method, ranks: RankRange, key: Any, capacity: tuple[int, ...]
+) -> tuple[Any, Samplings, bool]:
     """The cold start, how the data is sampled, and whether such a fit is still to be compiled."""
-    program = _program(_replicated(_start), _level(data), ("capacity",))
+    program = _program(_replicated(_start), _level(sources), ("capacity",))
     before = program.traces
-    state, sampling = program.on_host(data, method, ranks, key, capacity=capacity)
+    state, sampling = program.on_host(sources, method, ranks, key, capacity=capacity)
     return state, sampling, program.traces > before
 
 
 def resume(
-    data: Observations, method: Method, warm: WarmStart, ranks: RankRange, key: Array
-) -> tuple[Any, Sampling]:
+    sources: Sources, method: Method, warm: WarmStart, ranks: RankRange, key: Array
+) -> tuple[Any, Samplings]:
     """The warm start, and how the data is sampled."""
-    return method.resume(data, warm, ranks, key), data.sampling
+    return method.resume(sources, warm, ranks, key), _samplings(sources)
 
 
-def _iterate(data: Observations, state: State, tol: Array, stop: Array) -> tuple[State, History]:
-    return loop.iterate(data, state, loop.empty_history(state, STRETCH), tol, stop)
+def _iterate(sources: Sources, state: State, tol: Array, stop: Array) -> tuple[State, History]:
+    return loop.iterate(sources, state, loop.empty_history(state, STRETCH), tol, stop)
 
 
 ITERATIONS = Program(_replicated(_iterate), OPTIMISED)
 
 
-def iterate(data: Observations, state: S, tol: Any, stop: Any) -> tuple[S, History]:
+def iterate(sources: Sources, state: State, tol: Any, stop: Any) -> tuple[State, History]:
     """At most a `STRETCH` of iterations."""
-    return ITERATIONS.on_host(data, state, tol, stop)
+    return ITERATIONS.on_host(sources, state, tol, stop)
 
 
-def grow(data: Observations, state: S) -> S:
+def grow(sources: Sources, state: State) -> State:
     """Begin a round of growth."""
-    return state.method.begin_round(data, state)
-
-
-def finish(data: Observations, state: State) -> Estimate:
-    """Fold the slices' units into the factors."""
-    return state.method.finish(data, state)
+    return state.method.begin_round(sources, state)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
@@ -11,17 +11,18 @@ from jax import Array
 from irtd_jax.driver import capacity, programs
 from irtd_jax.driver.capacity import PLAN
 from irtd_jax.driver.checkpoints import Checkpoints
-from irtd_jax.driver.job import Job
+from irtd_jax.driver.job import Joint
+from irtd_jax.engine import iteration
+from irtd_jax.engine.model import Estimate, RankRange, WarmStart
+from irtd_jax.engine.source import Sources
+from irtd_jax.engine.state import State
 from irtd_jax.execution import ledger
 from irtd_jax.fit import Fit
-from irtd_jax.methods import variational_start
-from irtd_jax.methods.auto_state import AutoState
-from irtd_jax.methods.state import Estimate, S, State, WarmStart
-from irtd_jax.observations import Observations
 from irtd_jax.selection import score
-from irtd_jax.selection.fitter import part
+from irtd_jax.selection.fitter import split
 from irtd_jax.solver import result
 from irtd_jax.status import STRETCH, Diverged, History, Status
+from irtd_jax.structures import variational
 from irtd_jax.tucker import Tucker
 
 if TYPE_CHECKING:
@@ -37,62 +38,60 @@ def _is_users(term: object) -> bool:
 
 
 class Runner:
-    """Drives one job, and keeps its history across its trials. It is selection's `Fitter`."""
+    """Drives one fit, and keeps its history across its trials. It is selection's `Fitter`."""
 
-    def __init__(self, job: Job, bar: "tqdm | None", callback: Callback) -> None:
-        self.job, self.bar, self.callback = job, bar, callback
-        self.method = job.method.unvalidated()
+    def __init__(self, joint: Joint, bar: "tqdm | None", callback: Callback) -> None:
+        self.joint, self.job, self.bar, self.callback = joint, joint.jobs[0], bar, callback
+        self.method = joint.method.unvalidated()
         self.records: list[History] = []
-        self.validation_error: float | None = None
+        self.validation_errors: tuple[float, ...] | None = None  # by source
         self.averaging = True  # until an iteration under the mask's mean is refused
         self.is_new = False  # whether the last start was of shapes that had yet to be compiled
         self.ordered: Array | None = None  # the modes that the last round left ordered
-        self._parts: tuple = (None,)  # the observations that were last split, and their parts
+        self._splits: tuple = (None,)  # the sources that were last split, and their two parts
 
-    def start(self, data: Observations, general: bool, iteration: int = 0) -> AutoState:
+    def start(self, sources: Sources, general: bool, iteration: int = 0) -> State:
         """A cold start. The Gaussian's state is lean: it lacks what the general model needs."""
-        job, method = self.job, self.method if general else self.method.plain()
-        state, self.sampling, self.is_new = programs.start(
-            data, method, job.ranks, job.key, job.first_capacity
+        joint, method = self.joint, self.method if general else self.method.plain()
+        state, self.samplings, self.is_new = programs.start(
+            sources, method, joint.ranks, self.job.key, joint.first_capacity
         )
-        if self.is_new and method.GROWS and data.split is None:
-            self._prepare(data, state)
+        if self.is_new and state.due and not self.job.sharded:
+            self._prepare(sources, state)
         return state.at_iteration(np.int32(iteration)) if iteration else state
 
-    def _prepare(self, data: Observations, state: AutoState) -> None:
+    def _prepare(self, sources: Sources, state: State) -> None:
         """Compile the first round and its iterations side by side.
 
         The iterations depend on which modes that round will find ordered. Unless an earlier fit
         has told, guessing that none is pays only where the round takes long.
         """
         state = self._averaged(self._with_room(state))
-        programs.prepare(programs.grow, data, state)
-        if self.ordered is not None or self.job.given.work >= PLAN.guessed_from:
+        programs.prepare(programs.grow, sources, state)
+        if self.ordered is not None or self.joint.work >= PLAN.guessed_from:
             state = state if self.ordered is None else state.replace(ordered=self.ordered)
             stop = self.job.dtype.type(0), np.int32(0)
-            programs.ITERATIONS.prepare(data, state.method.for_iterating(state), *stop)
+            programs.ITERATIONS.prepare(sources, state.method.for_iterating(state), *stop)
 
-    def resume(self, data: Observations, start: WarmStart) -> AutoState:
+    def resume(self, sources: Sources, start: WarmStart) -> State:
         """A warm start, under the noise model that it had."""
-        job, shape = self.job, self.job.first_capacity
-        method = self.method if start.is_general else self.method.plain()
-        if not method.GROWS or np.greater(start.rank, shape).any():
-            shape = capacity.fitting(np.maximum(start.rank, job.ranks.least).tolist(), job.ceiling)
+        job, method = self.job, self.method if start.is_general else self.method.plain()
+        shape = job.plan.for_start(job.given, job.ranks, start.rank)
         model = jax.device_get(start.model).resized(start.rank.tolist()).resized(shape)
-        state, self.sampling = programs.call(
-            programs.resume, data, method, start._replace(model=model), job.ranks, job.key
+        state, self.samplings = programs.call(
+            programs.resume, sources, method, start._replace(model=model), job.ranks, job.key
         )
         return state
 
     def converge(
         self,
-        data: Observations,
-        state: S,
+        sources: Sources,
+        state: State,
         tol: float,
         last: int | None = None,
-        proceed: Callable[[S], bool] = lambda state: True,
+        proceed: Callable[[State], bool] = lambda state: True,
         trial: bool = False,
-    ) -> S:
+    ) -> State:
         """Run until the fit ends, iteration ``last`` is reached or ``proceed`` refuses.
 
         ``proceed`` is asked after each stretch. Callbacks are told whether this is a ``trial``.
@@ -100,22 +99,22 @@ class Runner:
         job, wasted, new_leg = self.job, 0.0, True
         last = int(state.iteration) + job.max_iter if last is None else last
         while not state.done and state.iteration < last:
-            if isinstance(state, AutoState) and state.due:
-                state, new_leg = cast(S, self._grow(data, state)), True
+            if state.due:
+                state, new_leg = self._grow(sources, state), True
                 continue
             if isinstance(self.callback, Checkpoints):
                 state, wasted = self._along(self.callback, new_leg, state, wasted)
             first, new_leg = int(state.iteration), False
-            state = self._iterate(data, state, tol, last, trial)
-            if not state.method.GROWS:
-                smaller, waste = PLAN.waste(state, job.given.work)
-                wasted += waste * (int(state.iteration) - first)
-                if wasted >= PLAN.most_waste and state.iteration % STRETCH == 0:
-                    state, wasted = state.resized(smaller), 0.0
+            state = self._iterate(sources, state, tol, last, trial)
+            smaller, waste = job.plan.waste(state, self.joint.work)
+            wasted += waste * (int(state.iteration) - first)
+            if wasted >= PLAN.most_waste and state.iteration % STRETCH == 0:
+                state, wasted = state.resized(smaller), 0.0
             if state.iteration > first and not state.done and not proceed(state):
                 break
         if state.status == Status.NOT_FINITE:
-            terms = self.method.family, *map(self.method.prior_on, range(len(state.factors)))
+            priors = (self.method.prior_on(n) for n in state.model.factors)
+            terms = *(source.family for source in sources), *priors
             names = dict.fromkeys(type(term).__name__ for term in terms if _is_users(term))
             raise Diverged(
                 f"the fit left the range of {job.dtype} at iteration {state.iteration}: "
@@ -124,71 +123,67 @@ class Runner:
             )
         return state
 
-    def aside(self, data: Observations, state: AutoState, iterations: int) -> AutoState:
+    def aside(self, sources: Sources, state: State, iterations: int) -> State:
         """``state`` after more iterations, with no growth and no report."""
         last, state = np.int32(state.iteration + iterations), state.method.for_iterating(state)
         while state.iteration < last and state.status != Status.NOT_FINITE:
             state = programs.iterate(
-                data, state.reopened(may_grow=False), self.job.dtype.type(0), last
+                sources, state.reopened(may_grow=False), self.job.dtype.type(0), last
             )[0]
         return state
 
-    def call(self, function: Callable[..., T], data: Observations, *arguments: object) -> T:
-        """``function(data, *arguments)``, as a program."""
-        return programs.call(function, data, *arguments)
+    def call(self, function: Callable[..., T], sources: Sources, *arguments: object) -> T:
+        """``function(sources, *arguments)``, as a program."""
+        return programs.call(function, sources, *arguments)
 
-    def part(self, data: Observations, held: bool) -> Observations:
-        """A scattered tenth of ``data``, if it is the ``held`` part, or else all the rest."""
-        if self._parts[0] is not data:
-            rest = self.job.key, self.method
-            self._parts = data, *(programs.on_devices(part, data, *rest, h) for h in (False, True))
-        return self._parts[1 + held]
+    def split(self, sources: Sources, held: bool) -> Sources:
+        """A scattered tenth of the observations, if it is the ``held`` part, or else all the rest."""
+        if self._splits[0] is not sources:
+            both = (programs.on_devices(split, sources, self.job.key, h) for h in (False, True))
+            self._splits = sources, *both
+        return self._splits[1 + held]
 
-    def score(self, test: Observations, state: AutoState, rival: AutoState) -> score.Score:
-        """Both on the held-out entries ``test``."""
-        shape = tuple(map(max, state.core.shape, rival.core.shape))
-        state = state.resized(shape).replace(method=None, search=None, posteriors=None)
+    def score(self, tests: Sources, state: State, rival: State) -> score.Score:
+        """Both on the held-out entries ``tests``."""
+        shape = tuple(map(max, state.capacity, rival.capacity))
+        rivals = [part.tucker.resized(shape) for part in rival.parts]
         robust = np.bool_(self.method.allows_outliers)
-        return self.call(score.score, test, state, rival.tucker.resized(shape), robust)
+        return self.call(score.score, tests, state.resized(shape).parts, rivals, robust)
 
-    def widened(self, state: AutoState, rank: np.ndarray) -> AutoState:
+    def widened(self, state: State, rank: np.ndarray) -> State:
         """The start of a variational fit, at ``rank`` or as near as the job allows."""
-        rank = np.minimum(rank, np.minimum(self.job.ceiling, self.sampling.lengths))
+        rank = np.minimum(rank, np.minimum(self.joint.ceiling, self.samplings[0].lengths))
         rank = rank.astype(np.int32)
-        state = state.replace(rank=np.minimum(state.rank, rank))
-        return variational_start.widened(
-            self.resized(state, tuple(rank.tolist())), rank, self.sampling
-        )
+        state = self.resized(state.with_rank(np.minimum(state.rank, rank)), tuple(rank.tolist()))
+        return variational.widened(state, rank, self.samplings[0])
 
-    def _with_room(self, state: AutoState) -> AutoState:
-        return self.resized(state, PLAN.for_growth(state, self.job.given.work, self.job.ceiling))
+    def _with_room(self, state: State) -> State:
+        return self.resized(state, PLAN.for_growth(state, self.joint.work, self.joint.ceiling))
 
-    def _grow(self, data: Observations, state: AutoState) -> AutoState:
+    def _grow(self, sources: Sources, state: State) -> State:
         state = self._with_room(state)
-        grown = programs.call(programs.grow, data, self._averaged(state))
+        grown = programs.call(programs.grow, sources, self._averaged(state))
         self.ordered = grown.ordered
         return grown.replace(averaged=None, solves=state.solves)
 
-    def _averaged(self, state: AutoState) -> AutoState:
-        tried = self.averaging and PLAN.may_average(state, self.sampling, self.job.given)
+    def _averaged(self, state: State) -> State:
+        pairs = zip(self.samplings, self.joint.jobs, strict=True)
+        tried = self.averaging and all(PLAN.may_average(state, s, job.given) for s, job in pairs)
         return state.replace(averaged=np.True_ if tried else None)
 
-    def _iterate(self, data: Observations, state: S, tol: float, last: int, trial: bool) -> S:
-        first, method, work = int(state.iteration), state.method, self.job.given.work
-        if isinstance(state, AutoState):
-            state = cast(S, auto := self._averaged(state))
-            if work > PLAN.large and auto.posteriors is None and auto.averaged is None:
-                state = self.resized(state, PLAN.for_iterating(state, work))
+    def _iterate(self, sources: Sources, state: State, tol: float, last: int, trial: bool) -> State:
+        first, method, work = int(state.iteration), state.method, self.joint.work
+        state = self._averaged(state)
+        state = self.resized(state, self.job.plan.for_iterating(state, work))
         # Stretches end at the same iterations with and without a callback. On large data they are
         # short, to keep the bar moving and Ctrl-C prompt.
         stride = 1 if self.callback or work > PLAN.large else STRETCH - first % STRETCH
         stop = np.int32(min(first + stride, last))
         state, ring = programs.iterate(
-            data, method.for_iterating(state), self.job.dtype.type(tol), stop
+            sources, method.for_iterating(state), self.job.dtype.type(tol), stop
         )
         self.averaging &= not state.refused
-        state = state.replace(method=method)
-        state = state.replace(averaged=None) if isinstance(state, AutoState) else state
+        state = state.replace(method=method, averaged=None)
         rows = np.arange(first, int(state.iteration)) % STRETCH
         if not rows.size:
             return state
@@ -197,10 +192,13 @@ class Runner:
             self.bar.set_postfix_str(f"rank {tuple(state.rank.tolist())}", refresh=False)
             self.bar.update(len(rows))
         if self.callback:
-            self.callback(self.result(data, state, Status.VALIDATING if trial else Status.RUNNING))
+            status = Status.VALIDATING if trial else Status.RUNNING
+            self.callback(self.results(sources, state, status)[0])
         return state
 
-    def _along(self, marks: Checkpoints, new_leg: bool, state: S, wasted: float) -> tuple[S, float]:
+    def _along(
+        self, marks: Checkpoints, new_leg: bool, state: State, wasted: float
+    ) -> tuple[State, float]:
         """Mark all that iterating changes, or leap to where an earlier run last marked it."""
         spent = ledger.current().spent
         accounts = np.array(list(spent.items()), float).reshape(-1, 2)
@@ -215,64 +213,87 @@ class Runner:
             self.records = [History(*marked[len(place) :])] if marked[len(place) :] else []
         return state, float(wasted)
 
-    def resized(self, state: S, shape: tuple[int, ...]) -> S:
+    def resized(self, state: State, shape: tuple[int, ...]) -> State:
         """``state`` at the capacity ``shape``, if the machine has room for it."""
-        if shape == state.core.shape:
+        if shape == state.capacity:
             return state
-        self.job.require_room(shape)
+        for job in self.joint.jobs:
+            job.require_room(shape)
         return state.resized(shape)
 
     def capped_modes(self, state: State) -> list[int]:
         """The modes whose rank stands at ``max_rank`` and could be higher without it."""
-        least, most = self.job.ranks.least, self.job.ranks.most
-        capped = (
-            (state.rank >= most)
-            & (least < most)
-            & np.less(most, self.method.full_rank(self.job.shape))
+        return (
+            [] if self.job.max_error else np.flatnonzero(self.joint.ranks.caps(state.rank)).tolist()
         )
-        return [] if self.job.max_error else np.flatnonzero(capped).tolist()
 
-    def result(
-        self,
-        data: Observations,
-        state: State,
-        status: Status | None = None,
-        explained: float | None = None,
-    ) -> Fit:
-        """The fit in ``state``, its padding cut on the host to save a compile.
+    def results(self, sources: Sources, state: State, status: Status | None = None) -> list[Fit]:
+        """Each source's fit in ``state``, its padding cut on the host to save a compile.
 
-        Without a ``status`` it is the final one, and has row covariances.
+        Without a ``status`` they are the final ones, and have row covariances.
         """
         covariances = None if status is not None else state.row_covariances()
         if status is None:
             status = Status(int(result.final_status(state, bool(self.capped_modes(state)))))
         self.records = [History(*map(np.concatenate, zip(*self.records, strict=True)))]
-        estimate = Estimate(state.core * state.scale, state.factors)
-        units = state.noise.likelihood.log_units
-        if self.method.constrained or (units is not None and units.any()):
-            estimate = programs.call(programs.finish, data, state)
-        rank = np.clip(state.rank, self.job.ranks.least, self.job.ranks.most).tolist()
-        model = capacity.with_full_columns(Tucker(*estimate[:2]).resized(rank), self.job.ranks)
-        rank = [factor.shape[1] for factor in model.factors]
-        changes = estimate.changes and tuple(
-            t[:r, :r] for t, r in zip(estimate.changes, rank, strict=True)
-        )
-        covariances = covariances and [c[:, :r, :r] for c, r in zip(covariances, rank, strict=True)]
-        estimate = Estimate(model.core, tuple(model.factors), changes)
-        fit = result.as_fit(state, estimate, covariances, status, self.records[0], None)
+        units = (noise.likelihood.log_units for noise in state.noises)
+        if state.structure.NEEDS_FINISH or any(logs is not None and logs.any() for logs in units):
+            estimates = programs.call(iteration.finish, sources, state)
+        else:
+            estimates = state.as_they_stand()
+        # The rows may have been solved at another capacity.
+        solved = np.clip(state.rank, self.joint.ranks.least, self.joint.ranks.room)
+        sizes = {n: int(solved[n % len(solved)]) for n in state.model.factors}
+        covariances = covariances and {
+            n: c[:, : sizes[n], : sizes[n]] for n, c in covariances.items()
+        }
+        return [
+            self._fit(
+                state,
+                k,
+                _cut(estimate, job.ranks, [sizes[n] for n in state.modes[k]]),
+                covariances,
+                status,
+            )
+            for k, (estimate, job) in enumerate(zip(estimates, self.joint.jobs, strict=True))
+        ]
+
+    def _fit(
+        self, state: State, source: int, estimate: Estimate, covariances: Any, status: Status
+    ) -> Fit:
+        """The `Fit`, with Python's own numbers for its scalars."""
+        job, history = self.joint.jobs[source], self.records[0]
+        method = state.method
+        if self.joint.numbers:
+            method = dataclasses.replace(job.method.unvalidated(), strength=method.strength)
+        fields: Any = {"status": status, "noise_std": float(state.noises[source].deviation)}
+        fit = result.as_fit(state, source, estimate, covariances, history, method, **fields)
         names = fit.CORE, "factors", "noise_scales", "row_covariances"
-        arrays = {name: getattr(fit, name) for name in names}
+        fields = jax.device_put({name: getattr(fit, name) for name in names}, job.device)
+        if estimate.numbers is not None:
+            fields["component_numbers"] = tuple(estimate.numbers[estimate.core != 0].tolist())
+        error = self.validation_errors[source] if self.validation_errors else np.nan
         return dataclasses.replace(
             fit,
-            **jax.device_put(arrays, self.job.device),
-            rank=tuple(rank),
-            iterations=len(fit.history.error),
-            noise_std=float(fit.noise_std),
+            **fields,
+            rank=tuple(factor.shape[1] for factor in fit.factors),
+            iterations=len(history.error),
             ordered=tuple(fit.ordered.tolist()),  # type: ignore[union-attr]
             strength=None if fit.strength is None else float(fit.strength),
-            validation_error=self.validation_error,
+            validation_error=None if np.isnan(error) else error,
             robust=bool(fit.robust),
             outlier_limit=float(fit.outlier_limit),
-            explained_variance=explained,
-            _labels=self.job.labels,
+            _labels=job.labels,
         )
+
+
+def _cut(estimate: Estimate, ranks: RankRange, solved: list[int]) -> Estimate:
+    """An ``estimate`` on the host without its padding, for rows of the ``solved`` lengths."""
+    rank = np.clip(estimate.rank, ranks.least, ranks.most)
+    core, factors = capacity.with_full_columns(Tucker(*estimate[:2]).resized(rank.tolist()), ranks)
+    changes = estimate.changes and tuple(
+        change[:size, : factor.shape[1]]
+        for change, size, factor in zip(estimate.changes, solved, factors, strict=True)
+    )
+    numbers = None if estimate.numbers is None else estimate.numbers[: len(core)]
+    return Estimate(core, tuple(factors), rank, changes, numbers)  # type: ignore[arg-type]

@@ -14,7 +14,7 @@ from irtd_jax.files.cells.new_table import NewTable, Remark
 from irtd_jax.files.cells.table import Table
 from irtd_jax.files.delimited.creating import create_text
 from irtd_jax.files.read_back import Pair
-from irtd_jax.files.source import Axis, Source
+from irtd_jax.files.source import Axis, Document
 from irtd_jax.files.tables.edits import Edits
 from irtd_jax.files.tables.tensor import read_table
 from irtd_jax.files.text import Text
@@ -28,7 +28,7 @@ def table_source(
     patch: Callable[[Path, Edits], Iterable[Pair]],
     text: Text | None = None,
     patch_losses: Callable[[Path], list[str]] = lambda target: [],
-) -> Source:
+) -> Document:
     """The tensor in a grid, whose copy is made by ``patch`` under a name that ``is_own`` format."""
 
     def write(target: Path, edits: Edits) -> Iterable[Pair]:

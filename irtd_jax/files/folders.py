@@ -14,7 +14,7 @@ from irtd_jax.entries import Entries
 from irtd_jax.files import kinds
 from irtd_jax.files.cautions import ReadingWarning
 from irtd_jax.files.read_back import Pair, verify
-from irtd_jax.files.source import Axis, Filled, Source, require_room, shape_text
+from irtd_jax.files.source import Axis, Document, Filled, require_room, shape_text
 
 # As Spark, Dask, Arrow, DuckDB, Polars, Hive and Hugging Face name the first of a table's parts.
 _PART_NAME = re.compile(
@@ -61,7 +61,7 @@ def files_in(folder: Path) -> tuple[list[Path], list[str]]:
     return sorted(chosen, key=lambda path: _natural(path.name)), [note] * bool(others)
 
 
-def stacked(parts: Sequence[tuple[Path, Source]]) -> Source:
+def stacked(parts: Sequence[tuple[Path, Document]]) -> Document:
     """The files' tensors, matched by their labels. Its copy is a folder of the same names."""
     paths, sources = zip(*parts, strict=True)
     if len({path.name for path in paths}) < len(paths):
@@ -102,7 +102,7 @@ def stacked(parts: Sequence[tuple[Path, Source]]) -> Source:
     data = _merged([source.data for source in sources], maps, shape)
     how = "one series in time" if in_turn else "the mode 'file'"
     notes = [f"read {len(parts)} files as {how}", *_common_notes(parts)]
-    whole = Source(data, write_back, axes, sources[0].index_base, notes, sources[0].kind)
+    whole = Document(data, write_back, axes, sources[0].index_base, notes, sources[0].kind)
     whole.parts, whole.is_table = parts, sources[0].is_table
     whole.layout = sources[0].layout
     whole.added_rows = sum(source.added_rows for source in sources)
@@ -122,7 +122,7 @@ def stacked(parts: Sequence[tuple[Path, Source]]) -> Source:
     return whole
 
 
-def _time_modes(first: Source, in_turn: bool) -> tuple[int, ...] | None:
+def _time_modes(first: Document, in_turn: bool) -> tuple[int, ...] | None:
     """A place is observed again in each further file, as it is at each time."""
     if in_turn or first.time_modes is None:
         return first.time_modes
@@ -148,7 +148,7 @@ def _follow(indices: Sequence[np.ndarray]) -> bool:
     return all(before[1] < after[0] for before, after in itertools.pairwise(spans))
 
 
-def _joined(parts: Sequence[tuple[Path, Source]], mode: int) -> tuple[Axis, list[np.ndarray]]:
+def _joined(parts: Sequence[tuple[Path, Document]], mode: int) -> tuple[Axis, list[np.ndarray]]:
     """One mode of every file as one axis, and where each file's slices lie on it."""
     axes = [source.axes[mode] for _, source in parts]
     lengths = [source.data.shape[mode] for _, source in parts]
@@ -186,7 +186,7 @@ def _meanings(labels: np.ndarray) -> np.ndarray:
         return np.array([order[label] for label in labels])
 
 
-def _unlike(one: tuple[Path, Source], other: tuple[Path, Source]) -> ValueError:
+def _unlike(one: tuple[Path, Document], other: tuple[Path, Document]) -> ValueError:
     first, second = (
         f"{path.name} is {shape_text(source.data.shape)} "
         f"({', '.join(axis.name for axis in source.axes)})"
@@ -225,7 +225,7 @@ def _marks(
     return marks
 
 
-def _common_notes(parts: Sequence[tuple[Path, Source]]) -> list[str]:
+def _common_notes(parts: Sequence[tuple[Path, Document]]) -> list[str]:
     """Each note once, with the files that it is about unless it is about all."""
     files: dict[str, list[str]] = {}
     for path, source in parts:

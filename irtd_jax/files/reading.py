@@ -16,7 +16,7 @@ from irtd_jax.entries import Entries
 from irtd_jax.files import folders, kinds
 from irtd_jax.files.formats.numpy_files import load_npy
 from irtd_jax.files.sentinels import warn_of_sentinels
-from irtd_jax.files.source import Options, Source, dense_data, shape_text
+from irtd_jax.files.source import Document, Options, dense_data, shape_text
 from irtd_jax.files.text import load_text
 
 PathLike = str | os.PathLike[str]
@@ -81,7 +81,7 @@ def read(
     return open_source(paths, Options(**options)).data
 
 
-def open_source(path: Path | Sequence[Path], options: Options) -> Source:
+def open_source(path: Path | Sequence[Path], options: Options) -> Document:
     """The data in a file, a folder or several files, with its labels and layout."""
     source = _open(path, options)
     if options.filling and not options.filling.fill_empty:
@@ -89,7 +89,7 @@ def open_source(path: Path | Sequence[Path], options: Options) -> Source:
     return source
 
 
-def _leave_unobserved_places(source: Source) -> None:
+def _leave_unobserved_places(source: Document) -> None:
     """Mark the places of a map, such as land, that have no value at any time in any file."""
     data, modes = source.data, source.time_modes or ()
     if isinstance(data, np.ndarray) and any(data.shape[mode] > 1 for mode in modes):
@@ -100,7 +100,7 @@ def _leave_unobserved_places(source: Source) -> None:
             )
 
 
-def _open(path: Path | Sequence[Path], options: Options) -> Source:
+def _open(path: Path | Sequence[Path], options: Options) -> Document:
     if not isinstance(path, Path):
         if not path:
             raise ValueError("the list of files is empty: name at least one")
@@ -145,7 +145,7 @@ def naming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from error.__cause__
 
 
-def _open_parts(paths: Sequence[Path], folder: Path | None, options: Options) -> Source:
+def _open_parts(paths: Sequence[Path], folder: Path | None, options: Options) -> Document:
     from irtd_jax.files.parquet.reading import read_parts
 
     with naming(folder or paths[0].parent):
@@ -154,7 +154,7 @@ def _open_parts(paths: Sequence[Path], folder: Path | None, options: Options) ->
     return source
 
 
-def _open_alike(paths: Sequence[Path], options: Options) -> list[tuple[Path, Source]]:
+def _open_alike(paths: Sequence[Path], options: Options) -> list[tuple[Path, Document]]:
     """Each file. A column that holds values in one table does so in all, though empty or dry."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -173,14 +173,14 @@ def _open_alike(paths: Sequence[Path], options: Options) -> list[tuple[Path, Sou
     return parts
 
 
-def _open_file(path: Path, options: Options) -> Source:
+def _open_file(path: Path, options: Options) -> Document:
     with naming(path):
         kind = kinds.kind_of(path)
         if kind not in kinds.TABLES:
             _require_numeric_sentinels(options)
         module, reader = _READERS[kind]
         read_file = getattr(importlib.import_module(f"irtd_jax.files.{module}"), reader)
-        source: Source = read_file(path, options)
+        source: Document = read_file(path, options)
         if options.shape is not None and tuple(options.shape) != source.data.shape:
             raise ValueError(
                 f"its shape is {shape_text(source.data.shape)}, but --shape says "

@@ -3,11 +3,12 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
+from irtd_jax.coupled_fit import CoupledFit
 from irtd_jax.files import kinds
 from irtd_jax.files.atomic import replacing
 from irtd_jax.files.formats.numpy_files import FIT_MARK, Archive, write_npz
@@ -15,10 +16,11 @@ from irtd_jax.files.reading import naming
 from irtd_jax.files.saved_method import method_fields, method_from
 from irtd_jax.files.source import Axis, label_arrays, reported_as_damage, unnamed_axes
 from irtd_jax.fit import Fit, History, Status, assembled
+from irtd_jax.inputs.coupling import one_for_each
 from irtd_jax.inputs.labels import Labels
 from irtd_jax.likelihoods import BY_NAME, Likelihood
 
-FORMAT = 4
+FORMAT = 5  # a file has the oldest that can hold it: 3 a Tucker fit, 4 a CP fit, 5 coupled fits
 _OPTIONAL = ("strength", "validation_error", "outlier_limit", "explained_variance", "mean_weight")
 # Fields with an array for each mode, by their name in a file. Format 1 has the factors alone.
 _BY_MODE = {
@@ -27,6 +29,12 @@ _BY_MODE = {
     "row_covariances": "row_covariances",
 }
 
+
+# What was saved decides. A type checker would make every caller narrow a union, so it is shown none.
+if TYPE_CHECKING:
+    Loaded: TypeAlias = Any
+else:
+    Loaded = Fit | CoupledFit
 
 Components = tuple[np.ndarray, Sequence[np.ndarray]]
 
@@ -41,12 +49,12 @@ class Saved(NamedTuple):
     places: dict[int, list[np.ndarray]] | None = None  # a checkpoint's, by leg
 
 
-def save(path: str | os.PathLike[str], fit: Fit) -> None:
+def save(path: str | os.PathLike[str], fit: Fit | CoupledFit) -> None:
     """Write a fit to a file, whole or not at all.
 
     Args:
         path: A name that ends in ``.npz``, which `load` and NumPy read, or ``.mat``, for MATLAB.
-        fit: One fit, not a batch of them.
+        fit: One fit, not a batch of them; or the whole result for coupled arrays.
 
     >>> import tempfile
     >>> import irtd_jax as irtd
@@ -57,17 +65,26 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
     ...         arrays["factor_0"].shape
     (4, 1)
     """
-    if not isinstance(fit, Fit):
+    if isinstance(fit, CoupledFit):
+        _write(Path(path), _coupled_variables(Path(path), fit))
+    elif isinstance(fit, Fit):
+        write_saved(Path(path), Saved(fit))
+    else:
         raise TypeError(f"save(path, fit) needs a Fit, not {type(fit).__name__}")
-    write_saved(Path(path), Saved(fit))
 
 
-def load(path: str | os.PathLike[str], likelihood: Likelihood | None = None) -> Fit:
+def load(
+    path: str | os.PathLike[str], likelihood: Likelihood | Sequence[Likelihood | None] | None = None
+) -> Loaded:
     """Read a fit that `save` or ``irtd decompose`` wrote.
 
     Args:
         path: An ``.npz`` file.
         likelihood: The fit's likelihood, if it is a class of your own, since a file holds no code.
+            For coupled arrays, a list with one for each, and None for those of ours.
+
+    Returns:
+        A `Fit`, or a `CoupledFit` if that was saved.
 
     >>> import tempfile
     >>> import irtd_jax as irtd
@@ -77,7 +94,11 @@ def load(path: str | os.PathLike[str], likelihood: Likelihood | None = None) -> 
     ...     load(f"{folder}/fit.npz").rank
     (1, 1)
     """
-    return read_saved(Path(path), likelihood).fit
+    with naming(Path(path)):
+        arrays = _read(Path(path))
+        if "arrays" in arrays:
+            return _coupled_from(arrays, likelihood)
+        return _saved_from(arrays, likelihood).fit  # type: ignore[arg-type]
 
 
 def check_fit_name(path: Path) -> None:
@@ -90,12 +111,41 @@ def check_fit_name(path: Path) -> None:
 
 def write_saved(path: Path, saved: Saved, components: Components | None = None) -> None:
     """Write a fit and its labels, with the weights and factors of its CP model if given."""
+    _write(path, _variables(path, saved, components))
+
+
+def _write(path: Path, variables: dict[str, np.ndarray]) -> None:
+    with replacing(path) as scratch:
+        if path.suffix.lower() == ".npz":
+            write_npz(scratch, variables)
+        else:
+            from irtd_jax.files.formats.matlab import write_matlab
+
+            write_matlab(scratch, variables)
+
+
+def _coupled_variables(path: Path, fits: CoupledFit) -> dict[str, np.ndarray]:
+    """Each fit's own variables and its modes' names, behind "array_0_" and so on."""
+    numbered = all(isinstance(name, int) for names in fits.names for name in names)
+    found = {FIT_MARK: np.asarray(FORMAT), "arrays": np.asarray(len(fits))}
+    for k, (fit, names) in enumerate(zip(fits, fits.names, strict=True)):
+        text = str if path.suffix.lower() == ".npz" else object
+        own = _variables(path, Saved(fit))
+        own["names"] = np.array(names) if numbered else np.array([*map(str, names)], text)
+        found |= {f"array_{k}_{name}": array for name, array in own.items() if name != FIT_MARK}
+    return found
+
+
+def _variables(
+    path: Path, saved: Saved, components: Components | None = None
+) -> dict[str, np.ndarray]:
+    """What a file of this name is to hold."""
     check_fit_name(path)
     fit = saved.fit
     if fit.factors[0].ndim != 2:
         raise ValueError("this is a batch of fits: save one, jax.tree.map(lambda x: x[i], fit)")
     fields: dict[str, Any] = {
-        FIT_MARK: FORMAT if fit.CORE == "weights" else 3,  # the oldest that can hold it
+        FIT_MARK: 4 if fit.CORE == "weights" else 3,
         fit.CORE: fit.compact.core,
         "component_numbers": getattr(fit, "component_numbers", None),
         "rank": fit.rank,
@@ -123,38 +173,59 @@ def write_saved(path: Path, saved: Saved, components: Components | None = None) 
         fields["component_weights"] = components[0]
         fields |= {f"component_{mode}": factor for mode, factor in enumerate(components[1])}
     arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}
-    with replacing(path) as scratch:
-        if path.suffix.lower() == ".npz":
-            by_mode = {
-                f"{name}_{mode}": np.asarray(array)
-                for name, field in _BY_MODE.items()
-                for mode, array in enumerate(getattr(fit, field) or ())
-            }
-            labels = label_arrays(saved.axes, str) or _label_fields(fit._labels)
-            write_npz(scratch, arrays | by_mode | labels)
-        else:
-            _write_for_matlab(scratch, arrays, saved)
+    if path.suffix.lower() != ".npz":
+        return _for_matlab(arrays, saved)
+    by_mode = {
+        f"{name}_{mode}": np.asarray(array)
+        for name, field in _BY_MODE.items()
+        for mode, array in enumerate(getattr(fit, field) or ())
+    }
+    return arrays | by_mode | (label_arrays(saved.axes, str) or _label_fields(fit._labels))
 
 
 def read_saved(path: Path, likelihood: Likelihood | None = None) -> Saved:
-    """A fit and its labels."""
+    """One array's fit and its labels."""
     with naming(path):
-        not_a_fit = "it is not a saved fit: write one with irtd decompose -o FIT.npz or irtd.save"
-        if kinds.kind_of(path) != kinds.NPZ:
+        if "arrays" in (arrays := _read(path)):
+            raise ValueError(
+                "it holds the fits of coupled arrays: save the one that is wanted, as by "
+                "irtd.save(other_path, irtd.load(path)[0])"
+            )
+        return _saved_from(arrays, likelihood)
+
+
+def _read(path: Path) -> dict[str, np.ndarray]:
+    not_a_fit = "it is not a saved fit: write one with irtd decompose -o FIT.npz or irtd.save"
+    if kinds.kind_of(path) != kinds.NPZ:
+        raise ValueError(not_a_fit)
+    with Archive(path) as archive:
+        if FIT_MARK not in archive.names:
             raise ValueError(not_a_fit)
-        with Archive(path) as archive:
-            if FIT_MARK not in archive.names:
-                raise ValueError(not_a_fit)
-            version = archive[FIT_MARK].tolist()
-            if version not in range(1, FORMAT + 1):
-                raise ValueError(
-                    f"it is a fit in format {version}, newer than the format {FORMAT} that this "
-                    "version reads: upgrade irtd-jax"
-                )
-            arrays = {name: archive[name] for name in archive.names}
-        likelihood = _likelihood(str(arrays.get("likelihood", "gaussian")), likelihood)
-        with reported_as_damage("a whole saved fit"):
-            return _from_arrays(arrays, likelihood)
+        version = archive[FIT_MARK].tolist()
+        if version not in range(1, FORMAT + 1):
+            raise ValueError(
+                f"it is a fit in format {version}, newer than the format {FORMAT} that this "
+                "version reads: upgrade irtd-jax"
+            )
+        return {name: archive[name] for name in archive.names}
+
+
+def _saved_from(arrays: dict[str, np.ndarray], likelihood: Likelihood | None) -> Saved:
+    likelihood = _likelihood(str(arrays.get("likelihood", "gaussian")), likelihood)
+    with reported_as_damage("a whole saved fit"):
+        return _from_arrays(arrays, likelihood)
+
+
+def _coupled_from(arrays: dict[str, np.ndarray], passed: Any) -> CoupledFit:
+    """The inverse of `_coupled_variables`. One ``passed`` likelihood serves all that need one."""
+    with reported_as_damage("a whole saved fit"):
+        prefixes = [f"array_{k}_" for k in range(int(arrays["arrays"]))]
+        names = [arrays[f"{prefix}names"].tolist() for prefix in prefixes]
+    parts = [{n.removeprefix(p): a for n, a in arrays.items() if n.startswith(p)} for p in prefixes]
+    if isinstance(passed, Likelihood):
+        passed = [None if str(own.get("likelihood")) in BY_NAME else passed for own in parts]
+    likelihoods = one_for_each("likelihood", passed, len(parts))
+    return CoupledFit([saved.fit for saved in map(_saved_from, parts, likelihoods)], names)
 
 
 def _label_fields(labels: Labels) -> dict[str, np.ndarray]:
@@ -198,16 +269,14 @@ def _likelihood(name: str, passed: Likelihood | None) -> Likelihood:
     return passed
 
 
-def _write_for_matlab(path: Path, arrays: dict[str, np.ndarray], saved: Saved) -> None:
-    from irtd_jax.files.formats.matlab import write_matlab
-
+def _for_matlab(arrays: dict[str, np.ndarray], saved: Saved) -> dict[str, np.ndarray]:
     # MATLAB computes in double, and keeps arrays of unequal size, and lists of text, in cells.
     variables = {
         name: array.astype(
             np.promote_types(array.dtype, float)
             if array.dtype.kind in "iufc"
             else object
-            if name == "mode_names"
+            if name == "mode_names" or (name.endswith("_columns") and array.size)
             else array.dtype
         )
         for name, array in arrays.items()
@@ -218,7 +287,7 @@ def _write_for_matlab(path: Path, arrays: dict[str, np.ndarray], saved: Saved) -
             variables[field] = np.empty(len(parts), object)
             for mode, array in enumerate(parts):
                 variables[field][mode] = np.asarray(array, np.promote_types(array.dtype, float))
-    write_matlab(path, variables | label_arrays(saved.axes, object))
+    return variables | label_arrays(saved.axes, object)
 
 
 def _from_arrays(arrays: dict[str, np.ndarray], likelihood: Likelihood) -> Saved:

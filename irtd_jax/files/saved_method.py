@@ -9,7 +9,7 @@ from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.cp import CP
 from irtd_jax.penalties import LOG_SUM
 from irtd_jax.priors import NonNegative, Sparse, Unimodal
-from irtd_jax.priors.spectral import Spectral
+from irtd_jax.priors.spectral import Extension, Spectral
 
 _KINDS: dict[str, Any] = {
     kind.__name__: kind for kind in (Auto, CP, NonNegative, Sparse, Unimodal, Spectral)
@@ -26,7 +26,10 @@ def method_fields(method: Any) -> dict[str, Any]:
         if type(prior) not in _KINDS.values():
             return {}
         fields[f"prior_{mode}"] = type(prior).__name__
-        fields |= {f"prior_{mode}_{name}": value for name, value in vars(prior).items()}
+        own = dict(vars(prior))
+        if extension := own.pop("extension", None):
+            fields |= {f"side_{mode}_{name}": value for name, value in extension._asdict().items()}
+        fields |= {f"prior_{mode}_{name}": value for name, value in own.items()}
     return fields
 
 
@@ -38,6 +41,11 @@ def method_from(arrays: dict[str, np.ndarray], likelihood: Likelihood) -> Auto |
     for mode in (n for n in range(len(arrays["rank"])) if f"prior_{n}" in arrays):
         prefix = f"prior_{mode}_"
         own = {n.removeprefix(prefix): a[()] for n, a in arrays.items() if n.startswith(prefix)}
+        if f"side_{mode}_centre" in arrays:
+            centre, loadings, columns, square = (
+                arrays[f"side_{mode}_{n}"] for n in Extension._fields
+            )
+            own["extension"] = Extension(centre, loadings, tuple(columns.tolist()), bool(square))  # type: ignore[arg-type]
         priors[mode] = _KINDS[str(arrays[f"prior_{mode}"])](**own)
     settings = {name: arrays[name].tolist() for name in ("strength", "symmetric", "nonnegative")}
     return _KINDS[str(arrays["method"])](likelihood=likelihood, priors=priors, **settings)

@@ -146,7 +146,7 @@ class Filled(NamedTuple):
     values: Any
     errors: Sequence[np.ndarray] = ()  # the expected error, for each mode by slice
     hidden: np.ndarray | None = None  # values of the file that a mask set aside
-    categories: Mapping[str, np.ndarray] = {}  # as `Source.categories`, with their gaps filled
+    categories: Mapping[str, np.ndarray] = {}  # as `Document.categories`, with their gaps filled
 
     def replaces(self, data: np.ndarray) -> np.ndarray:
         """Where ``data`` is to take a filled value."""
@@ -164,7 +164,7 @@ Writer = Callable[[Path, Filled], Iterable[Pair]]
 
 
 @dataclasses.dataclass
-class Source:
+class Document:
     """A file's data, and what it takes to write a completed copy in the same layout."""
 
     data: np.ndarray | Entries
@@ -185,7 +185,7 @@ class Source:
     infinite: str = ""  # where in a text or a table its first infinite value stands
     left_empty: np.ndarray | None = None  # places that get no value; broadcasts to the data
     unwritten: np.ndarray | None = None  # likewise, places that a table's copy has no row for
-    parts: Sequence[tuple[Path, "Source"]] = ()  # the files of a folder
+    parts: Sequence[tuple[Path, "Document"]] = ()  # the files of a folder
     in_parts: bool = False  # they are one table, which ``write_back`` also writes as one file
     # By a text column's title, its cells in the shape data.shape[:-1], and None where missing.
     categories: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)

@@ -15,7 +15,7 @@ from irtd_jax.files.formats.numpy_files import load_npy, load_npz, write_npy, wr
 from irtd_jax.files.formats.tensor_text import write_listed
 from irtd_jax.files.listed import count_distinct
 from irtd_jax.files.read_back import Pair, verify
-from irtd_jax.files.source import Filled, Source, Writer, as_dense, label_arrays
+from irtd_jax.files.source import Document, Filled, Writer, as_dense, label_arrays
 from irtd_jax.files.text import Text
 
 MOST_ADDED_ROWS = 5_000_000  # unless --rows all asks for more
@@ -24,17 +24,17 @@ _ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".parquet")
 
 
-def is_folder(path: Path, source: Source) -> bool:
+def is_folder(path: Path, source: Document) -> bool:
     """Whether this name asks for a folder with a file for each of the inputs."""
     return bool(source.parts) and (path.is_dir() or kinds.named_kind(path) is None)
 
 
-def keeps_layout(path: Path, source: Source, input_path: Path) -> bool:
+def keeps_layout(path: Path, source: Document, input_path: Path) -> bool:
     """Whether this name gets a copy of the input, and not a conversion."""
     return _writer(path, source, input_path) is source.write_back
 
 
-def check_format(path: Path, source: Source, input_path: Path, all_rows: bool = False) -> None:
+def check_format(path: Path, source: Document, input_path: Path, all_rows: bool = False) -> None:
     """Raise ``ValueError`` unless this name's format can hold the completed tensor."""
     writer, suffix = _writer(path, source, input_path), kinds.suffix_of(path)
     copies, cells = writer is source.write_back, math.prod(source.data.shape)
@@ -62,7 +62,7 @@ def check_format(path: Path, source: Source, input_path: Path, all_rows: bool = 
                 raise ValueError("a .mat file holds at most 2 GB in one array: write .npy")
 
 
-def check_losses(path: Path, source: Source, input_path: Path, replaces_input: bool) -> None:
+def check_losses(path: Path, source: Document, input_path: Path, replaces_input: bool) -> None:
     """Warn of whatever this output cannot keep, and refuse it if it would replace the input."""
     copies, data = keeps_layout(path, source, input_path), source.data
     rounded = ["digits of the known values beyond those of double precision"] * source.rounded
@@ -79,7 +79,9 @@ def check_losses(path: Path, source: Source, input_path: Path, replaces_input: b
         warn(LossWarning(f"{path} cannot keep {'; '.join(losses)}"))
 
 
-def write_filled(path: Path, filled: Filled | np.ndarray, source: Source, input_path: Path) -> None:
+def write_filled(
+    path: Path, filled: Filled | np.ndarray, source: Document, input_path: Path
+) -> None:
     """Write the completed tensor, whole or not at all, and only if no known value has changed."""
     if not isinstance(filled, Filled):
         filled = Filled(filled)
@@ -89,7 +91,7 @@ def write_filled(path: Path, filled: Filled | np.ndarray, source: Source, input_
         verify(_writer(path, source, input_path)(scratch, filled))
 
 
-def _writer(path: Path, source: Source, input_path: Path) -> Writer:
+def _writer(path: Path, source: Document, input_path: Path) -> Writer:
     if is_folder(path, source):
         return source.write_back
     suffix = kinds.suffix_of(path)
@@ -110,7 +112,7 @@ def _writer(path: Path, source: Source, input_path: Path) -> Writer:
     return lambda target, filled: _write_converted(target, filled, source)
 
 
-def _is_bare(source: Source, suffix: str) -> bool:
+def _is_bare(source: Document, suffix: str) -> bool:
     """Whether the tensor is written as a matrix of numbers alone, and not as a row an entry."""
     plain = len(source.axes) == 2 and not any(axis.labels for axis in source.axes)
     return plain and suffix != ".parquet"
@@ -121,7 +123,7 @@ def _lists(path: Path) -> bool:
     return kinds.suffix_of(path) not in (*_ARRAY_SUFFIXES, *_TABLE_SUFFIXES)
 
 
-def _write_converted(path: Path, filled: Filled, source: Source) -> Iterable[Pair]:
+def _write_converted(path: Path, filled: Filled, source: Document) -> Iterable[Pair]:
     suffix = kinds.suffix_of(path)
     if _lists(path):
         return write_listed(path, source.data, filled, 1, Text(""))

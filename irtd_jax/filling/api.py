@@ -36,7 +36,7 @@ from irtd_jax.filling.structure.scaling import by_variable
 from irtd_jax.fit import Fit
 from irtd_jax.inputs.labels import Labels
 from irtd_jax.methods.auto import Auto
-from irtd_jax.methods.state import Method
+from irtd_jax.methods.base import Method
 from irtd_jax.solver.controls import Rank
 from irtd_jax.tucker import expanded
 from irtd_jax.updates.noise import degrees_of_freedom
@@ -144,9 +144,9 @@ def impute(
         holes = wanted.cells(values, axes, None)
         if series:
             return _by_line(values, holes, known)
-        with fitting(job, progress, callback) as run:
+        with fitting(job.alone, progress, callback) as run:
             held = None if few else job.held_out()
-            fit = run.final(None if held is None else run.trial(held))
+            fit = run.final(None if held is None else run.trial([held]))[0]
         result = _by_model(stored, fit, values, holes, known)
         return dataclasses.replace(result, _holes=holes) if informed else result
 

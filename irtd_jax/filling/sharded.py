@@ -74,10 +74,10 @@ def impute_on_devices(
     """The job's result, sharded like its data."""
     small = math.prod(job.values.sharding.shard_shape(job.shape)) <= LARGEST_BLOCK
     small &= job.is_real_gaussian
-    with fitting(job, progress, callback) as run:
+    with fitting(job.alone, progress, callback) as run:
         held = job.held_out()
-        trial = None if held is None else run.trial(held)
-        fit = run.final(trial, warn=trial is None or not small)
+        trial = None if held is None else run.trial([held])
+        fit = run.final(trial, warn=trial is None or not small)[0]
         model, by_mean = jax.device_get(fit.compact), trial is not None and not trial.beats_mean
         filled = _by_model(job, model, by_mean, bounds if job.validated else bounds or UNBOUNDED)
         shares, blocks = {(Mean if by_mean else LowRank).name: 1.0}, list[Calibration]()

@@ -36,7 +36,7 @@ class JobSolver:
         if screened.any():
             kept = dense.in_job_layout(job, ~screened[..., : job.shape[-1]])
             job = dataclasses.replace(job, given=job.given.under(kept))
-        with fitting(job, self.progress, self.callback) as self.run:
+        with fitting(job.alone, self.progress, self.callback) as self.run:
             yield
             if self.trials:  # most of the cost is paid, and the result is to have a fit
                 self._finish()
@@ -61,7 +61,7 @@ class JobSolver:
             cells = (test.held & plain)[..., :count]
             goal = Race(cells, truth, units, rival, room_for_low_rank(fold.structure))
         held = dense.in_job_layout(self.job, test.cells[..., :count])
-        self.trials.append(self.run.trial(held, goal) if goal else self.run.trial(held))
+        self.trials.append(self.run.trial([held], goal) if goal else self.run.trial([held]))
         return self.trials[-1].model
 
     def fit_later(self, fold: Fold, error: float) -> Fit:
@@ -82,7 +82,7 @@ class JobSolver:
     def _finish(self) -> Fit:
         """The fit to every observation, continued from the typical trial."""
         if self.final is None:
-            self.final = self.run.final(self.typical, warn=False)
+            self.final = self.run.final(self.typical, warn=False)[0]
         return self.final
 
     def detached(self) -> "JobSolver":

@@ -208,11 +208,13 @@ def checked_slices(
         raise ValueError(
             f"new slices along mode {mode} need the shape ({wanted}), not {given.shape}"
         )
-    if not is_traced(given) and on_one_device(given.values):
-        empty = np.flatnonzero(~given.observed_slices(mode))
-        if empty.size:
-            raise ValueError(f"nothing is observed in new slice {empty[0]}: leave it out")
     return given, mode, labels.with_coords(mode, coords)
+
+
+def check_observed(seen: np.ndarray) -> None:
+    """Refuse new slices unless each has been ``seen`` to hold an observation."""
+    if not seen.all():
+        raise ValueError(f"nothing is observed in new slice {np.argmin(seen)}: leave it out")
 
 
 def checked_rank(rank: Any, shape: Sequence[int], name: str = "max_rank") -> tuple[int, ...]:

@@ -1,10 +1,9 @@
 """`Likelihood`, and the iteratively reweighted least squares (IRLS) that fits any of them."""
 
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,30 +18,13 @@ from irtd_jax.inputs.covariates import filled
 from irtd_jax.inputs.likelihood_check import check_likelihood
 from irtd_jax.inputs.settings import Modes
 from irtd_jax.inputs.terms import Term
+from irtd_jax.likelihoods.damping import Damping, OvershootTest, eta_at, retried, with_response
 from irtd_jax.likelihoods.slice_statistics import typical_size
 from irtd_jax.likelihoods.working import Iterate, Working, constant_model
 from irtd_jax.observations import Given, Observations, Split
 from irtd_jax.tucker import inner
-from irtd_jax.updates.noise import resolution
 
 Moved = TypeVar("Moved", bound=Iterate)
-
-
-class Damping(NamedTuple):
-    """What keeps Newton's steps safe where the log-likelihood is not quadratic."""
-
-    # Of the mean precision, added to each where log p is concave and where it is not. A flat entry
-    # would allow any step.
-    floors: tuple[float, float] = 0.1, 1e-4
-    saturated: float = 1e-4  # of the mean's usual slope in η: below it, the curvature is rounding
-    overshoot: float = 1.5  # the true curvature along a step, over the assumed; below 2 it descends
-    stiffening: float = 8.0  # the most that an entry's precision rises before the step is retried
-    attempts: int = 6
-    # The share of the residuals that must lie where log p is concave, at first and in the end, and
-    # its rate of fall. Half of a Cauchy law's own do.
-    concave: tuple[float, float] = 0.95, 1 / 3
-    fall: float = 0.9
-    widest: float = 1e6
 
 
 class _PropertyOrMethod:
@@ -287,7 +269,7 @@ class Likelihood(Term):
         residual = jnp.where(jnp.isfinite(y), score, jnp.nan) / (gain * model.scale)
         errors = y - own.mean(eta)
         working = Working(
-            _stiffened(data, eta / model.scale, residual, precision),
+            with_response(data, eta / model.scale, residual, precision),
             residual,
             error=jnp.sqrt(inner(weights * errors, errors) / total + 1e-36),
             squares=score**2 / typical,
@@ -309,26 +291,12 @@ class Likelihood(Term):
 
         The score stays as it is, so the fixed points do too.
         """
-        (y, eta), damping = _at_entries(data, model), self.DAMPING
-        widened = functools.partial(self.on(data)._widened, y, width=working.width)
-        score, gain = widened(eta)[0], working.gain
 
-        def attempt(carry: tuple[Array, Moved, Array, int]) -> tuple[Array, Moved, Array, int]:
-            weights, _, _, count = carry
-            stiff = _stiffened(data, eta / model.scale, working.residual, weights)
-            moved = step(working._replace(data=stiff))
-            change = _at_entries(data, moved)[1] - eta
-            bends = data.mask * (score - widened(eta + change)[0]) * change / gain
-            allowed = inner(weights * change, change) + resolution(inner(eta, eta))
-            secants = jnp.nan_to_num(bends / (change**2 + 1e-30), nan=np.inf)
-            weights = jnp.clip(secants, weights, damping.stiffening * weights)
-            return weights, moved, jnp.sum(bends) <= damping.overshoot * allowed, count + 1
+        def attempt(workings: dict[int, Working]) -> tuple[Moved, dict[int, Moved]]:
+            moved = step(workings[0])
+            return moved, {0: moved}
 
-        def unsafe(carry: tuple[Array, Moved, Array, int]) -> Array:
-            return ~carry[2] & (carry[3] < damping.attempts)
-
-        start = working.data.mask, model, jnp.zeros((), bool), 0
-        return jax.lax.while_loop(unsafe, attempt, start)[1]
+        return retried({0: overshoot_test(self, data, model, working)}, attempt, model)
 
     def levelled(self, working: Working) -> tuple[Working, Array | float]:
         """The problem at the unit RMS that the search for the rank counts on, and the divisor."""
@@ -491,13 +459,18 @@ def deviance_gap(likelihood: Likelihood, data: Observations, own: Array, rival: 
     return jnp.nan_to_num(2 * inner(data.mask, theirs - ours), nan=np.inf)
 
 
+def overshoot_test(
+    likelihood: Likelihood, data: Observations, model: Iterate, working: Working
+) -> OvershootTest:
+    """The test of a step from ``model``, near which ``working`` stands for the ``likelihood``."""
+    (y, eta), law = _at_entries(data, model), likelihood.on(data)
+
+    def score_at(eta: Array) -> Array:
+        return law._widened(y, eta, working.width)[0]
+
+    return OvershootTest(data, working, model.scale, eta, score_at(eta), score_at, law.DAMPING)
+
+
 def _at_entries(data: Observations, model: Iterate) -> tuple[Array, Array]:
     """y and η, laid out like the values."""
-    eta = model.scale * data.fitted(model.core, model.factors)
-    return filled(data.values, data.mask), filled(eta, data.mask)
-
-
-def _stiffened(data: Observations, fitted: Array, residual: Array, weights: Array) -> Observations:
-    """The working response that leaves ``residual`` at the ``fitted`` values under ``weights``."""
-    response = fitted + residual / jnp.where(weights > 0, weights, 1)
-    return data.reweighted(jnp.where(weights > 0, response, 0), weights)
+    return filled(data.values, data.mask), eta_at(data, model)

@@ -6,7 +6,7 @@ for each slice, which puts its penalty, start and growth in the right units too.
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import jax
@@ -32,6 +32,8 @@ class SliceScales(LeastSquares):
     learned: Array  # those deviations
     known: Array  # the deviations that the user's weights give to whole slices
     units: Array  # what the slices are divided by; the rest of a deviation becomes a weight
+    # For each mode, whether another array has its factor too. Its slices can then have no units.
+    shared: tuple[bool, ...] = ()
 
     # An ordered mode keeps one unit, or its factor would lose its smoothness. Its slices'
     # deviations become weights, up to this ratio either way.
@@ -53,7 +55,7 @@ class SliceScales(LeastSquares):
         if self.free is None:
             return self
         learned = jnp.where(self.free[:, None], logs, 0)
-        return self.replace(learned=learned, units=learned + self.known)
+        return self.replace(learned=learned, units=self._allowed(learned + self.known))
 
     @property
     def log_units(self) -> Array:
@@ -113,7 +115,7 @@ class SliceScales(LeastSquares):
         reach = jnp.where(model.ordered, self.ORDERED_REACH, 0).astype(data.dtype)[:, None]
         units = learned + self.known - jnp.clip(learned + self.known, -reach, reach)
         working = working._replace(error=working.error * jnp.sqrt(gain))
-        return working, self.replace(inner=noise, learned=learned, units=units)
+        return working, self.replace(inner=noise, learned=learned, units=self._allowed(units))
 
     def working(self, data: Observations, model: Iterate) -> Working:
         return self.replace(free=None).linearised(data, model)[0]
@@ -144,6 +146,9 @@ class SliceScales(LeastSquares):
     def relative_loss(self, test: Observations, own: Array, rival: Array, kept: Array) -> Array:
         weights = test.mask * slices.product(test, -2 * self.learned)
         return super().relative_loss(test.reweighted(test.values, weights), own, rival, kept)
+
+    def _allowed(self, units: Array) -> Array:
+        return jnp.where(np.array(self.shared)[:, None], 0, units) if self.shared else units
 
     def _in_units(self, data: Observations, scale: Array) -> tuple[Observations, Array]:
         """The observations in the slices' units, and the mean divided out of their weights."""
@@ -195,6 +200,14 @@ class SliceScales(LeastSquares):
         step = min(self.STEP, self.JOINT_STEP / len(counts)) * jnp.maximum(left, 0.2)
         moved = self.learned + step * (wanted - self.learned)
         return jnp.where(jnp.any(wanted != 0, axis=1, keepdims=True), moved, 0)
+
+
+def with_shared_modes(noise: Likelihood, shared: Sequence[bool]) -> Likelihood:
+    """``noise`` with its slices' deviations as weights, and not as units, in the ``shared`` modes."""
+    if not (isinstance(noise, SliceScales) and any(shared)):
+        return noise
+    noise = noise.replace(shared=tuple(shared))
+    return noise.replace(units=noise._allowed(noise.units))
 
 
 def _from_weights(data: Observations) -> Array:

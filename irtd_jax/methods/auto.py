@@ -2,48 +2,41 @@
 
 import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
-from typing import ClassVar, Literal, Self
+from typing import Literal, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from irtd_jax.aliases import Scalar
+from irtd_jax.engine import starts
+from irtd_jax.engine.iteration import with_order
+from irtd_jax.engine.model import RankRange, WarmStart
+from irtd_jax.engine.search import Search
+from irtd_jax.engine.source import Sources, is_shared, modes_of
+from irtd_jax.engine.state import State
+from irtd_jax.engine.structure import Structure
 from irtd_jax.inputs import covariates
 from irtd_jax.inputs.likelihood_check import check_averages
 from irtd_jax.inputs.settings import Modes, check_flag, check_number, checked_modes, from_zero
 from irtd_jax.likelihoods import BY_NAME, Binary, Counts, Likelihood
-from irtd_jax.likelihoods.slice_statistics import times_rows
-from irtd_jax.methods import starts
-from irtd_jax.methods.auto_state import AutoState, Solves
-from irtd_jax.methods.constrained_iteration import ConstrainedIteration, unbound
-from irtd_jax.methods.iteration import Iteration
-from irtd_jax.methods.rank_search import SEARCH
-from irtd_jax.methods.state import (
-    Estimate,
-    Method,
-    RankRange,
-    WarmStart,
-    register_method,
-    status_after,
-)
-from irtd_jax.methods.variational_iteration import VariationalIteration
-from irtd_jax.observations import Given, Observations
+from irtd_jax.methods.base import Method, register_method
+from irtd_jax.observations import Given
 from irtd_jax.penalties import LOG_SUM, Penalty, check_penalty
 from irtd_jax.priors import settings
 from irtd_jax.priors.base import INDEPENDENT, Prior
+from irtd_jax.priors.combined import Combined
+from irtd_jax.priors.constraints import Constraint, NonNegative
 from irtd_jax.priors.smoothness import SHORTEST_ORDERED_MODE, Smooth, looks_ordered
 from irtd_jax.priors.symmetry import Symmetry
-from irtd_jax.tucker import Tucker, matmul
-from irtd_jax.updates import gauge
-from irtd_jax.updates.pruning import live_slices
+from irtd_jax.searches.constrained import under_constraints
+from irtd_jax.searches.slices import free_search
+from irtd_jax.structures.full_core import FullCore
 
 
 @register_method
 @dataclasses.dataclass(frozen=True)
-class Auto(Method[AutoState]):
+class Auto(Method):
     """Iterative reweighted Tucker decomposition that estimates the noise, and so needs no tuning.
 
     Over a core X and orthonormal factors A_n, with η = X ×_1 A_1 ... ×_N A_N, it starts from
@@ -62,7 +55,8 @@ class Auto(Method[AutoState]):
         strength: κ. A larger one gives a lower rank. The default suits white noise.
         validate: Choose the strength on held-out entries, and report the error on them.
         smooth: The ordered modes, such as time or wavelength, whose factors get a smoothness prior.
-            ``"auto"`` finds them, and ``()`` treats none as ordered.
+            ``"auto"`` finds them among those with no prior or constraint, and ``()`` treats none as
+            ordered.
         scale: The modes whose slices may each have their own unit or noise level. ``"auto"`` finds
             them, and ``()`` assumes one level. It is for the Gaussian alone.
         robust: Whether to downweight outliers. ``"auto"`` does so where the residuals show some,
@@ -95,7 +89,6 @@ class Auto(Method[AutoState]):
     TRACED = ("strength", "penalty", "likelihood", "priors")
     TOL = 0.03
     GROWS = True
-    STATE: ClassVar[type[AutoState]] = AutoState
 
     def __post_init__(self) -> None:
         check_number("strength", self.strength)
@@ -145,17 +138,17 @@ class Auto(Method[AutoState]):
         return Symmetry(self.symmetric)
 
     @property
-    def constrained(self) -> bool:
-        return not all(prior.ROTATES for prior in (self.priors or {}).values())
+    def _has_constraints(self) -> bool:
+        return any(isinstance(self.prior_on(mode), Constraint) for mode in self.priors or ())
 
     @property
     def iteration_limit(self) -> int:
-        return 2000 if self.constrained else 500
+        return 2000 if self._has_constraints else 500
 
     @property
     def may_be_variational(self) -> bool:
         """Whether variational Bayes may stand in for the penalty: not for a user's own."""
-        return type(self.penalty) is type(LOG_SUM) and not self.constrained
+        return type(self.penalty) is type(LOG_SUM) and not self._has_constraints
 
     def is_nonnegative(self, order: int) -> bool:
         return self.nonnegative is True
@@ -165,35 +158,35 @@ class Auto(Method[AutoState]):
         return dataclasses.replace(self, priors=settings.in_order_of(labels, self.priors))
 
     def prior_on(self, mode: int) -> Prior | None:
-        return (self.priors or {}).get(self.symmetry.leader(mode))
+        leader, signed = self.symmetry.leader, self.nonnegative
+        prior = (self.priors or {}).get(leader(mode))
+        if prior is None or isinstance(prior, Constraint):
+            return prior
+        both = signed if isinstance(signed, bool) else leader(mode) in map(leader, signed)
+        return Combined(NonNegative(), prior) if both else prior
 
-    def row_priors(self, state: AutoState) -> dict[int, Prior]:
-        """The prior of each factor that is solved for: a shared one once, and no whole one."""
+    def is_smoothed(self, mode: int) -> bool:
+        return self.prior_on(mode) is None if self.smooth == "auto" else mode in self.smooth
 
-        def prior(mode: int, length: int) -> Prior:
-            if given := self.prior_on(mode):
-                return given
-            if length >= SHORTEST_ORDERED_MODE and self.smooth == "auto":
-                return Smooth(state.ordered[mode])
-            return (
-                Smooth() if length >= SHORTEST_ORDERED_MODE and mode in self.smooth else INDEPENDENT
-            )
+    def row_prior(self, mode: int, length: int, ordered: Array) -> Prior:
+        """The prior on the factor of ``mode``, in a state with these ``ordered`` factors."""
+        prior = self.prior_on(mode)
+        if length < SHORTEST_ORDERED_MODE or not self.is_smoothed(mode):
+            return prior or INDEPENDENT
+        if isinstance(prior, Constraint):
+            return Combined(prior, Smooth())
+        return Smooth(ordered[mode]) if self.smooth == "auto" else Smooth()
 
-        solved = (n for n in range(len(state.factors)) if n == self.symmetry.leader(n))
-        return {n: prior(n, len(state.factors[n])) for n in solved if n not in state.whole}
+    def is_ordered(self, mode: int, factor: Array, seen: Array) -> ArrayLike:
+        """Whether a prior is to compare the rows of ``mode``'s ``factor``, of which some are ``seen``."""
+        if (prior := self.prior_on(mode)) and not prior.ALLOWS_ROW_UNITS:
+            return True
+        if len(factor) < SHORTEST_ORDERED_MODE or not self.is_smoothed(mode):
+            return False
+        return self._looks_smooth(factor, seen) if self.smooth == "auto" else True
 
-    def _iteration(self, data: Observations, state: AutoState) -> Iteration:
-        terms = self.strength, self.penalty, self.row_priors(state), self.symmetry
-        if self.constrained:
-            core = self.nonnegative is True
-            return ConstrainedIteration(*terms, data.sampling, state, nonnegative_core=core)
-        kind = Iteration if state.posteriors is None else VariationalIteration
-        return kind(*terms, data.sampling, state)
-
-    def _prepared(self, data: Observations, state: AutoState) -> AutoState:
-        """A first state, made symmetric where it must be, and still free of any constraints."""
-        state = state.replace(likelihood=state.likelihood.tied(self.symmetric))
-        return self._iteration(data, state).tied(unbound(state) if self.constrained else state)
+    def _looks_smooth(self, factor: Array, seen: Array) -> Array:
+        return looks_ordered(factor, seen)
 
     def suited(self, given: Given, ranks: RankRange) -> Self:
         self.penalty.check(given.real_dtype)
@@ -218,9 +211,16 @@ class Auto(Method[AutoState]):
                 f"nonnegative=True would keep the logarithm or log-odds of {self.family.name} "
                 "above 0, and its means are positive anyway: name the modes, or leave it out"
             )
+        signed = self.nonnegative
+        signed = signed if isinstance(signed, bool) else from_zero("nonnegative", signed, order)
         settings.check_ranks(priors, symmetric, ranks.least, ranks.most, ranks.whole)
         return dataclasses.replace(
-            self, smooth=smooth, scale=scale, priors=priors, symmetric=symmetric
+            self,
+            smooth=smooth,
+            scale=scale,
+            priors=priors,
+            symmetric=symmetric,
+            nonnegative=signed,  # type: ignore[arg-type]
         )
 
     def unvalidated(self) -> Self:
@@ -255,120 +255,54 @@ class Auto(Method[AutoState]):
 
     def start(
         self,
-        data: Observations,
+        sources: Sources,
         capacity: tuple[int, ...],
         ranks: RankRange,
         key: Array,
         general: ArrayLike = True,
-    ) -> AutoState:
-        noise = self._noise(data, general)
-        return self._prepared(data, starts.cold(self, data, noise, capacity, ranks, key))
+    ) -> State:
+        recipe = self._recipe(sources, ranks, key, general)
+        return self._prepared(starts.cold(recipe, sources, capacity))
 
     def resume(
         self,
-        data: Observations,
+        sources: Sources,
         start: WarmStart,
         ranks: RankRange,
         key: Array,
         general: ArrayLike = True,
-    ) -> AutoState:
-        noise = self._noise(data, general, start.log_scales)
-        state = self._prepared(data, starts.warm(self, data, noise, start, ranks, key))
-        return self._with_order(data, state)
+    ) -> State:
+        recipe = self._recipe(sources, ranks, key, general, start.log_scales)
+        return with_order(sources, self._prepared(starts.warm(recipe, sources, start)))
 
-    def _noise(
-        self, data: Observations, general: ArrayLike, log_scales: Array | None = None
-    ) -> Likelihood:
-        """The likelihood that the settings and the weights call for, before it has learned."""
-        noise = self.family.extended(data, self.scale, bool(self.robust), general, log_scales)
-        return noise.tied(self.symmetric)
+    def _recipe(
+        self,
+        sources: Sources,
+        ranks: RankRange,
+        key: Array,
+        general: ArrayLike,
+        log_scales: Array | None = None,
+    ) -> starts.Recipe:
+        noise, modes = (self.scale, bool(self.robust), general), modes_of(sources)
+        likelihoods = [
+            source.untrained(*noise, [is_shared(n, modes) for n in source.modes], log_scales)
+            for source in sources
+        ]
+        return starts.Recipe(self, *self._parts(ranks), likelihoods, ranks, key)
 
-    def for_iterating(self, state: AutoState) -> AutoState:
-        smooth = tuple(np.flatnonzero(state.ordered).tolist())
+    def _parts(self, ranks: RankRange) -> tuple[type[Structure], type[Search]]:
+        return FullCore, free_search(ranks)
+
+    def _prepared(self, state: State) -> State:
+        """A first state, made ready for any constraints."""
+        return (
+            under_constraints(state, self.nonnegative is True) if self._has_constraints else state
+        )
+
+    def for_iterating(self, state: State) -> State:
+        smooth = tuple(n for n in np.flatnonzero(state.ordered).tolist() if self.is_smoothed(n))
         method = dataclasses.replace(self, smooth=smooth, scale=(), robust=False)
-        return self.with_solves(state.replace(method=method))
-
-    def with_solves(self, state: AutoState) -> AutoState:
-        if state.whole:  # its rows are the core's slices, whose covariances are not formed
-            return state
-        xp = state.core.__array_namespace__()  # the driver's states are on the host
-        identities = tuple(xp.eye(a.shape[1], dtype=a.dtype) for a in state.factors)
-        blank = {n: p.blank_precisions(state.factors[n]) for n, p in self.row_priors(state).items()}
-        precisions = tuple(map(blank.get, range(len(state.factors))))
-        return state.replace(solves=Solves(precisions, identities, state.variance))
-
-    def begin_round(self, data: Observations, state: AutoState) -> AutoState:
-        working, level = state.likelihood.levelled(state.likelihood.working(data, state))
-        variance = jnp.where(state.is_starting, 1, state.variance / level**2)
-        state = state.replace(core=state.core / level, scale=state.scale * level, variance=variance)
-        grown = state.likelihood.stepped(data, state, working, self._iteration(data, state).grow)
-        grown = self._with_order(data, grown)
-        # A settled fit that gained nothing has converged.
-        return grown.replace(status=status_after(grown.search.settled, grown.objective))
-
-    def normalised(self, data: Observations, state: AutoState) -> AutoState:
-        """A warm start in the fixed gauge, with every slice past its probation."""
-        seen, age = data.sampling.seen, jnp.maximum(state.search.age, SEARCH.warm_up)
-        core, factors = gauge.normalise(state.core, state.factors, state.rank, seen, state.whole)
-        return state.replace(core=core, factors=tuple(factors)).searching(age=age)
-
-    def _with_order(self, data: Observations, state: AutoState) -> AutoState:
-        def ordered(mode: int, length: int) -> ArrayLike:
-            if prior := self.prior_on(mode):
-                return not prior.ALLOWS_ROW_UNITS
-            if length < SHORTEST_ORDERED_MODE or mode in state.whole:
-                return False
-            if self.smooth == "auto":
-                return self._looks_smooth(state.factors[mode], data.sampling.seen[mode])
-            return mode in self.smooth
-
-        found = jnp.stack([ordered(mode, length) for mode, length in enumerate(data.shape)])
-        settled = state.search.settled & ~jnp.any(found & ~state.ordered)
-        return state.replace(ordered=state.ordered | found).searching(settled=settled)
-
-    def _looks_smooth(self, factor: Array, seen: Array) -> Array:
-        """Whether ``smooth="auto"`` is to smooth this factor."""
-        return looks_ordered(factor, seen)
-
-    def iterate(self, data: Observations, state: AutoState, tol: Array) -> AutoState:
-        return self._iteration(data, state).iterate(data, tol)
-
-    def fixed_point_map(
-        self, data: Observations, state: AutoState, solution: AutoState
-    ) -> AutoState:
-        noise = state.likelihood.rebuilt(self.family, data).tied(self.symmetric)
-        state = state.replace(likelihood=noise).searching(age=state.search.age.clip(SEARCH.warm_up))
-        state = self._iteration(data, state).in_gauge(state)[0]
-        (working, learned), iteration = noise.linearised(data, state), self._iteration(data, state)
-        moved = iteration.descend(working, learned, iteration.weighing(), exact=True)
-        model, live = Tucker(moved.core, moved.factors), live_slices(state.rank, state.core.shape)
-        core, changes = gauge.aligning(model, solution.factors, live, iteration.fixed)
-        solves = moved.solves and moved.solves._replace(
-            bases=tuple(map(matmul, moved.solves.bases, changes))
-        )
-        return moved.replace(
-            core=core, factors=tuple(map(matmul, moved.factors, changes)), solves=solves
-        )
-
-    def finish(self, data: Observations, state: AutoState) -> Estimate:
-        # A converged state is normalised already, but the derivative that it carries is not.
-        seen, units = data.sampling.seen, state.likelihood.log_units
-        iteration = self._iteration(data, state)
-        feasible = iteration.feasible(state)
-        core, factors = Tucker(feasible.core, feasible.factors)
-        if units is not None:
-            modes = state.whole, iteration.fixed
-            core, factors = gauge.graded_qr(
-                core, times_rows(factors, units), state.rank, seen, *modes
-            )
-        peak = jax.lax.stop_gradient(jnp.max(jnp.abs(core)))
-        peak = jnp.where(peak > 0, peak, 1)
-        final = iteration.in_gauge(feasible.replace(core=core / peak, factors=tuple(factors)))[0]
-        core, factors = final.core, final.factors
-        level = factors if units is None else times_rows(factors, -units)
-        live = live_slices(state.rank, core.shape)
-        changes = tuple(map(gauge.coefficients, level, state.factors, live))
-        return Estimate(core * peak * state.scale, tuple(factors), changes)
+        return state.replace(method=method).with_solves()
 
 
 def _checked_likelihood(likelihood: Likelihood | str) -> Likelihood:

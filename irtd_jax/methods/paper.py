@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from irtd_jax.aliases import Scalar
+from irtd_jax.engine.model import Model, Noise, RankRange, WarmStart
+from irtd_jax.engine.search import Search
+from irtd_jax.engine.source import Sources
+from irtd_jax.engine.state import State, status_after
+from irtd_jax.engine.structure import Structure
 from irtd_jax.inputs.settings import check_count, check_flag, check_number
-from irtd_jax.methods.state import (
-    Method,
-    RankRange,
-    State,
-    WarmStart,
-    register_method,
-    status_after,
-)
+from irtd_jax.likelihoods.gaussian import GAUSSIAN
+from irtd_jax.methods.base import Method, register_method
 from irtd_jax.observations import Given, Observations
 from irtd_jax.penalties import LOG_SUM, Penalty, check_penalty
 from irtd_jax.tucker import Tucker, along, expand, hosvd, inner, squared, unfold
@@ -33,7 +32,7 @@ from irtd_jax.updates.pruning import live_slices, prune
 
 @register_method
 @dataclasses.dataclass(frozen=True)
-class Paper(Method[State]):
+class Paper(Method):
     """Algorithm 1 of Yang, Fang, Li and Zeng (2016), with the settings of their experiments.
 
     On the data Y scaled to unit RMS, with the mask O, and from a core at full rank, it minimises
@@ -121,55 +120,69 @@ class Paper(Method[State]):
 
     def start(
         self,
-        data: Observations,
+        sources: Sources,
         capacity: tuple[int, ...],
         ranks: RankRange,
         key: Array,
         general: ArrayLike = True,
     ) -> State:
-        return State.blank(self, hosvd(data.targets, capacity), data.scale, np.array(capacity))
+        return self._first(sources, hosvd(sources[0].data.targets, capacity), capacity, ranks, key)
 
     def resume(
         self,
-        data: Observations,
+        sources: Sources,
         start: WarmStart,
         ranks: RankRange,
         key: Array,
         general: ArrayLike = True,
     ) -> State:
-        model = Tucker(start.model.core / data.scale, start.model.factors)
-        return State.blank(self, model, data.scale, start.rank)
+        model = Tucker(start.model.core / sources[0].data.scale, start.model.factors)
+        return self._first(sources, model, start.rank, ranks, key)
 
-    def iterate(self, data: Observations, state: State, tol: Array) -> State:
-        model, rank = prune(*self._descend(data, state), self.prune_ratio, self.prune_below)
-        moved, errors = self._moved(data, state.replace(rank=rank), model)
+    def _first(
+        self, sources: Sources, start: Tucker, rank: Any, ranks: RankRange, key: Array
+    ) -> State:
+        model = Model.of(start, sources[0].modes, jnp.asarray(rank, np.int32))
+        noises = [Noise.unknown(GAUSSIAN, sources[0].data.scale)]
+        return State.first(
+            self, Structure(), Search.begun(ranks, key, model), model, noises, sources
+        )
+
+    def begin_round(self, sources: Sources, state: State) -> State:
+        return state  # it only prunes
+
+    def iterate(self, sources: Sources, state: State, tol: Array) -> State:
+        data, old = sources[0].data, state.own_model()
+        model, rank = prune(*self._descend(data, old), self.prune_ratio, self.prune_below)
+        moved, errors = self._moved(data, state.with_model(model, rank))
         live = [used.astype(data.dtype) for used in live_slices(rank, model.core.shape)]
         penalty = surrogate.log_sum(model.core, live, penalty=self.penalty)
         objective = surrogate.objective(penalty, errors, model.factors, self.lambda1, self.lambda2)
-        change = expand(*model) - expand(state.core, state.factors)
+        change = expand(*model) - expand(*old)
         return moved.replace(
             iteration=state.iteration + 1,
             status=status_after(jnp.mean(squared(change)) < tol**2, objective),
             objective=objective,
         )
 
-    def fixed_point_map(self, data: Observations, state: State, solution: State) -> State:
-        return self._moved(data, state, self._descend(data, state))[0]
+    def fixed_point_map(self, sources: Sources, state: State, solution: State) -> State:
+        data = sources[0].data
+        return self._moved(data, state.with_model(self._descend(data, state.own_model())))[0]
 
-    def _moved(self, data: Observations, state: State, model: Tucker) -> tuple[State, Array]:
-        """The state at ``model``, and its standardised residual."""
-        errors = data.standardised(data.residual(*model))
+    def _moved(self, data: Observations, state: State) -> tuple[State, Array]:
+        """The state with the noise that its model leaves, and the standardised residual."""
+        errors = data.standardised(data.residual(*state.own_model()))
         energy = inner(errors, errors) + 1e-30  # a root has no slope at zero
-        return state.replace(
-            core=model.core,
-            factors=tuple(model.factors),
-            error=data.scale * jnp.sqrt(energy / data.sampling.total),
-            deviation=data.scale * jnp.sqrt(noise_variance(energy, state.rank, data.sampling)),
+        variance = noise_variance(energy, state.rank, data.sampling)
+        return state.with_noises(
+            variance=[variance],
+            error=[data.scale * jnp.sqrt(energy / data.sampling.total)],
+            deviation=[data.scale * jnp.sqrt(variance)],
         ), errors
 
-    def _descend(self, data: Observations, state: State) -> Tucker:
+    def _descend(self, data: Observations, model: Tucker) -> Tucker:
         """Decrease the surrogate at the current core: first the core, then each factor."""
-        core, factors = state.core, list(state.factors)
+        core, factors = model.core, list(model.factors)
         weights = surrogate.weights(core, penalty=self.penalty)
         if self.core_update == "closed_form":
             core = closed_form_core(data, factors, weights, self.lambda1)

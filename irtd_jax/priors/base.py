@@ -51,8 +51,6 @@ class Rows(NamedTuple):
 class Prior(Term):
     """What is known of one mode's factor. This class knows nothing: its rows are independent."""
 
-    # Whether it means the same after the columns are mixed, so that the HOSVD gauge may be used.
-    ROTATES: ClassVar[bool] = True
     # Whether it tells the rows apart, and so can predict a slice that has no observation.
     PREDICTS: ClassVar[bool] = False
     # Whether it means the same after each row is divided by its slice's own unit.

@@ -35,7 +35,7 @@ class Constraint(Prior):
     [-1.0, 1.0]
     """
 
-    ROTATES = ALLOWS_ROW_UNITS = False
+    ALLOWS_ROW_UNITS = False
     STATIC = (str, int)  # so that a count can index
     # Whether it acts on each entry alone. Each row can then take its own step, 1 / G_i[r,r].
     ENTRYWISE: ClassVar[bool] = False

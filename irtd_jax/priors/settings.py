@@ -9,7 +9,7 @@ import numpy as np
 from irtd_jax.inputs.settings import Modes, checked_modes, from_zero
 from irtd_jax.observations import Given, split_of
 from irtd_jax.priors.base import Prior
-from irtd_jax.priors.constraints import NonNegative, Unimodal
+from irtd_jax.priors.constraints import Constraint, NonNegative, Unimodal
 
 
 def checked_priors(priors: Any) -> dict[int, Prior] | None:
@@ -72,7 +72,8 @@ def priors_by_mode(
 ) -> dict[int, Prior]:
     """Every prior that the settings ask for, ready for the data, by its mode counted from 0.
 
-    That of the ``symmetric`` modes stands once, under the first of them.
+    That of the ``symmetric`` modes stands once, under the first of them. A mode with side
+    information keeps that alone: `Auto.prior_on` adds its non-negativity.
     """
     order, found = len(given.shape), dict[int, Prior]()
 
@@ -88,11 +89,12 @@ def priors_by_mode(
     signed = nonnegative if isinstance(nonnegative, tuple) else tuple(range(order * nonnegative))
     for mode in map(int, from_zero("nonnegative", signed, order)):
         prior = found.setdefault(leader(mode), NonNegative())
-        if not isinstance(prior, NonNegative | Unimodal):
+        if isinstance(prior, Constraint) and not isinstance(prior, NonNegative | Unimodal):
             raise ValueError(
-                f"mode {mode} cannot be both nonnegative and under the prior "
+                f"mode {mode} cannot be both nonnegative and under the constraint "
                 f"{type(prior).__name__}: give nonnegative a tuple of the other modes"
             )
+        NonNegative().for_mode(given, mode)
     return {mode: prior.for_mode(given, mode) for mode, prior in sorted(found.items())}
 
 
@@ -119,11 +121,11 @@ def in_order_of(
 
 
 def smooth_modes(smooth: Modes, priors: Mapping[int, Prior], symmetric: Sequence[int]) -> Modes:
-    """``smooth``, with all the ``symmetric`` modes if it names one, and none that has a prior."""
+    """``smooth``, with all the ``symmetric`` modes if it names one, and none with side information."""
     if smooth == "auto":
         return smooth
     modes = {*smooth, *(symmetric if set(smooth) & set(symmetric) else ())}
-    for mode in modes & set(priors):
+    for mode in (n for n in modes & set(priors) if not isinstance(priors[n], Constraint)):
         raise ValueError(
             f"mode {mode} cannot be both smooth and under the prior "
             f"{type(priors[mode]).__name__}: leave it out of smooth"

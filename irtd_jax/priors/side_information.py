@@ -12,7 +12,8 @@ from irtd_jax.inputs.labels import label_order
 from irtd_jax.observations import Given
 from irtd_jax.priors import eigenvectors
 from irtd_jax.priors.base import Prior
-from irtd_jax.priors.spectral import Spectral
+from irtd_jax.priors.spectral import Extension, Spectral
+from irtd_jax.tucker import matmul
 
 WEAKEST = 1e-7  # of the largest eigenvalue: below it, a vector is rounding error in float32
 
@@ -98,7 +99,12 @@ class SideInformation(Prior):
         if not len(roughness):
             raise ValueError(f"{name} tells no two slices of mode {mode} apart: leave it out")
         constant = np.full((length, 1), length**-0.5, vectors.dtype)
-        return Spectral(xp.concatenate([constant, vectors], axis=1), xp.asarray(roughness))
+        basis = xp.concatenate([constant, vectors], axis=1)
+        return Spectral(basis, xp.asarray(roughness), self._extension(matrix, vectors, xp))
+
+    def _extension(self, matrix: Any, vectors: Any, xp: Any) -> Extension | None:
+        """The map from a new slice's row of the ``matrix`` to its row of these ``vectors``."""
+        return None
 
     def _spectrum(self, matrix: Any, xp: Any) -> tuple[Any, Any]:
         """Orthonormal vectors (I, K) that sum to zero, and their roughness (K,), which rises."""
@@ -168,6 +174,12 @@ class Kernel(SideInformation):
             return matrix[:, :0], ()
         return _strong(*eigenvectors.leading(matrix, 0, matrix.shape[0] * _spread(matrix)), xp)
 
+    def _extension(self, matrix: Any, vectors: Any, xp: Any) -> Extension:
+        values = (vectors * _product(matrix, vectors, xp)).sum(axis=0, keepdims=True)
+        return Extension(
+            matrix.mean(axis=0), vectors / xp.where(values > 0, values, np.inf), (), True
+        )
+
 
 class Features(SideInformation):
     """Slices with like attributes are alike: the prior's basis is the features' principal axes.
@@ -183,6 +195,7 @@ class Features(SideInformation):
     SQUARE = False
 
     def __init__(self, matrix: Data) -> None:
+        self.columns: tuple[str, ...] = ()
         super().__init__(matrix)
 
     def _from_frame(self, frame: Any) -> Any:
@@ -191,16 +204,34 @@ class Features(SideInformation):
         frame = pd.DataFrame(frame).infer_objects()
         if len(holey := frame.columns[frame.isna().any()]):
             raise ValueError(f"Features holds NaN in column {holey[0]!r}: fill it in, or drop it")
-        return pd.get_dummies(frame)
+        frame = pd.get_dummies(frame)
+        self.columns = tuple(map(str, frame.columns))
+        return frame
 
     def _spectrum(self, matrix: Any, xp: Any) -> tuple[Any, Any]:
-        peaks = abs(matrix).max(axis=0, keepdims=True)
-        centred = matrix / xp.where(peaks > 0, peaks, 1)
-        centred -= centred.mean(axis=0, keepdims=True)
-        variances = (centred**2).mean(axis=0, keepdims=True)
-        varies = variances > (100 * np.finfo(centred.dtype).eps) ** 2
-        standard = varies * centred / xp.sqrt(xp.where(varies, variances, 1))
-        return _strong(*eigenvectors.principal(standard), xp)
+        return _strong(*eigenvectors.principal(_standardised(matrix, xp)[0]), xp)
+
+    def _extension(self, matrix: Any, vectors: Any, xp: Any) -> Extension:
+        standard, gains = _standardised(matrix, xp)
+        axes = _product(standard.T, vectors, xp)  # each as long as its singular value
+        values = (axes**2).sum(axis=0, keepdims=True)
+        loadings = gains.T * axes / xp.where(values > 0, values, np.inf)
+        return Extension(matrix.mean(axis=0), loadings, self.columns, False)
+
+
+def _standardised(matrix: Any, xp: Any) -> tuple[Any, Any]:
+    """Features (I, F) at mean 0 and variance 1, unless constant; and the gains (1, F) for that."""
+    peaks = abs(matrix).max(axis=0, keepdims=True)
+    centred = matrix / (peaks := xp.where(peaks > 0, peaks, 1))
+    centred -= centred.mean(axis=0, keepdims=True)
+    variances = (centred**2).mean(axis=0, keepdims=True)
+    varies = variances > (100 * np.finfo(centred.dtype).eps) ** 2
+    gains = varies / xp.sqrt(xp.where(varies, variances, 1))
+    return centred * gains, gains / peaks
+
+
+def _product(left: Any, right: Any, xp: Any) -> Any:
+    return left @ right if xp is np else matmul(left, right)
 
 
 def _spread(kernel: Any) -> Any:

@@ -34,6 +34,16 @@ class Precisions(NamedTuple):
     misfits: Array  # (I, R): |Λ e_i|² / σ², by which the variances are checked
 
 
+class Extension(NamedTuple):
+    """How the basis reaches a new slice: its row is (x − centre) · loadings, without the constant,
+    for the slice's features or similarities x."""
+
+    centre: Array  # (F,)
+    loadings: Array  # (F, K − 1)
+    columns: tuple[str, ...]  # the features' names, if they had any
+    square: bool  # whether x holds similarities to the fitted slices
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Spectral(Prior):
     """The prior in an orthonormal ``basis`` U (I, K), which is the constant and then the smoothest
@@ -41,6 +51,7 @@ class Spectral(Prior):
 
     basis: Array
     roughness: Array
+    extension: Extension | None = None
 
     PREDICTS, ALLOWS_ROW_UNITS = True, False
 
@@ -110,6 +121,18 @@ class Spectral(Prior):
             whole = smooth.T + 1 / xp.linalg.diagonal(pull).real[None]
             smooth = smooth.T + xp.clip(excess, 0, 100)[None] * whole
             return own + (leaning * smooth[:, None].astype(own.dtype)) @ leaning.conj().mT
+
+    def extended(self, factor: Array, places: Array) -> tuple[Array, Array]:
+        """The Gaussian process's means and variances (m, R) at new rows, from a fitted ``factor``
+        (I, R). ``places`` (m, K − 1) are those rows of the basis."""
+        exact = jnp.full(factor.shape, np.inf, factor.real.dtype)
+        _, signal, nugget = self._learned(factor, exact, exact=True)
+        mean, shares = jnp.mean(factor, axis=0), (signal / (signal + nugget[None]))[1:]
+        coefficients = shares * self._analysed(factor - mean[None])[1:]
+        variances = nugget[None] * (1 + matmul(places**2, shares))
+        return mean[None] + matmul(places.astype(factor.dtype), coefficients), variances * jnp.any(
+            factor != 0, axis=0
+        )[None]
 
     def _synthesised(self, coefficients: Array) -> Array:
         return matmul(self.basis.astype(coefficients.dtype), coefficients)

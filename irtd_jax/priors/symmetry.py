@@ -53,15 +53,6 @@ class Symmetry:
         copies = np.array([*map(self.copies, range(len(sampling.seen)))], sampling.lengths.dtype)
         return sampling._replace(lengths=sampling.lengths * copies)
 
-    def with_factor(self, factors: Sequence[Array], mode: int, rows: Array) -> tuple[Array, ...]:
-        """``factors`` once ``mode``, which is no follower, has been solved for these ``rows``.
-
-        A factor that stands k times in the model moves in all k places, so by 1/k of the step.
-        """
-        if mode in self.modes:
-            rows = factors[mode] + (rows - factors[mode]) / len(self.modes)
-        return self.shared([*factors[:mode], rows, *factors[mode + 1 :]])
-
     def orders(self, order: int) -> list[list[int]]:
         """Each permutation of a tensor's modes that moves only the symmetric ones."""
         moves = (dict(zip(self.modes, p, strict=True)) for p in itertools.permutations(self.modes))

@@ -12,19 +12,21 @@ error. The same `Choosing` runs inside a traced program, and between the driver'
 
 import dataclasses
 import enum
+import functools
+import operator
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from irtd_jax.engine.source import Sources
+from irtd_jax.engine.state import State
 from irtd_jax.execution.branching import either, when
 from irtd_jax.methods.auto import Auto
-from irtd_jax.methods.auto_state import AutoState
-from irtd_jax.methods.rank_search import SEARCH
-from irtd_jax.observations import Observations
+from irtd_jax.searches.rules import SEARCH
 from irtd_jax.selection.fitter import Judge, TracedJudge, reopened_on
 from irtd_jax.selection.residual_test import fails_residual_test
 from irtd_jax.selection.run import Run
@@ -44,15 +46,28 @@ def prefers_general(found: Score) -> Array:
     return (found.gap <= margin) & ~(found.lost_signal > 2)
 
 
-def with_heavy_tails(state: AutoState) -> AutoState:
+def with_heavy_tails(state: State) -> State:
     """A Gaussian fit that has won, so that its large residuals are signal."""
-    return state.replace(outlier_limit=0 * state.outlier_limit + SIGNAL_LIMIT)
+    return state.with_noises(
+        outlier_limit=[0 * n.outlier_limit + SIGNAL_LIMIT for n in state.noises]
+    )
 
 
-def fails(data: Observations, state: AutoState, method: Auto) -> Array:
-    """Whether the Gaussian's residual shows anything that ``method`` may model."""
-    final = state.done | state.has_lingered(SEARCH.longest_round)
-    return fails_residual_test(data, state, method, final)
+def is_testable(state: State, source: int) -> Array:
+    """Whether the rounds have stopped halving a source's residual, so that it may be tested."""
+    return state.done | (state.search.has_reached(source) & state.search.is_stalled(state, source))
+
+
+def fails(sources: Sources, state: State, method: Auto, finished: Any = False) -> Array:
+    """Whether a Gaussian residual shows anything that ``method`` may model. Unless the fit has
+    ``finished``, only the sources that are testable count."""
+    verdicts = []
+    for k, source in enumerate(sources):
+        if source.family.QUADRATIC:
+            final = finished | state.done | state.search.has_lingered(k)
+            failed = fails_residual_test(source, state.part(k), state, method, final)
+            verdicts.append(failed & (finished | is_testable(state, k)))
+    return functools.reduce(operator.or_, verdicts)
 
 
 class Stage(enum.IntEnum):
@@ -68,61 +83,65 @@ class Choosing(Run):
     """The stages as a state machine, whose ``state`` is always the best model so far. One traced
     iteration serves them all: the Gaussian is the general model with its numbers frozen."""
 
-    state: AutoState
-    current: AutoState  # the fit that the next iteration continues
-    kept: AutoState  # the fit to all the entries, which the trials set aside
-    general: AutoState  # the general trial
+    state: State
+    current: State  # the fit that the next iteration continues
+    kept: State  # the fit to all the entries, which the trials set aside
+    general: State  # the general trial
     stage: Array
     least: Array  # the present trial's least held-out error
     leads: Array  # whether the general trial is the best so far
 
     @classmethod
-    def begin(cls, state: AutoState, chosen: ArrayLike) -> Self:
+    def begin(cls, state: State, chosen: ArrayLike) -> Self:
         stage = 0 * state.iteration + np.int32(Stage.CHOSEN) * chosen
-        return cls(state, state, state, state, stage, state.scale + np.inf, stage < 0)
+        return cls(state, state, state, state, stage, state.objective + np.inf, stage < 0)
 
     @property
-    def running(self) -> AutoState:
+    def running(self) -> State:
         return self.current
 
     @property
     def in_trial(self) -> Array:
         return (self.stage > Stage.GAUSSIAN.value) & (self.stage < Stage.CHOSEN.value)
 
-    def training(self, data: Observations, judge: Judge | None = None) -> Observations:
-        part = (judge or TracedJudge(self.state)).part
-        return when(self.in_trial, lambda data: part(data, held=False), data)
+    def training(self, sources: Sources, judge: Judge | None = None) -> Sources:
+        split = (judge or TracedJudge(self.state)).split
+        return when(self.in_trial, lambda sources: split(sources, held=False), sources)
 
     def tolerance(self, tol: Array) -> Array:
         return tol.clip(SEARCH.calm * self.in_trial.astype(tol.dtype))
 
-    def reviewed(self, data: Observations, state: AutoState, judge: Judge | None = None) -> Self:  # type: ignore[override]
+    def reviewed(self, sources: Sources, state: State, judge: Judge | None = None) -> Self:  # type: ignore[override]
         judge = judge or TracedJudge(state)
         first, second, third = (self.stage == number for number in range(Stage.CHOSEN))
         paused = state.done | state.due | (state.iteration % STRETCH == 0)
-        # The test waits until the rounds have stopped halving the residual.
-        tested = first & paused & (state.done | state.is_stalled)
+        testable = (is_testable(state, k) for k in range(len(sources)))
+        tested = first & paused & functools.reduce(operator.or_, testable)
         tested &= state.status != Status.NOT_FINITE.value
-        failed = when(tested, lambda _: judge.call(fails, data, state, judge.method), tested)
+        failed = when(tested, lambda _: judge.call(fails, sources, state, judge.method), tested)
         trial, general = self.in_trial, either(second, state, self.general)
         kept = either(trial, self.kept, state)
 
         def scored(_: tuple[Array, Array]) -> tuple[Array, Array]:
-            found = judge.score(judge.part(data, held=True), general, either(third, state, kept))
+            found = judge.score(
+                judge.split(sources, held=True), general, either(third, state, kept)
+            )
             return either(third, found.rival_mae, found.mae), prefers_general(found)
 
         error, ahead = when(trial & paused, scored, (self.least, self.leads))
-        least = either(state.due & (error < self.least), error, self.least)
+        reached = state.search.has_reached(len(sources) - 1)  # or its error says nothing yet
+        least = either(reached & state.due & (error < self.least), error, self.least)
         spent = paused & (state.elapsed >= STOPPING.longest_trial)
-        ended = trial & (state.done | spent | (state.due & STOPPING.overfits(error, least)))
+        spent |= state.due & STOPPING.overfits(error, least)
+        ended = trial & (state.done | (reached & spent))
         leads = either(third & ~ended, self.leads, ahead)
         decided = ended & (third | (leads & (kept.status == Status.CONVERGED.value)))
 
-        def refined(winner: AutoState) -> AutoState:
-            return judge.call(reopened_on, data, winner).replace(solves=winner.solves)
+        def refined(winner: State) -> State:
+            return judge.call(reopened_on, sources, winner).replace(solves=winner.solves)
 
-        def started(_: AutoState) -> AutoState:
-            seen = when(~decided, lambda data: judge.part(data, held=False), data)
+        def started(_: State) -> State:
+            seen = when(~decided, lambda sources: judge.split(sources, held=False), sources)
             return judge.start(seen, failed | decided, state.iteration)
 
         best = either(leads, general, kept).at_iteration(state.iteration)
@@ -130,7 +149,7 @@ class Choosing(Run):
         best = best.replace(status=either(trial | failed, running, best.status))
         best = when(decided & leads, refined, when(decided & ~leads, with_heavy_tails, best))
         # Near the sampling limit a trial can miss the signal that all the entries would show.
-        lost = leads & (general.noise_share > 1 / 2)
+        lost = leads & (general.noises[0].variance > 1 / 2)
         current = when(failed | (ended & (lost | ~decided)), started, either(decided, best, state))
         stage = either(decided, 0 * self.stage + Stage.CHOSEN.value, self.stage + (failed | ended))
         least = either(ended, least + np.inf, least)
@@ -140,24 +159,24 @@ class Choosing(Run):
 
 def choose(
     judge: Judge,
-    data: Observations,
-    state: AutoState,
+    sources: Sources,
+    state: State,
     last: int,
-    converge: Callable[..., AutoState],
-) -> AutoState:
+    converge: Callable[..., State],
+) -> State:
     """`Choosing` under the driver, from a Gaussian ``state`` until iteration ``last``.
 
     ``converge(run, seen, proceed)`` iterates the running fit until ``proceed(state)`` refuses.
     """
     run = Choosing.begin(state, False)
 
-    def proceed(state: AutoState) -> bool:
+    def proceed(state: State) -> bool:
         nonlocal run
-        stage, run = run.stage, run.reviewed(data, state, judge)
+        stage, run = run.stage, run.reviewed(sources, state, judge)
         return bool(run.stage == stage)
 
     while not run.done and run.iteration < last:
-        stage, state = run.stage, converge(run, run.training(data, judge), proceed)
+        stage, state = run.stage, converge(run, run.training(sources, judge), proceed)
         if run.stage == stage:
             proceed(state)
     return run.state

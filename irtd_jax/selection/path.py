@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irtd_jax.methods.auto_state import AutoState
-from irtd_jax.observations import Observations
+from irtd_jax.engine.source import Sources
+from irtd_jax.engine.state import State
 from irtd_jax.selection import scarce_data
 from irtd_jax.selection.fitter import Fitter
-from irtd_jax.selection.noise_model import prefers_general, with_heavy_tails
-from irtd_jax.selection.residual_test import fails_residual_test
+from irtd_jax.selection.noise_model import fails, prefers_general, with_heavy_tails
 from irtd_jax.selection.stopping import STOPPING
 from irtd_jax.status import Diverged
 from irtd_jax.tucker import Tucker
@@ -27,21 +26,28 @@ Veto = Callable[[Tucker], bool]
 class Trial(NamedTuple):
     """The best fit without the held-out entries."""
 
-    state: AutoState
-    error: float  # its RMSE on them, in the data's units, without the outliers
+    state: State
+    errors: tuple[float, ...]  # each source's RMSE on them, in its units, without the outliers
     share: float  # its loss as a share of the mean's, each slice in its own unit
-    has_outliers: bool  # among the held-out values
+    has_outliers: tuple[bool, ...]  # among each source's held-out values
     rival: Tucker | None = None  # the earliest model that predicted nearly as well
+
+    @property
+    def error(self) -> float:
+        """That of the first source, as the ``model`` and the ``rival`` are."""
+        return self.errors[0]
 
     @property
     def model(self) -> Tucker:
         """The best model η, padded, in the data's units."""
-        return self.state.tucker
+        return self.state.part().tucker
 
     @property
     def beats_mean(self) -> bool:
         """Or is exact, as the mean is on constant data."""
-        return self.share < STOPPING.beats_mean or self.error <= 1e-5 * float(self.state.scale)
+        return self.share < STOPPING.beats_mean or self.error <= 1e-5 * float(
+            self.state.noises[0].scale
+        )
 
 
 @dataclasses.dataclass
@@ -53,14 +59,14 @@ class _Path:
     """
 
     fitter: Fitter
-    train: Observations
-    test: Observations
+    train: Sources
+    test: Sources
     tol: float
     in_reach: Veto
-    state: AutoState
-    mean: AutoState  # the constant, which is the model to beat
+    state: State
+    mean: State  # the constant, which is the model to beat
     best: Trial | None = None
-    seed: AutoState | None = None  # the best under no less than the method's own strength
+    seed: State | None = None  # the best under no less than the method's own strength
     vetoed: bool = False
     seen: list[tuple[float, Tucker]] = dataclasses.field(default_factory=list)
 
@@ -74,12 +80,12 @@ class _Path:
 
     def advance(self, strength: float) -> bool:
         """Fit at ``strength``. False once more rank has made the prediction worse."""
-        strong = np.asarray(strength, self.train.dtype)
-        state = self.state.replace(method=dataclasses.replace(self.state.method, strength=strong))  # type: ignore[type-var]
+        strong = np.asarray(strength, self.train[0].data.dtype)
+        state = self.state.replace(method=dataclasses.replace(self.state.method, strength=strong))
         state = state.reopened(may_grow=True).searching(due=state.due)
 
-        def proceed(state: AutoState) -> bool:
-            return not (state.due and state.is_feasible) or self._improves(state)
+        def proceed(state: State) -> bool:
+            return not (state.due and state.search.is_presentable(state)) or self._improves(state)
 
         try:
             self.state = self.fitter.converge(self.train, state, self.tol, None, proceed, True)
@@ -97,23 +103,25 @@ class _Path:
         state = self.fitter.widened(self.seed or self.state, rank)
         with contextlib.suppress(Diverged):  # the plain fit stands
             found = self._scored(self.fitter.converge(self.train, state, tol, trial=True))
-            if STOPPING.gains_beyond_luck(found.share, self.share, float(self.test.sampling.total)):
+            if STOPPING.gains_beyond_luck(
+                found.share, self.share, float(self.test[0].data.sampling.total)
+            ):
                 self.best = found
 
-    def _scored(self, state: AutoState) -> Trial:
+    def _scored(self, state: State) -> Trial:
         found = self.fitter.score(self.test, state, self.best.state if self.best else self.mean)
         share = float(found.ratio) * (self.best.share if self.best else 1)
-        self.seen.append((share, state.tucker))
-        return Trial(state, float(found.rmse), share, bool(found.outliers))
+        self.seen.append((share, state.part().tucker))
+        return Trial(state, (*found.rmse.tolist(),), share, (*(found.outliers > 0).tolist(),))
 
-    def _improves(self, state: AutoState) -> bool:
+    def _improves(self, state: State) -> bool:
         found = self._scored(state)
         if found.share < self.share or self.best is None:
             self.best = found
         larger = state.rank.sum() > self.best.state.rank.sum()
         # A fit that has found nothing yet says nothing about weaker penalties.
         telling = self.best.beats_mean or scarce_data.has_had_time(self.train, state)
-        self.vetoed = self.vetoed or not self.in_reach(state.tucker)
+        self.vetoed = self.vetoed or not self.in_reach(state.part().tucker)
         return not (
             self.vetoed or (STOPPING.overfits(found.share, self.share) and larger and telling)
         )
@@ -121,9 +129,9 @@ class _Path:
 
 def follow(
     fitter: Fitter,
-    data: tuple[Observations, Observations],
+    data: tuple[Sources, Sources],
     tols: tuple[float, float],
-    resumed: AutoState | None,
+    resumed: State | None,
     strongest: float,
     in_reach: Veto,
 ) -> Trial:
@@ -132,7 +140,7 @@ def follow(
     The ``tols`` are those of a plain fit and of a variational one."""
     method, own = fitter.method, float(fitter.method.strength)  # type: ignore[arg-type]
 
-    def begun(general: bool, state: AutoState | None = None) -> _Path:
+    def begun(general: bool, state: State | None = None) -> _Path:
         mean = fitter.start(data[0], general)
         return _Path(fitter, *data, tols[0], in_reach, state or mean, mean)
 
@@ -152,8 +160,9 @@ def follow(
         if strength > own and 0 < path.state.elapsed == search.age:
             continue  # nothing has been added since the start, so small steps would show nothing
         before, going = path.share, path.advance(strength)
-        untested = method.chooses_noise and len(paths) == 1 and not path.state.likelihood.discounts
-        if untested and fitter.call(fails_residual_test, data[0], path.state, method, np.True_):
+        discounts = any(noise.likelihood.discounts for noise in path.state.noises)
+        untested = method.chooses_noise and len(paths) == 1 and not discounts
+        if untested and fitter.call(fails, data[0], path.state, method, np.True_):
             paths.append(begun(True))
             going_too = paths[1].advance(strength)
             path.state = with_heavy_tails(path.state)
@@ -171,16 +180,16 @@ def follow(
     return path.trial._replace(rival=next(rivals, path.trial.model))
 
 
-def _variational_rank(fitter: Fitter, state: AutoState) -> np.ndarray | None:
+def _variational_rank(fitter: Fitter, state: State) -> np.ndarray | None:
     """The rank for a variational fit, which gains from slices too weak for a plain fit to keep.
 
     None unless rows hold few entries: very few in two modes, or few in data that is mostly missing.
     """
-    sampling = fitter.sampling
+    sampling = fitter.samplings[0]
     per_row = np.asarray(sampling.total / sampling.lengths)
     sparse = per_row < FEW_PER_ROW
     wanted = np.sum(per_row < FEW_PER_ROW / 2) >= 2 or (sparse.any() and sampling.fraction < 0.1)
-    able = state.core.dtype.kind == "f" and not np.any(state.search.ranks.least)
+    able = state.model.cores[0].dtype.kind == "f" and not np.any(state.search.ranks.least)
     able &= fitter.method.may_be_variational
     if not (wanted and able and state.rank.max() <= HIGHEST_VARIATIONAL):
         return None

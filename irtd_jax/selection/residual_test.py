@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.engine.model import Part
+from irtd_jax.engine.source import Source
+from irtd_jax.engine.state import State
 from irtd_jax.likelihoods import slice_statistics as slices
 from irtd_jax.methods.auto import Auto
-from irtd_jax.methods.auto_state import AutoState
-from irtd_jax.methods.rank_search import has_spike
-from irtd_jax.observations import Observations
+from irtd_jax.searches.given_rank import has_spike
 from irtd_jax.status import SIGNAL_LIMIT
 from irtd_jax.tucker import expand, squared
 from irtd_jax.updates.noise import FINEST, degrees_of_freedom
@@ -34,33 +35,33 @@ class ResidualTest:
     ridge_share: float = 0.01
     least_spare: int = 30  # observations beyond the free numbers; fewer say nothing of the noise
 
-    def fails(self, data: Observations, state: AutoState, method: Auto, final: Array) -> Array:
-        """Whether the residual shows what ``method`` may model: slice scales, or outliers.
+    def fails(self, source: Source, part: Part, state: State, method: Auto, final: Array) -> Array:
+        """Whether the residual of a source's ``part`` of the ``state`` shows what ``method`` may
+        model: slice scales, or outliers.
 
         Unless the residual is ``final``, only gross faults count.
         """
-        working, sampling = state.likelihood.undiscounted().working(data, state), data.sampling
+        data, sampling = source.data, source.data.sampling
+        working = part.likelihood.undiscounted().working(data, part)
         errors, total = working.data.standardised(working.residual), sampling.total
         counts, sums = slices.stacked(sampling.counts), slices.slice_table(data, errors, squared)
-        variance, leverages = jnp.sum(sums[0]) / total, slices.row_leverages(state.factors)
+        variance, leverages = jnp.sum(sums[0]) / total, slices.row_leverages(part.factors)
 
-        spare = counts * (1 - slices.absorbed_share(state, counts, sampling))
+        spare = counts * (1 - slices.absorbed_share(part, counts, sampling))
         logs = slices.safe_log(sums / jnp.maximum(spare, 1e-3))
         information = jnp.where(sums > 0, spare * data.parts / 2, 0)
         fourth_powers, peak = data.tail(errors, squared)
         excess = fourth_powers / total / variance**2 - (1 + 2 / data.parts)
         # Components that max_rank shuts out make every mode unequal, beyond what the tails explain.
-        most, beyond_tails = state.search.ranks.most, information / (1 + jnp.maximum(excess, 0) / 2)
-        capped = jnp.any(
-            (state.rank >= most) & (most < np.array(method.full_rank(data.shape), np.int32))
-        )
+        ranks, beyond_tails = state.search.ranks, information / (1 + jnp.maximum(excess, 0) / 2)
+        capped = jnp.any((state.rank >= ranks.most) & (ranks.most < ranks.full))
         both = jnp.stack([information, beyond_tails])
         unequal, everywhere = jax.vmap(slices.heteroscedasticity, (None, 0))(logs, both)
         final &= ~(
             capped & jnp.all(everywhere > self.shut_out) & (peak / variance < SIGNAL_LIMIT**2)
         )
 
-        scaled = np.array([method.scale == "auto" or n in method.scale for n in range(len(counts))])
+        scaled = np.array([method.scale == "auto" or n in method.scale for n in source.modes])
         bar = jnp.where(final, slices.NEGLIGIBLE, self.while_growing)
         fails = jnp.any(scaled & (unequal > bar))
         heavy = excess > self.excess_kurtosis + 20 / jnp.sqrt(total)
@@ -72,22 +73,23 @@ class ResidualTest:
 
         # A wrong value that the model has taken up leaves no residual, but a slice of its own.
         # A fibre of them has one in every mode but its own.
-        room = 1 - state.rank.astype(data.dtype) / sampling.lengths
-        alone = jnp.sum(
-            (1 - jnp.max(state.concentrations, axis=1) < self.alone * room) & (room > 0)
+        concentrations = state.structure.concentrations(part.factors)
+        room = 1 - part.rank.astype(data.dtype) / sampling.lengths
+        alone = jnp.sum((1 - jnp.max(concentrations, axis=1) < self.alone * room) & (room > 0))
+        absorbed = has_spike(concentrations, part.rank, sampling) | (
+            alone >= max(2, len(data.shape) - 1)
         )
-        absorbed = has_spike(state, sampling) | (alone >= max(2, len(data.shape) - 1))
-        fails |= absorbed & ~self._is_peak(state, leverages, sampling.lengths) & bool(method.robust)
-        return fails & (total > self.least_spare + degrees_of_freedom(state.rank, sampling.lengths))
+        fails |= absorbed & ~self._is_peak(part, leverages, sampling.lengths) & bool(method.robust)
+        return fails & (total > self.least_spare + degrees_of_freedom(part.rank, sampling.lengths))
 
-    def _is_peak(self, state: AutoState, leverages: Array, lengths: Array) -> Array:
+    def _is_peak(self, part: Part, leverages: Array, lengths: Array) -> Array:
         """Whether the entry of the highest leverage is the top of the model's own signal."""
         places = jnp.argmax(leverages, axis=1)
-        rows = [factor[places[n]][None] for n, factor in enumerate(state.factors)]
-        top = jnp.sum(squared(expand(state.core, rows)))
-        fibres = [jnp.sum(squared(expand(state.core, rows, skip=n))) for n in range(len(rows))]
+        rows = [factor[places[n]][None] for n, factor in enumerate(part.factors)]
+        top = jnp.sum(squared(expand(part.core, rows)))
+        fibres = [jnp.sum(squared(expand(part.core, rows, skip=n))) for n in range(len(rows))]
         rest = jnp.stack(fibres) - top
-        usual = (jnp.sum(squared(state.core)) - top) * lengths / jnp.prod(lengths)
+        usual = (jnp.sum(squared(part.core)) - top) * lengths / jnp.prod(lengths)
         return jnp.all(rest > self.ridge * usual) & (jnp.sum(rest) > self.ridge_share * top)
 
 

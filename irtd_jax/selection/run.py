@@ -6,8 +6,9 @@ from typing import Self
 import jax
 from jax import Array
 
-from irtd_jax.methods.state import State
-from irtd_jax.observations import Observations
+from irtd_jax.engine.model import Part
+from irtd_jax.engine.source import Sources
+from irtd_jax.engine.state import State
 from irtd_jax.tucker import Tucker
 
 
@@ -24,8 +25,8 @@ class Run:
     _shape: tuple[int, ...] = dataclasses.field(default=(), kw_only=True, metadata={"static": True})
 
     @property
-    def _shown(self) -> State:
-        return self.state.cut(self._shape) if self._shape else self.state
+    def _shown(self) -> Part:
+        return (self.state.cut(self._shape) if self._shape else self.state).part()
 
     @property
     def core(self) -> Array:
@@ -66,13 +67,13 @@ class Run:
         """The fit that the next iteration continues."""
         return self.state
 
-    def training(self, data: Observations) -> Observations:
-        """The part of ``data`` that the next iterations may see."""
-        return data
+    def training(self, sources: Sources) -> Sources:
+        """The part of the ``sources`` that the next iterations may see."""
+        return sources
 
     def tolerance(self, tol: Array) -> Array:
         return tol
 
-    def reviewed(self, data: Observations, state: State) -> Self:
+    def reviewed(self, sources: Sources, state: State) -> Self:
         """The run, once iterations on its `training` data have led to ``state``."""
         return dataclasses.replace(self, state=state)

@@ -7,8 +7,8 @@ falls. Only entries that the fit does not see can tell.
 import dataclasses
 from collections.abc import Callable
 
-from irtd_jax.methods.auto_state import AutoState
-from irtd_jax.observations import Observations
+from irtd_jax.engine.source import Sources
+from irtd_jax.engine.state import State
 from irtd_jax.selection.fitter import Fitter, reopened_on
 from irtd_jax.selection.stopping import STOPPING
 from irtd_jax.status import STRETCH
@@ -17,17 +17,22 @@ from irtd_jax.updates.growth import SPARSE
 SHORTEST_CHECKED = 10_000  # entries: a shorter list is soon over, and holds out too few to judge by
 
 
-def has_had_time(data: Observations, state: AutoState) -> bool:
-    """Whether this is a very sparse list, in which a search should have found something by now."""
-    if not data.listed or state.elapsed < STRETCH:
+def has_had_time(sources: Sources, state: State) -> bool:
+    """Whether these are very sparse lists, in which a search should have found something by now."""
+    if state.elapsed < STRETCH or not state.search.has_reached(len(sources) - 1):
         return False
-    return float(data.sampling.fraction) < SPARSE and float(data.sampling.total) >= SHORTEST_CHECKED
+    return all(
+        data.listed
+        and float(data.sampling.fraction) < SPARSE
+        and float(data.sampling.total) >= SHORTEST_CHECKED
+        for data in (source.data for source in sources)
+    )
 
 
-def held_out_share(fitter: Fitter, data: Observations, state: AutoState, stride: int = 4) -> float:
+def held_out_share(fitter: Fitter, sources: Sources, state: State, stride: int = 4) -> float:
     """The error of a copy of ``state`` on a tenth of the entries that it has been made to forget,
     as a share of the mean's. It looks every ``stride`` iterations, and stops once that is plain."""
-    train, test = (fitter.part(data, held) for held in (False, True))
+    train, test = (fitter.split(sources, held) for held in (False, True))
     mean = fitter.start(train, general=False)
     share = float(fitter.score(test, state, mean).ratio)
     state = fitter.call(reopened_on, train, state)
@@ -45,17 +50,20 @@ class ProgressCheck:
     """Between stretches of an unvalidated fit of a long list, looks at `held_out_share`."""
 
     fitter: Fitter
-    data: Observations
-    deviation: Callable[[], float]  # the values': a residual under half of it has found something
+    sources: Sources
+    deviation: Callable[
+        [], float
+    ]  # the first source's: a residual under half of it has found something
     proven: bool = False
     stuck: bool = False
 
-    def is_stuck(self, state: AutoState) -> bool:
+    def is_stuck(self, state: State) -> bool:
         """Whether ``state`` predicts unseen entries no better than the mean does."""
-        if self.proven or state.iteration % STRETCH or not has_had_time(self.data, state):
+        if self.proven or state.iteration % STRETCH or not has_had_time(self.sources, state):
             return False
-        if state.likelihood.log_units is None and state.deviation < self.deviation() / 2:
+        first = state.noises[0]
+        if first.likelihood.log_units is None and first.deviation < self.deviation() / 2:
             return False
-        share = held_out_share(self.fitter, self.data, state)
+        share = held_out_share(self.fitter, self.sources, state)
         self.proven, self.stuck = share < STOPPING.proven, share >= 1
         return self.stuck

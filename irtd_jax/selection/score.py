@@ -1,12 +1,15 @@
 """The one score: two models' errors on the same held-out entries, compared entry by entry."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from irtd_jax.engine.model import Part
+from irtd_jax.engine.source import Sources
 from irtd_jax.likelihoods import slice_statistics as slices
-from irtd_jax.methods.auto_state import AutoState
 from irtd_jax.observations import Observations
 from irtd_jax.status import OUTLIER_LIMIT
 from irtd_jax.tucker import Tucker, inner, squared
@@ -22,27 +25,53 @@ class Score(NamedTuple):
     """A fit against a rival. Values that are outliers to both are left out of the first four."""
 
     ratio: Array  # of their losses under the fit's likelihood: for the Gaussian, of their RMSEs
-    rmse: Array  # the fit's, in the data's units
+    rmse: Array  # the fit's, in the data's units, for each source
     mae: Array  # the fit's mean absolute error, in the data's units
     rival_mae: Array
     gap: Array  # between the two, over all the values: a wrong one adds the same to both
     gap_error: Array  # the standard error of the gap
-    outliers: Array  # how many were left out
+    outliers: Array  # how many were left out, for each source
     lost_signal: Array  # `_lost_signal`
 
 
-def score(test: Observations, state: AutoState, rival: Tucker, robust: Any) -> Score:
-    """Score ``state`` and ``rival``, which is in the data's units, on the entries of ``test``."""
-    etas, total = [test.fitted(*model) for model in (state.tucker, rival)], test.sampling.total
-    own, other = (_errors(test, state, eta) for eta in etas)
-    kept = ~(robust & _beyond_limit(test, state, own, jnp.minimum(own, other)))
+def score(tests: Sources, parts: Sequence[Part], rivals: Sequence[Tucker], robust: Any) -> Score:
+    """Score each source's part of a fit, and its rival in the data's units, on its held-out entries.
+
+    Sources have their own units, so their errors are pooled as a likelihood pools them: by a
+    geometric mean, in which each entry counts once.
+    """
+    scores = [
+        _score(test.data, part, rival, robust & test.family.QUADRATIC)
+        for test, part, rival in zip(tests, parts, rivals, strict=True)
+    ]
+    if len(scores) == 1:
+        return scores[0]._replace(rmse=scores[0].rmse[None], outliers=scores[0].outliers[None])
+    each = jax.tree.map(lambda *numbers: jnp.stack(numbers), *scores)
+    counts = jnp.stack([test.data.sampling.total for test in tests])
+
+    def mean(values: Array) -> Array:
+        return jnp.sum(jnp.where(counts > 0, counts * values, 0)) / jnp.sum(counts)
+
+    ratio, mae, rival_mae = (
+        jnp.exp(mean(jnp.log(x + 1e-30))) for x in (each.ratio, each.mae, each.rival_mae)
+    )
+    gaps, errors = (x / (each.mae + 1e-30) for x in (each.gap, each.gap_error))
+    gap, error = mae * mean(gaps), mae * jnp.sqrt(mean(counts * errors**2) / jnp.sum(counts))
+    lost = jnp.max(jnp.where(counts > 0, each.lost_signal, 0))
+    return Score(ratio, each.rmse, mae, rival_mae, gap, error, each.outliers, lost)
+
+
+def _score(test: Observations, part: Part, rival: Tucker, robust: Any) -> Score:
+    etas, total = [test.fitted(*model) for model in (part.tucker, rival)], test.sampling.total
+    own, other = (_errors(test, part, eta) for eta in etas)
+    kept = ~(robust & _beyond_limit(test, part, own, jnp.minimum(own, other)))
     count = jnp.maximum(jnp.sum(kept & (test.mask > 0), dtype=test.dtype), 1)
     errors = jnp.where(kept, own, 0)
     size, gaps = jnp.max(errors) + 1e-30, own - other  # squares in the data's units may overflow
     gap = jnp.sum(gaps) / total
     spread = jnp.sign(test.mask) * jnp.clip((gaps - gap) / size, -1e15, 1e15)
     return Score(
-        state.likelihood.relative_loss(test, etas[0], etas[1], kept),
+        part.likelihood.relative_loss(test, etas[0], etas[1], kept),
         size * jnp.sqrt(inner(errors / size, errors / size) / count),
         jnp.sum(errors) / count,
         jnp.sum(jnp.where(kept, other, 0)) / count,
@@ -66,27 +95,30 @@ def _lost_signal(test: Observations, own: Array, rival: Array) -> Array:
     return jnp.sum(gaps) / jnp.sqrt(inner(gaps, gaps) + 1e-36)
 
 
-def outlying(data: Observations, state: AutoState) -> Array:
-    """True for the values that `score` would take for outliers to ``state``."""
-    errors = _errors(data, state, data.fitted(*state.tucker))
-    return _beyond_limit(data, state, errors, errors)
+def outlying(data: Observations, part: Part) -> Array:
+    """True for the values that `score` would take for outliers to ``part``."""
+    errors = _errors(data, part, data.fitted(*part.tucker))
+    return _beyond_limit(data, part, errors, errors)
 
 
-def without_outliers(data: Observations, state: AutoState) -> Observations:
-    """``data`` without those values."""
-    return state.likelihood.subset(data, ~outlying(data, state))
+def without_outliers(sources: Sources, parts: Sequence[Part | None]) -> Sources:
+    """The ``sources`` without those values. One with no part stays whole."""
+    return tuple(
+        source.subset(~outlying(source.data, part)) if part else source
+        for source, part in zip(sources, parts, strict=True)
+    )
 
 
-def _errors(data: Observations, state: AutoState, eta: Array) -> Array:
+def _errors(data: Observations, part: Part, eta: Array) -> Array:
     """√w |y − mean(η)| in the data's units, and zero where nothing is observed."""
-    errors = jnp.abs(data.values * data.scale - state.likelihood.on(data).mean(eta))
+    errors = jnp.abs(data.values * data.scale - part.likelihood.on(data).mean(eta))
     return jnp.where(data.mask > 0, jnp.sqrt(data.mask) * errors, 0)
 
 
-def _beyond_limit(data: Observations, state: AutoState, own: Array, errors: Array) -> Array:
-    logs = state.likelihood.log_scales
+def _beyond_limit(data: Observations, part: Part, own: Array, errors: Array) -> Array:
+    logs = part.likelihood.log_scales
     level = 1.0 if logs is None else slices.product(data, -logs)
-    floor = jnp.maximum(state.deviation, FINEST * state.scale)
-    limit = jnp.where(state.outlier_limit > OUTLIER_LIMIT, HEAVY_LIMIT, SOUND_LIMIT)
-    limit = jnp.where(state.likelihood.discounts, state.outlier_limit, limit)
+    floor = jnp.maximum(part.deviation, FINEST * part.scale)
+    limit = jnp.where(part.outlier_limit > OUTLIER_LIMIT, HEAVY_LIMIT, SOUND_LIMIT)
+    limit = jnp.where(part.likelihood.discounts, part.outlier_limit, limit)
     return errors * level > limit * jnp.maximum(slices.typical_size(own * level), floor)

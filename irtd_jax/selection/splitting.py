@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from irtd_jax.execution.program import program
-from irtd_jax.methods.state import Method
+from irtd_jax.methods.base import Method
 from irtd_jax.observations import Given, split_of
 from irtd_jax.observations.fibres import scramble
 from irtd_jax.priors.symmetry import Symmetry

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,9 @@ from jax import Array
 from jax.sharding import PartitionSpec as P
 
 from irtd_jax.aliases import Data, Key, Mask, Scalar, Weights
+from irtd_jax.engine import iteration
+from irtd_jax.engine.model import Modes, RankRange, WarmStart
+from irtd_jax.engine.source import Source, Sources
 from irtd_jax.entries import Entries
 from irtd_jax.execution.ledger import running
 from irtd_jax.execution.program import program
@@ -20,8 +23,8 @@ from irtd_jax.inputs.data import checked_data, checked_key
 from irtd_jax.inputs.labels import labels_of
 from irtd_jax.inputs.likelihood_check import screened
 from irtd_jax.methods.auto import Auto
-from irtd_jax.methods.state import Method, RankRange, WarmStart
-from irtd_jax.observations import Given, Observations, Split, split_of
+from irtd_jax.methods.base import Method
+from irtd_jax.observations import Given, Split, split_of
 from irtd_jax.selection.noise_model import Choosing
 from irtd_jax.selection.run import Run
 from irtd_jax.solver import loop, result
@@ -59,6 +62,7 @@ def solve(
     weights: Weights = None,
     init: Start = None,
     rank: Rank = None,
+    modes: Sequence[int] | None = None,
 ) -> Fit:
     """`decompose` as a pure function with fixed shapes, for ``jit``, ``vmap`` and ``grad``.
 
@@ -78,6 +82,7 @@ def solve(
         init: A `Fit` or any pair (core, factors) to start from.
         rank: Exactly this rank, as in `decompose`. It is static. ``max_rank`` is then needed only
             for the modes that are left to be found.
+        modes: Decompose only these modes, as in `decompose`. It is static.
 
     Returns:
         A fit whose core is padded with zeros to ``max_rank``, whose ``rank`` is an array (N,), and
@@ -90,11 +95,11 @@ def solve(
     ((2, 2), [1, 1])
     """
     given, method = checked_problem(data, mask, weights, method, rank)
-    given, method, ranks, start = _checked(data, given, method, max_rank, rank, init)
-    max_iter, tol = checked_stop(method, max_iter, _default_tol(tol, given))
-    solver = functools.partial(_solve, shapes=_shapes(ranks), max_iter=max_iter)
-    fit = _across_devices(solver, given, method, ranks, start, tol, checked_key(key))
-    return dataclasses.replace(fit, _labels=labels_of(data))
+    given, method, ranks, start = _checked(data, given, method, max_rank, rank, modes, init)
+    fits = solved(
+        [given], [method], (_numbers(given, method),), method, ranks, start, max_iter, tol, key
+    )
+    return dataclasses.replace(fits[0], _labels=labels_of(data))
 
 
 def init(
@@ -107,6 +112,7 @@ def init(
     weights: Weights = None,
     init: Start = None,
     rank: Rank = None,
+    modes: Sequence[int] | None = None,
 ) -> Run:
     """The solver's state before the first `step`, for a loop of your own.
 
@@ -121,6 +127,7 @@ def init(
         init: A `Fit` or any pair (core, factors) to start from.
         rank: Exactly this rank, as in `decompose`. It is static. ``max_rank`` is then needed only
             for the modes that are left to be found.
+        modes: Decompose only these modes, as in `decompose`. It is static.
 
     Returns:
         A pytree with ``rank``, ``iteration``, ``done``, ``tucker`` and ``reconstruct()``.
@@ -129,9 +136,9 @@ def init(
     (2, 2)
     """
     given = checked_data(data, mask, weights)
-    given, method, ranks, start = _checked(data, given, method, max_rank, rank, init)
+    given, method, ranks, start = _checked(data, given, method, max_rank, rank, modes, init)
     starter = functools.partial(_init, shapes=_shapes(ranks))
-    return _across_devices(starter, given, method, ranks, start, checked_key(key))
+    return _across_devices(starter, [given], method, ranks, start, checked_key(key))
 
 
 def step(
@@ -166,27 +173,56 @@ def step(
     if not isinstance(state, Run):
         raise TypeError("step takes the state first: step(irtd.init(data, max_rank=...), data)")
     given = checked_data(data, mask, weights)
-    shape = tuple(len(factor) for factor in state.factors)
+    shape = tuple(len(factor) for factor in state.state.own_model().factors)
     if given.shape != shape:
         raise ValueError(f"the state is for shape {shape}, not {given.shape}: call init again")
     state.state.method.family.check(given)
     given = state.state.method.symmetry.without_implied(given, data)
     _, tol = checked_stop(state.state.method, None, _default_tol(tol, given))
-    return _across_devices(_step, given, state, tol)
+    return _across_devices(_step, [given], state, tol)
+
+
+def solved(
+    givens: Sequence[Given],
+    methods: Sequence[Method],
+    modes: Modes,
+    method: Method,
+    ranks: RankRange,
+    start: WarmStart | None,
+    max_iter: int | None,
+    tol: Scalar | None,
+    key: Key,
+) -> tuple[Fit, ...]:
+    """The fits of checked arrays, each with its own one of the ``methods`` and its factors'
+    numbers, under the joint ``method``."""
+    max_iter, tol = checked_stop(method, max_iter, _default_tol(tol, givens[0]))
+    solver = functools.partial(_solve, modes=modes, shapes=_shapes(ranks), max_iter=max_iter)
+    return _across_devices(
+        solver, givens, tuple(methods), method, ranks, start, tol, checked_key(key)
+    )
+
+
+def check_traceable(method: Method) -> None:
+    """Refuse a method that only the driver can run."""
+    if method.validated:
+        raise ValueError(
+            "solve cannot take validate=True, which needs the driver: use decompose, or leave it out"
+        )
 
 
 def _checked(
-    data: Any, given: Given, method: Any, max_rank: Any, rank: Rank, init: Start
+    data: Any, given: Given, method: Any, max_rank: Any, rank: Rank, modes: Any, init: Start
 ) -> tuple[Given, Method, RankRange, WarmStart | None]:
-    if max_rank is None and (rank is None or (np.iterable(rank) and None in rank)):  # type: ignore[operator]
+    ranks = checked_ranks(given.shape, max_rank, rank, modes, method=method)
+    asked = np.broadcast_to(np.array(rank, object), np.shape(rank) or len(given.shape))
+    whole = ranks.whole if len(asked) == len(given.shape) else ()
+    if max_rank is None and any(r is None and n not in whole for n, r in enumerate(asked)):
         raise TypeError(
             "max_rank sets the shapes and must be given, unless rank fixes every mode; "
             "decompose needs none"
         )
-    ranks = checked_ranks(given.shape, max_rank, rank, method=method)
     method = checked_method(method, given, ranks, data)
-    if method.validated:
-        raise ValueError("validate=True needs the driver: use decompose, or Auto(validate=False)")
+    check_traceable(method)
     given = method.symmetry.without_implied(given, data)
     return given, method, ranks, checked_start(init, given, method, ranks, labels_of(data))
 
@@ -199,25 +235,30 @@ def _default_tol(tol: Any, given: Given) -> Any:
     return FLOAT64_TOL if tol is None and given.real_dtype == np.float64 else tol
 
 
-def _across_devices(function: Callable, given: Given, *arguments: Any) -> Any:
+def _across_devices(function: Callable, givens: Sequence[Given], *arguments: Any) -> Any:
     """Call ``function`` with the data's split, leaving the rest of the layout to the compiler."""
-    given = given.in_working_dtype()
-    function = functools.partial(function, split=split_of(given.values))
-    if isinstance(given.values, jax.Array):
-        mesh = jax.typeof(given.values).sharding.mesh
+    givens = tuple(given.in_working_dtype() for given in givens)
+    function = functools.partial(function, split=split_of(values := givens[0].values))
+    if isinstance(values, jax.Array):
+        mesh = jax.typeof(values).sharding.mesh
         if mesh.explicit_axes:
             with jax.sharding.use_abstract_mesh(mesh):
-                return jax.sharding.auto_axes(function, out_sharding=P())(given, *arguments)
-    with running(entries=given.work):
-        return function(given, *arguments)
+                return jax.sharding.auto_axes(function, out_sharding=P())(givens, *arguments)
+    with running(entries=sum(given.work for given in givens)):
+        return function(givens, *arguments)
 
 
-def _observed(given: Given, method: Method, split: Split | None) -> Observations:
-    return method.family.observe(method.symmetry.mirrored(screened(method.family, given)), split)
+def _numbers(given: Given, method: Method) -> tuple[int, ...]:
+    return method.symmetry.shared(range(len(given.shape)))
+
+
+def _source(given: Given, method: Method, modes: tuple[int, ...], split: Split | None) -> Source:
+    mirrored = method.symmetry.mirrored(screened(method.family, given))
+    return Source(method.family.observe(mirrored, split), method.family, modes)
 
 
 def _begun(
-    data: Observations,
+    sources: Sources,
     method: Method,
     ranks: RankRange,
     start: WarmStart | None,
@@ -228,53 +269,62 @@ def _begun(
     """The run before its first iteration, with room to keep its row ``solves`` or without."""
     free, capacity = method.chooses_noise, shapes.capacity
     if start is None:
-        state = method.start(data, capacity, ranks, key, general=not free)
+        state = method.start(sources, capacity, ranks, key, general=not free)
     else:
         start = start._replace(model=start.model.resized(capacity))
-        state = method.resume(data, start, ranks, key, general=start.is_general if free else True)
-    state = method.with_solves(state) if solves else state
+        state = method.resume(
+            sources, start, ranks, key, general=start.is_general if free else True
+        )
+    state = state.with_solves() if solves else state
     run = Choosing.begin(state, start is not None and start.has_chosen) if free else Run(state)
     return dataclasses.replace(run, _shape=shapes.shown)
 
 
-@program("shapes", "max_iter", "split")
+@program("modes", "shapes", "max_iter", "split")
 def _solve(
-    given: Given,
+    givens: tuple[Given, ...],
+    methods: tuple[Method, ...],
     method: Method,
     ranks: RankRange,
     start: WarmStart | None,
     tol: Array,
     key: Array,
     *,
+    modes: Modes,
     shapes: Shapes,
     max_iter: int,
     split: Split | None,
-) -> Fit:
-    observed = _observed(given, method, split)
-    fixed, settings, start, stop = jax.lax.stop_gradient((observed, method, start, tol))
+) -> tuple[Fit, ...]:
+    sources = tuple(_source(*each, split) for each in zip(givens, methods, modes, strict=True))
+    fixed, settings, start, stop = jax.lax.stop_gradient((sources, method, start, tol))
     run = _begun(fixed, settings, ranks, start, key, shapes, solves=True)
     state, history = loop.whole_fit(fixed, run, stop, max_iter)
     state = state.cut(shapes.shown)
-    limited = np.less(shapes.shown, method.full_rank(observed.shape)) & (ranks.least < ranks.most)
-    held = jnp.any(limited & (state.rank == ranks.most))
-    state, covariances = differentiable(observed, method, state)
-    estimate, status = method.finish(observed, state), result.final_status(state, held)
-    if method.symmetry:
-        observed = method.family.observe(given, split)
-        described = result.against_unmirrored(observed, state)
-        state = state.replace(deviation=described.deviation)
-    explained = result.shares(observed, described if method.symmetry else state).explained
-    fit = result.as_fit(state, estimate, covariances, status, history, explained)
-    rank, weight = (
-        jnp.maximum(jnp.asarray(fit.rank), ranks.least),
-        result.mean_weight(given, on_host=False),
+    status = result.final_status(state, not ranks.given and jnp.any(ranks.caps(state.rank)))
+    state, covariances = differentiable(sources, method, state)
+    unmirrored = tuple(
+        source.replace(data=source.family.observe(given, split)) if source.symmetry else source
+        for source, given in zip(sources, givens, strict=True)
     )
-    return dataclasses.replace(fit, rank=rank, mean_weight=weight)
+    deviations, shares = result.described(unmirrored, state)
+    fits = []
+    for k, estimate in enumerate(iteration.finish(sources, state)):
+        fields: Any = {
+            "status": status,
+            "noise_std": deviations[k],
+            "explained_variance": shares[k].explained,
+        }
+        fields["mean_weight"] = result.mean_weight(givens[k], on_host=False)
+        fit = result.as_fit(state, k, estimate, covariances, history, methods[k], **fields)
+        if len(sources) == 1:  # a slice that was asked for and left empty still counts
+            fit = dataclasses.replace(fit, rank=jnp.maximum(jnp.asarray(fit.rank), ranks.least))
+        fits.append(fit)
+    return tuple(fits)
 
 
 @program("shapes", "split")
 def _init(
-    given: Given,
+    givens: tuple[Given],
     method: Method,
     ranks: RankRange,
     start: WarmStart | None,
@@ -283,11 +333,12 @@ def _init(
     shapes: Shapes,
     split: Split | None,
 ) -> Run:
-    return _begun(_observed(given, method, split), method, ranks, start, key, shapes, solves=False)
+    source = _source(givens[0], method, _numbers(givens[0], method), split)
+    return _begun((source,), method, ranks, start, key, shapes, solves=False)
 
 
 @program("split")
-def _step(given: Given, run: Run, tol: Array, *, split: Split | None) -> Run:
-    observed = _observed(given, run.state.method, split)
-    run = dataclasses.replace(run, state=run.state.rebased(observed))
-    return loop.advance(observed, run, loop.empty_history(run.state, 1), tol, run.iteration + 1)[0]
+def _step(givens: tuple[Given], run: Run, tol: Array, *, split: Split | None) -> Run:
+    sources = (_source(givens[0], run.state.method, run.state.modes[0], split),)
+    run = dataclasses.replace(run, state=run.state.rebased(sources))
+    return loop.advance(sources, run, loop.empty_history(run.state, 1), tol, run.iteration + 1)[0]

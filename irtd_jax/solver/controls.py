@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.engine.model import RankRange, WarmStart
 from irtd_jax.entries import is_traced, number_array
 from irtd_jax.execution import linalg
 from irtd_jax.execution.program import program
@@ -21,11 +22,20 @@ from irtd_jax.inputs.labels import NO_LABELS, Labels, aligned, label_order, labe
 from irtd_jax.inputs.settings import check_count, check_number, checked_modes, from_zero
 from irtd_jax.inputs.terms import Term
 from irtd_jax.likelihoods import BY_NAME, Likelihood
+from irtd_jax.methods.base import Method, with_dtype
 from irtd_jax.methods.cp import CP, MOST_COMPONENTS
-from irtd_jax.methods.state import Method, RankRange, WarmStart, with_dtype
 from irtd_jax.observations import Given
 from irtd_jax.status import OUTLIER_LIMIT
-from irtd_jax.tucker import Tucker, diagonal_core, expand, hosvd, matmul, other_modes, project
+from irtd_jax.tucker import (
+    Tucker,
+    diagonal_core,
+    expand,
+    full_rank,
+    hosvd,
+    matmul,
+    other_modes,
+    project,
+)
 
 Rank = int | Sequence[int | None] | None
 Start = Fit | Tucker | tuple | None  # or TensorLy's or pyttb's Tucker tensor
@@ -111,7 +121,8 @@ def checked_ranks(
             if math.prod(max(least[n], 1) for n in others) >= most[mode]:
                 break
             least[min(free, key=least.__getitem__)] += 1
-    return RankRange(np.array(least, np.int32), np.array(most, np.int32), whole)
+    bounds = (np.array(each, np.int32) for each in (least, most, full_rank(shape)))
+    return RankRange(*bounds, whole=whole, given=least == most)  # type: ignore[misc]
 
 
 def component_range(full: int, max_rank: Rank, rank: Rank, modes: Any = None) -> RankRange:
@@ -131,7 +142,9 @@ def component_range(full: int, max_rank: Rank, rank: Rank, modes: Any = None) ->
         cause = f"the {full} that any tensor of this shape needs" if asked > full else "max_rank"
         raise ValueError(f"rank asks for {asked} components, above {cause}: ask for fewer")
     most = asked or min(limit or MOST_COMPONENTS, full)
-    return RankRange(np.array([asked or 0], np.int32), np.array([most], np.int32))
+    return RankRange(
+        *(np.array([each], np.int32) for each in (asked or 0, most, min(full, 2**31 - 1)))
+    )  # type: ignore[arg-type]
 
 
 def _decomposed_modes(modes: Sequence[int] | None, order: int) -> list[int]:

@@ -11,47 +11,49 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from irtd_jax.methods.state import Method, State
-from irtd_jax.observations import Observations
+from irtd_jax.engine.source import Sources
+from irtd_jax.engine.state import State
+from irtd_jax.methods.base import Method
 from irtd_jax.tucker import inner, matmul
 
 ADJOINT_STEPS = 300  # the most that the linear solve takes, so that it ends on a loose fit
 ADJOINT_MEMORY = 24  # directions that it keeps, each twice the model's size
 
-Covariances = list[Array] | None
+Covariances = dict[int, Array] | None
 
 
-def differentiable(
-    data: Observations, method: Method, solution: State
-) -> tuple[State, Covariances]:
-    """``solution`` and its row covariances, with their derivatives in ``data`` and ``method``."""
-    unknowns, covariances = _attach(data, method, solution)
+def differentiable(sources: Sources, method: Method, solution: State) -> tuple[State, Covariances]:
+    """``solution`` and its row covariances, with their derivatives in ``sources`` and ``method``."""
+    unknowns, covariances = _attach(sources, method, solution)
+    return _at(unknowns, sources, method, solution), covariances
+
+
+def _at(unknowns: tuple, sources: Sources, method: Method, solution: State) -> State:
     # A likelihood that gives the state a scale of its own has only chosen a unit.
-    scale = solution.noise.likelihood.unit_for(data, solution.scale)
-    return solution.replace(**unknowns, method=method, scale=scale), covariances
+    state = solution.with_unknowns(unknowns).replace(method=method)
+    return state.with_noises(scale=solution.scales_for(sources))
 
 
 @jax.custom_jvp
-def _attach(data: Observations, method: Method, solution: State) -> tuple[dict, Covariances]:
+def _attach(sources: Sources, method: Method, solution: State) -> tuple[tuple, Covariances]:
     return solution.unknowns(), solution.row_covariances()
 
 
 @_attach.defjvp
 @jax.numpy_dtype_promotion("standard")  # it is traced after its program
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    data, method, solution = primals
+    sources, method, solution = primals
     # The output carries its own derivative, which ``solution`` lacks, so higher ones are right too.
     attached = _attach(*primals)
     found, rebuild = _as_real_vector(attached[0])
 
-    def iteration(vector: Array, data: Observations, method: Method) -> tuple[Array, Covariances]:
-        scale = solution.noise.likelihood.unit_for(data, solution.scale)
-        state = solution.replace(**rebuild(vector), method=method, scale=scale)
-        moved = method.fixed_point_map(data, state, solution)
+    def iteration(vector: Array, sources: Sources, method: Method) -> tuple[Array, Covariances]:
+        state = _at(rebuild(vector), sources, method, solution)
+        moved = method.fixed_point_map(sources, state, solution)
         return _as_real_vector(moved.unknowns())[0], moved.row_covariances()
 
     # One linearisation serves both uses, so that the iteration itself is compiled only once.
-    _, linear = jax.linearize(iteration, found, data, method)
+    _, linear = jax.linearize(iteration, found, sources, method)
     still = jax.tree.map(_no_change, tangents[:2])
     push, direct = linear(jnp.zeros_like(found), *tangents[:2])
 
@@ -69,7 +71,7 @@ def _no_change(tangent: Array) -> Array:
     return tangent if tangent.dtype == jax.dtypes.float0 else jnp.zeros_like(tangent)
 
 
-def _as_real_vector(tree: dict) -> tuple[Array, Callable[[Array], dict]]:
+def _as_real_vector(tree: tuple) -> tuple[Array, Callable[[Array], tuple]]:
     """The floating-point leaves of ``tree`` as one real vector, and the map back.
 
     The iteration conjugates, so its derivative is linear only over the reals.
@@ -81,7 +83,7 @@ def _as_real_vector(tree: dict) -> tuple[Array, Callable[[Array], dict]]:
     ]
     vector, unravel = ravel_pytree(parts)
 
-    def rebuild(vector: Array) -> dict:
+    def rebuild(vector: Array) -> tuple:
         pairs = zip(unravel(vector), leaves, strict=True)
         joined = [jax.lax.complex(*own) if len(own) == 2 else (*own, old)[0] for own, old in pairs]
         return jax.tree.unflatten(structure, joined)

@@ -1,7 +1,7 @@
 """Turning a state into the `Fit` that it stands for, on the device or on the host."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +9,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from irtd_jax.analysis.explained import explained_among, explained_share
+from irtd_jax.engine.model import Estimate, Part
+from irtd_jax.engine.source import Sources
+from irtd_jax.engine.state import State, in_new_basis
 from irtd_jax.fit import Fit, assembled
 from irtd_jax.likelihoods.base import reported
-from irtd_jax.methods.auto_state import in_new_basis
-from irtd_jax.methods.state import Estimate, State
+from irtd_jax.methods.base import Method
 from irtd_jax.observations import Given, Observations
 from irtd_jax.selection.score import outlying
 from irtd_jax.status import History, Status
+from irtd_jax.structures.terms import offset_count
 from irtd_jax.tucker import inner, squared
 from irtd_jax.updates.gauge import upright
 
@@ -27,25 +30,35 @@ class Shares(NamedTuple):
     discounted: Array  # of the energy Σ w y², that the discounted values hold
 
 
-def shares(data: Observations, state: State) -> Shares:
+def shares(data: Observations, part: Part) -> Shares:
     """Both shares, in the data's own units."""
-    likelihood, total = state.noise.likelihood, data.sampling.total
-    if likelihood.log_units is None:  # then nothing is discounted, and the state knows its error
-        energy = total * (state.error / data.scale) ** 2
+    likelihood, total = part.likelihood, data.sampling.total
+    if likelihood.log_units is None:  # then nothing is discounted, and the part knows its error
+        energy = total * (part.error / data.scale) ** 2
         return Shares(explained_share(data, data.values, data.flags, energy), jnp.zeros_like(total))
-    kept = ~(likelihood.discounts & outlying(data, state))  # type: ignore[arg-type, operator]
-    explained = explained_among(data, data.fitted(*state.tucker), kept)
+    kept = ~(likelihood.discounts & outlying(data, part))  # type: ignore[operator]
+    explained = explained_among(data, data.fitted(*part.tucker), kept)
     return Shares(explained, inner(jnp.where(kept, 0, data.mask), squared(data.values)) / total)
 
 
-def against_unmirrored(data: Observations, state: State) -> State:
-    """A symmetric fit with the error and noise of the values as they were given. It was fitted to
-    the means of their pairs, which lack the scatter within each."""
-    state = state.rebased(data)
-    error = state.noise.likelihood.working(data, state).error  # type: ignore[arg-type]
-    within = jnp.maximum(((error - state.error) / error) * ((error + state.error) / error), 0)
-    deviation = error * jnp.sqrt((state.deviation / error) ** 2 + within)
-    return state.replace(error=error, deviation=deviation)
+def described(sources: Sources, state: State) -> tuple[list[Array], list[Shares]]:
+    """Each source's noise deviation and `Shares`, from its values before they were mirrored.
+
+    A symmetric source was fitted to the means of its pairs, which lack the scatter within each.
+    """
+    parts = state.parts
+    if any(source.symmetry for source in sources):
+        pairs = zip(sources, state.rebased(sources).parts, strict=True)
+        parts = tuple(_with_scatter(part, source.working(part).error) for source, part in pairs)
+    found = [shares(source.data, part) for source, part in zip(sources, parts, strict=True)]
+    return [part.deviation for part in parts], found
+
+
+def _with_scatter(part: Part, error: Array) -> Part:
+    within = jnp.maximum(((error - part.error) / error) * ((error + part.error) / error), 0)
+    return part.replace(
+        error=error, deviation=error * jnp.sqrt((part.deviation / error) ** 2 + within)
+    )
 
 
 def mean_weight(given: Given, on_host: bool) -> Array | None:
@@ -59,7 +72,7 @@ def mean_weight(given: Given, on_host: bool) -> Array | None:
 
 def final_status(state: State, held: ArrayLike) -> Array:
     """The status of a fit that has stopped; ``held`` says whether it stands at ``max_rank``."""
-    where = state.core.__array_namespace__().where
+    where = state.objective.__array_namespace__().where
     capped = (state.status == Status.CONVERGED.value) & held
     return where(
         state.done, where(capped, Status.MAX_RANK.value, state.status), Status.MAX_ITER.value
@@ -68,49 +81,59 @@ def final_status(state: State, held: ArrayLike) -> Array:
 
 def as_fit(
     state: State,
+    source: int,
     estimate: Estimate,
-    covariances: Sequence[Array] | None,
-    status: Array | Status,
+    covariances: Mapping[int, Array] | None,
     history: History,
-    explained: Array | None,
+    method: Method,
+    **fields: Any,
 ) -> Fit:
-    """The result, still padded. ``covariances`` are those of the state's own rows."""
-    xp, (likelihood, limit) = state.core.__array_namespace__(), state.noise
-    phases: Sequence[Array]
-    core, phases = estimate.core, [xp.ones(a.shape[1], a.dtype) for a in estimate.factors]
-    if core.ndim > 1:  # a CP model's signs are set already
-        core, phases = upright(core, estimate.factors)
-    rank = xp.broadcast_to(state.rank, len(phases))
-    ones = [xp.ones(len(factor), state.scale.dtype) for factor in state.factors]
-    scales, units = (
-        ones if logs is None else state.by_mode(logs)
-        for logs in (likelihood.log_scales, likelihood.log_units)
-    )
+    """One source's result, still padded. ``covariances`` are those of the state's own rows, and
+    ``method`` has the settings in the source's own modes."""
+    part, numbers = state.part(source), state.modes[source]
+    xp, likelihood, real = part.core.__array_namespace__(), part.likelihood, part.scale.dtype
+    core, factors, changes = estimate.core, list(estimate.factors), estimate.changes
+    rank = xp.broadcast_to(estimate.rank, len(factors))
     if covariances is not None:
-        changes = estimate.changes or [xp.eye(len(p), dtype=p.dtype) for p in phases]
-        used = [xp.arange(len(p), dtype=np.int32) < rank[n] for n, p in enumerate(phases)]
-        parts = zip(covariances, changes, phases, used, units, strict=True)
-        covariances = [
-            in_new_basis(own, change * xp.where(live, phase, 0)[None]) * unit[:, None, None] ** 2
-            for own, change, phase, live, unit in parts
-        ]
+        changes = changes or tuple(xp.eye(a.shape[1], dtype=a.dtype) for a in factors)
+    if core.ndim > 1:  # a CP model's signs are set already, and its padding is zero
+        core, phases = upright(core, factors)
+        factors = [a * phase[None] for a, phase in zip(factors, phases, strict=True)]
+        if changes is not None:
+            live = (xp.arange(len(p), dtype=np.int32) < rank[n] for n, p in enumerate(phases))
+            changes = tuple(
+                t * (p * used)[None] for t, p, used in zip(changes, phases, live, strict=True)
+            )
+    if covariances is not None and changes is not None:
+        own = [in_new_basis(covariances[n], t) for n, t in zip(numbers, changes, strict=True)]
+        if likelihood.log_units is not None:
+            units = part.by_mode(likelihood.log_units)
+            own = [c * unit[:, None, None] ** 2 for c, unit in zip(own, units, strict=True)]
+        fields["row_covariances"] = own
+    if estimate.numbers is not None:
+        fields["component_numbers"] = estimate.numbers
+    ranks = history.rank
+    if offsets := offset_count(len(state.modes)):
+        ranks = xp.maximum(ranks - offsets, 0)
+    logs = likelihood.log_scales
     return assembled(
         core,
-        factors=[a * phase[None] for a, phase in zip(estimate.factors, phases, strict=True)],
+        factors=factors,
         rank=rank,
-        status=status,
         iterations=state.iteration,
-        noise_std=state.deviation,
-        history=history._replace(
-            rank=xp.broadcast_to(history.rank, (len(history.rank), len(phases)))
+        history=History(
+            history.objective,
+            history.error[:, source],
+            xp.broadcast_to(ranks, (len(ranks), len(factors))),
         ),
-        ordered=state.smoothed,
+        ordered=part.ordered & np.array([state.method.is_smoothed(n) for n in numbers]),
         strength=state.method.reported_strength,
-        noise_scales=scales,
-        row_covariances=covariances,
+        noise_scales=[xp.ones(len(a), real) for a in factors]
+        if logs is None
+        else part.by_mode(logs),
         robust=xp.asarray(likelihood.discounts),
-        outlier_limit=xp.asarray(limit, dtype=state.scale.dtype),
-        likelihood=reported(state.method.family, likelihood),
-        explained_variance=explained,
-        settings=state.method,
+        outlier_limit=xp.asarray(part.outlier_limit, dtype=real),
+        likelihood=reported(method.family, likelihood),
+        settings=method,
+        **fields,
     )

@@ -13,7 +13,7 @@ from irtd_jax.files.converting import table_source
 from irtd_jax.files.delimited import comments, splitting
 from irtd_jax.files.delimited.patching import Layout, patch
 from irtd_jax.files.delimited.quoting import output_separator
-from irtd_jax.files.source import Options, Source
+from irtd_jax.files.source import Document, Options
 from irtd_jax.files.text import Text, require_room_for_text
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -21,7 +21,7 @@ _BYTES_PER_CHARACTER = 20
 _SAMPLE_LINES = 200
 
 
-def read_delimited(path: Path, text: Text, options: Options) -> Source:
+def read_delimited(path: Path, text: Text, options: Options) -> Document:
     """The table in a text. Its copy is the text itself, with the holes written."""
     if options.variable is not None:
         raise ValueError("--variable does not apply to a table: choose a column with --value")

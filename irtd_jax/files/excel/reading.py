@@ -18,7 +18,7 @@ from irtd_jax.files.excel import patching
 from irtd_jax.files.excel.cells import NUMBER, TEXT, TRUTH, Cells, load_cells
 from irtd_jax.files.excel.package import REMEDY, Package, Sheet
 from irtd_jax.files.excel.times import time_texts
-from irtd_jax.files.source import Options, Source, reported_as_damage
+from irtd_jax.files.source import Document, Options, reported_as_damage
 
 _BYTES_PER_CELL = 40
 _CLEAR_LEAD = 5  # the sheet with this many times the numbers of any other is the data
@@ -26,7 +26,7 @@ _RANGE = re.compile(r"(?<![!\w$])\$?[A-Z]{1,3}\$?(\d+):\$?[A-Z]{1,3}\$?(\d+)")
 _MOST_TOTALS = 8  # rows, such as a sum, a mean and a count; more are a running sum
 
 
-def read_excel(path: Path, options: Options) -> Source:
+def read_excel(path: Path, options: Options) -> Document:
     """The table on one sheet. Its copy is the workbook itself, with the holes written."""
     options.allow_only(kinds.EXCEL, *Options.FOR_TABLES, "sheet")
     with reported_as_damage(kinds.EXCEL):

@@ -23,9 +23,9 @@ from irtd_jax.files.formats.variables import (
 from irtd_jax.files.listed import listed_entries
 from irtd_jax.files.read_back import Pair
 from irtd_jax.files.source import (
+    Document,
     Filled,
     Options,
-    Source,
     as_dense,
     dense_data,
     exceeds_doubles,
@@ -50,7 +50,7 @@ class _Variable(NamedTuple):
         return (*([length for length in shape if length > 1] or [1]), len(self.parts))
 
 
-def read_matlab(path: Path, options: Options) -> Source:
+def read_matlab(path: Path, options: Options) -> Document:
     """One variable of a .mat file of any version, with its axes in MATLAB's order."""
     options.allow_only(kinds.MATLAB, "variable")
     file = _open(path)
@@ -90,7 +90,7 @@ def read_matlab(path: Path, options: Options) -> Source:
     if options.filling and not sparse and array.dtype.kind in "iub":
         notes += rounding_note(in_class(array).dtype, as_dense(data), options)
     losses = file.losses + [f"the sparse storage of {name}"] * sparse
-    return Source(
+    return Document(
         data, write_back, index_base=1, notes=notes, losses=lambda _: losses, rounded=rounded
     )
 

@@ -17,9 +17,9 @@ from irtd_jax.files.formats import cf
 from irtd_jax.files.read_back import Pair
 from irtd_jax.files.source import (
     Axis,
+    Document,
     Filled,
     Options,
-    Source,
     exceeds_doubles,
     reported_as_damage,
     require_room,
@@ -41,7 +41,7 @@ _FLAG_MEANINGS = {
 _Patch = tuple[str, np.ndarray, np.ndarray]  # a variable's path, its new numbers, and its holes
 
 
-def read_netcdf(path: Path, options: Options) -> Source:
+def read_netcdf(path: Path, options: Options) -> Document:
     """The measured variables that share the most dimensions. Several make a last mode."""
     options.allow_only(kinds.NETCDF, "variable")
     # xarray tells the data from its coordinates and bounds.
@@ -98,7 +98,7 @@ def read_netcdf(path: Path, options: Options) -> Source:
             for name, numbers, at in zip(names, stored, holes, strict=True):
                 yield Pair(name, numbers, _stored(copy[name]), ~at)
 
-    source = Source(data, write_back, [*axes, *[Axis("variable", names)] * stacked], notes=notes)
+    source = Document(data, write_back, [*axes, *[Axis("variable", names)] * stacked], notes=notes)
     source.time_modes = time_modes(first, unlimited)
     source.rounded = any(map(exceeds_doubles, stored))
     return source

@@ -15,9 +15,9 @@ from irtd_jax.files.casting import patched
 from irtd_jax.files.formats.variables import choose_variable, folded, rounding_note, target_shapes
 from irtd_jax.files.read_back import Pair
 from irtd_jax.files.source import (
+    Document,
     Filled,
     Options,
-    Source,
     dense_data,
     exceeds_doubles,
     reported_as_damage,
@@ -27,14 +27,14 @@ from irtd_jax.files.source import (
 FIT_MARK = "irtd_format"
 
 
-def read_npy(path: Path, options: Options) -> Source:
+def read_npy(path: Path, options: Options) -> Document:
     """The array in an .npy file."""
     options.allow_only(kinds.NPY)
     array = load_npy(path)
     return _source(array, tuple(options.shape or array.shape), "C", options, write_npy, load_npy)
 
 
-def read_npz(path: Path, options: Options) -> Source:
+def read_npz(path: Path, options: Options) -> Document:
     """One array of an .npz file; the others are copied when it is written back."""
     options.allow_only(kinds.NPZ, "variable")
     with Archive(path) as archive:
@@ -73,7 +73,7 @@ def _source(
     options: Options,
     store: Callable[[Path, np.ndarray], None],
     load: Callable[[Path], np.ndarray],
-) -> Source:
+) -> Document:
     """A stored array, folded into ``shape``, whose copy has the type and shape of the original."""
     data = dense_data(folded(array, shape, order), options)
 
@@ -84,7 +84,7 @@ def _source(
         return [Pair("the array", array, load(target), ~holes)]
 
     notes = rounding_note(array.dtype, data, options)
-    return Source(data, write_back, notes=notes, rounded=exceeds_doubles(array))
+    return Document(data, write_back, notes=notes, rounded=exceeds_doubles(array))
 
 
 def load_npy(path: Path) -> np.ndarray:

@@ -13,9 +13,9 @@ from irtd_jax.files import kinds
 from irtd_jax.files.listed import index_note, listed_entries
 from irtd_jax.files.read_back import Pair
 from irtd_jax.files.source import (
+    Document,
     Filled,
     Options,
-    Source,
     as_dense,
     dense_data,
     require_room,
@@ -31,7 +31,7 @@ _HEADER_LINE = re.compile(_COMMENTS + r"[ \t]*(\d{1,18}(?:[ \t]+\d{1,18})*)[ \t]
 _ROWS_AT_ONCE = 2**16
 
 
-def read_text(path: Path, options: Options) -> Source:
+def read_text(path: Path, options: Options) -> Document:
     """Any text file: a Tensor Toolbox export, FROSTT, or else a table."""
     text = load_text(path, options.encoding)
     if keyword := _TOOLBOX.match(text.content):
@@ -87,7 +87,7 @@ def _comments(content: str) -> str:
     return "".join(f"{comment}\n" for comment in found)
 
 
-def _frostt(text: Text, options: Options) -> Source:
+def _frostt(text: Text, options: Options) -> Document:
     options.allow_only("a FROSTT file", "index_base", "encoding")
     rows = _number_rows(text.content, 0)
     if rows.shape[1] < 3:
@@ -99,10 +99,10 @@ def _frostt(text: Text, options: Options) -> Source:
         return write_listed(target, entries, filled, base, text)
 
     notes = [index_note(entries, base)]
-    return Source(entries, write_back, index_base=base, notes=notes, kept=~np.isnan(values))
+    return Document(entries, write_back, index_base=base, notes=notes, kept=~np.isnan(values))
 
 
-def _toolbox(text: Text, keyword: str, position: int, options: Options) -> Source:
+def _toolbox(text: Text, keyword: str, position: int, options: Options) -> Document:
     if keyword in ("ktensor", "ttensor"):
         raise ValueError(f"it is a {keyword}, a model and not data: export full(X)")
     sparse = keyword == "sptensor"
@@ -124,7 +124,7 @@ def _toolbox(text: Text, keyword: str, position: int, options: Options) -> Sourc
             return write_listed(target, entries, filled, base, text, header)
 
         notes = [f"indices count from {base} (--index-base)"]
-        return Source(entries, write_sparse, index_base=base, notes=notes, kept=~np.isnan(values))
+        return Document(entries, write_sparse, index_base=base, notes=notes, kept=~np.isnan(values))
 
     require_room(shape)
     values = _number_rows(text.content, position).ravel()
@@ -149,7 +149,7 @@ def _toolbox(text: Text, keyword: str, position: int, options: Options) -> Sourc
         written = _number_rows(load_text(target, text.encoding).content, len(start))
         return [Pair("the tensor", values, written.ravel(), ~holes.transpose(axes).ravel())]
 
-    return Source(data, write_dense, index_base=1, notes=notes)
+    return Document(data, write_dense, index_base=1, notes=notes)
 
 
 def _matrix_order(header: str, shape: list[int]) -> str:

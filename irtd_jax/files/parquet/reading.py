@@ -9,16 +9,16 @@ from irtd_jax.files.parquet import patching
 from irtd_jax.files.parquet.cells import typed_grid
 from irtd_jax.files.parquet.parts import joined, load_parts
 from irtd_jax.files.read_back import Pair
-from irtd_jax.files.source import Options, Source
+from irtd_jax.files.source import Document, Options
 from irtd_jax.files.tables.edits import Edits
 
 
-def read_parquet(path: Path, options: Options) -> Source:
+def read_parquet(path: Path, options: Options) -> Document:
     """The table in one file. Its copy keeps every column's type, and the metadata."""
     return _read([path], None, options)
 
 
-def read_parts(paths: Sequence[Path], folder: Path | None, options: Options) -> Source:
+def read_parts(paths: Sequence[Path], folder: Path | None, options: Options) -> Document:
     """The table that these files make. Its copy is a folder like theirs, or one file."""
     source = _read(paths, folder, options)
     source.parts, source.in_parts = [(path, source) for path in paths], True
@@ -26,7 +26,7 @@ def read_parts(paths: Sequence[Path], folder: Path | None, options: Options) -> 
     return source
 
 
-def _read(paths: Sequence[Path], folder: Path | None, options: Options) -> Source:
+def _read(paths: Sequence[Path], folder: Path | None, options: Options) -> Document:
     allowed = ("layout", "value", "keys", "index_base", "row_labels", "dates")
     options.allow_only(kinds.PARQUET, *allowed)
     parts = load_parts(paths, folder, exact=options.filling is not None)

@@ -10,12 +10,12 @@ from irtd_jax.files.casting import cast
 from irtd_jax.files.pictures import pillow, tiff
 from irtd_jax.files.pictures.picture import Picture
 from irtd_jax.files.read_back import Pair
-from irtd_jax.files.source import Axis, Filled, Options, Source, exceeds_doubles, with_holes
+from irtd_jax.files.source import Axis, Document, Filled, Options, exceeds_doubles, with_holes
 
 _TIFF_SUFFIXES = (".tif", ".tiff")
 
 
-def read_picture(path: Path, options: Options) -> Source:
+def read_picture(path: Path, options: Options) -> Document:
     """The levels, as (frames, height, width, channels) without the modes of length one.
 
     A pixel is missing if it is transparent or masked, or if a sentinel is in all of its colours.
@@ -49,7 +49,7 @@ def read_picture(path: Path, options: Options) -> Source:
         return picture.extras + ["the metadata"] * bool({*picture.details} - {"dpi"})
 
     data = with_holes(pixels, gaps).reshape(shape)
-    source = Source(data, write_back, losses=losses, rounded=exceeds_doubles(pixels))
+    source = Document(data, write_back, losses=losses, rounded=exceeds_doubles(pixels))
     if pixels.ndim > 3 or not picture.colours:
         frames = [f"frame_{n}" for n in range(pixels.ndim - 3)] if pixels.ndim != 4 else ["frame"]
         names = [*frames, "row", "column", "colour" if picture.colours else "band"]

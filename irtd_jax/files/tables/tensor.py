@@ -18,7 +18,7 @@ from irtd_jax.files.cells.table import Column, Table, listing
 from irtd_jax.files.listed import index_note, listed_entries
 from irtd_jax.files.read_back import Pair
 from irtd_jax.files.sentinels import warn_of_sentinels
-from irtd_jax.files.source import Axis, Filled, Source, require_room
+from irtd_jax.files.source import Axis, Document, Filled, require_room
 from irtd_jax.files.tables import layout
 from irtd_jax.files.tables.clocks import find_clocks
 from irtd_jax.files.tables.edits import Editor, Edits
@@ -27,7 +27,7 @@ from irtd_jax.files.tables.modes import Mode, key_mode, refuse_blanks, row_mode
 from irtd_jax.files.tables.roles import Roles, axis_across, find_roles, is_category
 
 
-def read_table(grid: Grid, write: Callable[[Path, Edits], Iterable[Pair]]) -> Source:
+def read_table(grid: Grid, write: Callable[[Path, Edits], Iterable[Pair]]) -> Document:
     """The tensor in a grid. ``write`` stores the grid with the edits that complete it."""
     if min(grid.codes.shape) < 2:
         raise ValueError(
@@ -75,7 +75,7 @@ def read_table(grid: Grid, write: Callable[[Path, Edits], Iterable[Pair]]) -> So
     categories = _categories(table, roles, modes) if across and table.options.filling else []
     notes += _carried_notes(table, roles, modes, categories) + _frame_notes(table)
     notes += _kept_word_notes(categories)
-    source = Source(data, write_back, axes, base, notes, is_table=True)  # type: ignore[arg-type]
+    source = Document(data, write_back, axes, base, notes, is_table=True)  # type: ignore[arg-type]
     source.categories = {column.title: _labels_by_keys(column, modes) for column in categories}
     absent = editor.count_absent() if table.options.filling else 0
     source.added_rows, source.lacks_rows = (

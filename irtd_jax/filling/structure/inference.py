@@ -16,7 +16,7 @@ from irtd_jax.filling.structure.layout import Kind, Layout, layout_of, share_a_u
 from irtd_jax.filling.structure.scaling import warp_for
 from irtd_jax.filling.structure.slices import ends, neighbours, rest_of, slice_moments
 from irtd_jax.filling.structure.steady import steady_limits
-from irtd_jax.methods.state import Method
+from irtd_jax.methods.base import Method
 
 CONSTANT_RUN = 5  # equal values, and no other, make a variable a constant
 

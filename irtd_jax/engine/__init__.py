@@ -1,0 +1,1 @@
+"""The one iteration behind `Auto` and `CP`, made of a structure, a search and some sources."""

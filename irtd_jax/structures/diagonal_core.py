@@ -1,0 +1,342 @@
+"""The CP model of one source or of several: diagonal cores, and factors with unit columns."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irtd_jax.engine.model import ByFactor, Estimate, Model
+from irtd_jax.engine.problem import Equations, Layout, Problem
+from irtd_jax.engine.source import Sources, modes_of, seen_rows, users
+from irtd_jax.engine.state import State
+from irtd_jax.engine.structure import RowProblems, Structure
+from irtd_jax.engine.sweep import Swept, after_sweep, sweep
+from irtd_jax.execution.branching import when
+from irtd_jax.likelihoods.slice_statistics import stacked
+from irtd_jax.likelihoods.working import Working
+from irtd_jax.observations.averaged import Averaged
+from irtd_jax.observations.base import take
+from irtd_jax.priors.base import INDEPENDENT, RowProblem, Rows, row_products
+from irtd_jax.priors.constraints import Constraint, NonNegative
+from irtd_jax.structures import components
+from irtd_jax.structures.survival import LEAST_VARIANCE, asked_share
+from irtd_jax.structures.terms import (
+    CPProblem,
+    Terms,
+    normalised,
+    offset_count,
+    unshared_numbers,
+)
+from irtd_jax.tucker import Factors, Tucker, hermitian, inner, matmul, squared
+
+SHARED_ROOT = 2.0  # stands for a shared mode's √I in the sources that are not charged for it
+# Added to a matrix's Σ √I. That sum is the very edge of its noise, which one draw in six passes. A
+# tensor's lies well beyond the edge, as would this matrix's were it given a third mode of length 1.
+MATRIX_MARGIN = 1.0
+HALF_SHARE = 4.0  # the x at which a term that was asked for feels half of the penalty
+
+
+class Descent(NamedTuple):
+    """The report of a guarded sweep."""
+
+    terms: Terms  # where it ended, in the units in which it began
+    losses: Array  # their RSS, (sources,)
+    gain: Array  # the fall of the objective
+
+
+class DiagonalCore(Structure):
+    """A sweep is alternating ridge regression, which never raises the objective. The weights have
+    no step of their own: the gauge moves the columns' norms into them."""
+
+    leap: Terms  # the last extrapolation
+    streak: Array  # the sweeps since one last failed
+    # (sources,): the degrees of freedom that each spends on the shared rows. It is Σ_i tr(P_i⁻¹ G_i),
+    # for the source's part G_i of row i's precision P_i.
+    leverages: Array
+
+    SOLVES_ROWS = NEEDS_FINISH = MAY_AVERAGE = True
+    SOLVED_FOR = ("leverages",)
+
+    @classmethod
+    def constant(
+        cls, sources: Sources, values: Sequence[Array], capacity: tuple[int, ...], whole: tuple
+    ) -> Model:
+        dtype, seen = sources[0].data.values.dtype, seen_rows(sources)
+        factors = {n: jnp.zeros((len(rows), *capacity), dtype) for n, rows in seen.items()}
+        cores = []
+        for k, (source, value) in enumerate(zip(sources, values, strict=True)):
+            # A coupled source's offset waits for the search, unless a link needs it for a base rate.
+            value = value * (len(sources) == 1 or not source.family.QUADRATIC)
+            place = (value != 0) & (np.arange(*capacity) == k)
+            roots = {n: jnp.sqrt(jnp.sum(seen[n])) for n in source.modes}
+            factors |= {n: jnp.where(place[None], 1 / roots[n], factors[n]) for n in roots}
+            cores.append(
+                (place * math.prod(map(roots.get, source.modes), start=value)).astype(dtype)
+            )  # type: ignore[type-var]
+        return Model(tuple(cores), factors, Terms(jnp.stack(cores), factors).rank[None])
+
+    @classmethod
+    def begun(cls, sources: Sources, model: Model) -> Self:
+        zeros = jnp.zeros(len(sources), sources[0].data.dtype)
+        return cls(Terms.of(model).zeroed(), zeros[0], zeros)
+
+    def free_numbers(self, sources: Sources, model: Model) -> Array:
+        """(sources,): the effective degrees of freedom that each coupled source spends."""
+        each = unshared_numbers([source.data.sampling for source in sources], modes_of(sources))
+        return jnp.sum(jnp.stack(model.cores) != 0, axis=1) * each + self.leverages
+
+    def inflations(
+        self, state: State, sources: Sources, workings: Sequence[Working], energies: Sequence[Array]
+    ) -> list[Array]:
+        """A precise source takes up much of the shared rows' freedom. Were that not counted, its
+        σ² would fall, and it would take up more, until it was exact."""
+        if len(sources) == 1:
+            return Structure.inflations(self, state, sources, workings, energies)
+        totals = jnp.stack([source.data.sampling.total for source in sources])
+        spare = jnp.maximum(totals - self.free_numbers(sources, state.model), totals / 100)
+        # Many terms in a tiny source leave it no freedom. Its noise is still at most its variance,
+        # so that they do not take its offset with them as they die.
+        means = jnp.stack([jnp.sum(working.data.targets) for working in workings]) / totals
+        most = (1 - squared(means)) * totals / (jnp.stack(energies) + 1e-30)
+        return list(jnp.minimum(totals / spare, jnp.maximum(most, 1)))
+
+    def posed(self, problem: Problem, state: State) -> CPProblem:
+        arrays, modes, terms = problem.arrays, problem.modes, Terms.of(state.model)
+        least = LEAST_VARIANCE * jnp.finfo(arrays[0].dtype).eps
+        variances = jnp.maximum(jnp.stack(problem.variances), least)
+        fractions = jnp.stack([data.sampling.fraction for data in arrays])
+        strengths = squared(terms.weights) * (fractions / variances)[:, None]
+        roots = []
+        for k, (data, numbers) in enumerate(zip(arrays, modes, strict=True)):
+            has_it = np.array([[n in others for others in modes] for n in numbers])[:, :, None]
+            # A shared mode is charged once, to the source in which the term is strongest.
+            rivals = jnp.where(has_it, strengths[None], 0)
+            charged = rivals[:, k] >= jnp.max(rivals, axis=1)
+            charged &= ~((has_it.sum(axis=1) > 1) & terms.offsets[None])
+            lengths = jnp.sqrt(data.sampling.lengths)[:, None]
+            roots.append(jnp.sum(jnp.where(charged, lengths, jnp.minimum(lengths, SHARED_ROOT)), 0))
+            if len(numbers) == 2:
+                roots[k] += MATRIX_MARGIN * jnp.all(charged, axis=0)
+        edges = problem.strength * jnp.stack(roots) ** 2 / 4
+        asked = (jnp.arange(len(terms.offsets)) < problem.easing.asked[0]) & ~terms.offsets
+        asked = asked[None] & (strengths >= jnp.max(strengths, 0, keepdims=True))
+        # An asked term keeps the whole ridge while it is strong, or it could diverge. The ridge
+        # fades with the term, which so is shrunk by a fifth at most, and never away.
+        fading = strengths / (strengths + HALF_SHARE * edges)
+        floors = np.array([*map(asked_share, problem.quadratic)], variances.dtype)[:, None]
+        shares = problem.easing.share * jnp.where(asked, jnp.maximum(fading, floors), 1)
+        fields = vars(problem) | {"variances": variances}
+        return CPProblem(**fields, charges=shares * variances[:, None] * edges, asked=asked)
+
+    def guarded(
+        self, problem: CPProblem, state: State, exact: bool
+    ) -> tuple[State, Descent | None]:
+        start = Terms.of(state.model)
+        if exact:
+            swept = self.swept(problem, start, exact)
+            return after_sweep(
+                state, swept._replace(model=swept.model.model), state.objective
+            ), None
+        before = problem.objective(start, problem.losses())
+
+        def attempt(equations: Equations | None) -> tuple[Swept, ByFactor, Array, Array]:
+            swept = self.swept(dataclasses.replace(problem, equations=equations), start)
+            new, gains = normalised(problem, swept.model)
+            terms, losses, leapt = self.extrapolated(problem, start, new, before)
+            leap, streak = (
+                jax.tree.map(jnp.subtract, terms, new),
+                jnp.where(leapt, self.streak + 1, 0),
+            )
+            swept = Swept(
+                terms, swept.structure.replace(leap=leap, streak=streak), swept.precisions
+            )
+            return swept, gains, losses, problem.objective(terms, losses)
+
+        if state.averaged is None:
+            found = attempt(None)
+        else:  # under the mask's mean, a spiky term can overshoot
+            found = attempt(averaged(problem, [w.residual for w in problem.workings], start))
+            found = when(found[3] > before + 1e-5 * jnp.abs(before), lambda _: attempt(None), found)
+        swept, gains, losses, objective = found
+        model = swept._replace(model=swept.model.model)
+        state = after_sweep(state, model, objective * problem.variances[0])
+        return state.after_change_of_basis(_diagonal(gains, start)), Descent(
+            swept.model, losses, before - objective
+        )
+
+    def swept(self, problem: CPProblem, terms: Terms, exact: bool = False) -> Swept:
+        """A `sweep`, and then the weights of any source that has no factor of its own to carry them."""
+        swept = sweep(self.replace(leverages=0 * self.leverages), problem, terms, exact)
+        for k, numbers in enumerate(problem.modes):
+            if all(sum(others.count(n) for others in problem.modes) > 1 for n in numbers):
+                swept = swept._replace(model=_reweighted(problem, swept.model, k))
+        return swept
+
+    def extrapolated(
+        self, problem: CPProblem, old: Terms, new: Terms, bar: Array
+    ) -> tuple[Terms, Array, Array]:
+        """Nesterov's step, which crosses the swamps of collinear factors: from ``new`` onward, along
+        the sweep from ``old`` and the last leap.
+
+        Returns:
+            That point if its objective is below the ``bar``, and else ``new``; its RSS; and
+            whether it is the former.
+        """
+        if not all(problem.quadratic):
+            # Each iteration has its own objective, and a swing to and fro can lower them all. So
+            # the momentum also restarts when a sweep turns against it.
+            turns = (
+                inner(new.factors[n] - a, self.leap.factors[n]) for n, a in old.factors.items()
+            )
+            bar = jnp.where(sum(turns) < 0, -np.inf, bar)
+        momentum = (self.streak + 1) / (self.streak + 3)
+        far = jax.tree.map(lambda a, b, last: b + momentum * (b - a + last), old, new, self.leap)
+        alive = (far.weights * new.weights.conj()).real > 0
+        far = normalised(problem, far._replace(weights=jnp.where(alive, far.weights, new.weights)))[
+            0
+        ]
+        losses = problem.losses(far)
+        better = problem.objective(far, losses) < bar
+        return *when(~better, lambda _: (new, problem.losses(new)), (far, losses)), better
+
+    def row_problems(self, problem: CPProblem, model: Terms) -> RowProblems:
+        def posed(_: Self, terms: Terms, n: int, grams: Array, targets: Array) -> RowProblem:
+            ridges, places = problem.ridges(terms), users(n, problem.modes)
+            ridge = functools.reduce(jnp.add, (problem.weighted(k, ridges[k]) for k, _ in places))
+            own = _ridge_problem(problem, grams, targets, ridge, terms.factors[n], problem.seen[n])
+            return _shared(problem, own, terms, n) if len(places) > 1 else own
+
+        return posed
+
+    def took_rows(
+        self,
+        problem: CPProblem,
+        model: Terms,
+        factor: int,
+        posed: RowProblem,
+        rows: Rows,
+        grams: dict,
+    ) -> tuple[Array, Self]:
+        if len(grams) == 1:
+            return rows.factor, self
+        free, sources = ~model.offsets, np.arange(len(problem.modes))
+        inverses = INDEPENDENT.covariances(posed.matrices) * np.outer(free, free)[None]
+        spent = sum((sources == k) * inner(own, inverses) for k, own in grams.items())
+        new = jnp.where(free[None], rows.factor, model.factors[factor])
+        return new, self.replace(leverages=self.leverages + spent)
+
+    def gauge(self, sources: Sources, state: State) -> tuple[State, ByFactor]:
+        layout = Layout(state.modes, state.priors, seen_rows(sources))
+        terms, gains = normalised(layout, Terms.of(state.model))
+        return state.replace(model=terms.model), _diagonal(gains, terms)
+
+    def distance(self, problem: CPProblem, old: Model, new: Model) -> Array:
+        """The difference is a sum of models that each hold one factor's change, since expanding
+        the square would cancel in float32."""
+        moves = []
+        for k, data in enumerate(problem.arrays):
+            models = (problem.own_model(each, k) for each in (old, new))
+            before, after = ([model.core[None], *model.factors] for model in models)
+            total, places = jnp.ones((), old.cores[0].dtype), np.arange(len(before))
+            rows = zip(before, after, [None, *data.sampling.seen], strict=True)
+            for n, (a, b, seen) in enumerate(rows):
+                parts = jnp.hstack([a, b - a, b])
+                gram = matmul(hermitian(parts), parts if seen is None else parts * seen[:, None])
+                which = (np.sign(places - n) + 1).astype(np.int32)
+                total = total * take(take(gram.reshape(3, a.shape[1], 3, -1), which), which, 2)
+            moves.append(jnp.sum(total).real)
+        return problem.fractions[:, 0] * jnp.stack(moves)
+
+    def averaging_held(self, problem: CPProblem, new: Model, change: Array) -> bool:
+        return True  # `guarded` has redone any such step that raised the objective
+
+    def pruned(self, problem: CPProblem, state: State) -> State:
+        """The terms that are left are sorted too, with the strongest first."""
+        terms = Terms.of(state.model)
+        weights = jnp.where(problem.survives(problem.energies(terms)), terms.weights, 0)
+        kept = {
+            n: sum(weights[k] != 0 for k, _ in users(n, state.modes)) > 0 for n in terms.factors
+        }
+        terms = Terms(
+            weights, {n: jnp.where(kept[n][None], a, 0) for n, a in terms.factors.items()}
+        )  # type: ignore[index]
+        order = terms.order(problem.fractions)
+        structure = self.replace(leap=self.leap.permuted(order))
+        changes = {n: take(change, order, axis=1) for n, change in _diagonal(kept, terms).items()}
+        state = state.replace(model=terms.permuted(order).model, structure=structure)
+        return state.after_change_of_basis(changes)
+
+    def finished(self, sources: Sources, state: State, solved: Model) -> tuple[Estimate, ...]:
+        return components.estimates(state)
+
+    def own_rank(self, model: Model, source: int) -> Array:
+        if not offset_count(len(model.cores)):
+            return model.rank
+        return (model.cores[source] != 0).sum(axis=-1, keepdims=True, dtype=np.int32).clip(1)
+
+    def concentrations(self, factors: Factors) -> Array:
+        return stacked([jnp.max(squared(factor), axis=1) for factor in factors])
+
+    def restarted(self) -> Self:
+        return self.replace(leap=self.leap.zeroed(), streak=0 * self.streak)
+
+    def resized(self, capacity: Sequence[int]) -> Self:
+        return self.replace(leap=self.leap.resized(*capacity))
+
+
+def averaged(problem: CPProblem, residuals: Sequence[Any], anchor: Terms) -> Equations:
+    """The equations about an ``anchor`` that leaves these ``residuals``, with each mask's mean in
+    its place. An entry then costs R and not R²."""
+
+    def equations(k: int, model: Tucker, mode: int) -> tuple[Array, Array]:
+        even = Averaged(problem.arrays[k], residuals[k], problem.own_model(anchor, k))  # type: ignore[arg-type]
+        return even.row_equations(*model, mode)
+
+    return equations
+
+
+def _diagonal(gains: dict, like: Terms) -> ByFactor:
+    return {n: jnp.diag(gain.astype(like.weights.dtype)) for n, gain in gains.items()}
+
+
+def _ridge_problem(
+    problem: CPProblem, grams: Array, targets: Array, ridge: Array, old: Array, seen: Array
+) -> RowProblem:
+    precision = jnp.diag(jnp.where(ridge > 0, ridge, 1).astype(old.dtype))
+    rest = old, seen, problem.variances[0], problem.arrays[0].split
+    return RowProblem(grams, targets, jnp.zeros_like(old[0]), precision, *rest)
+
+
+def _shared(problem: CPProblem, rows: RowProblem, terms: Terms, factor: int) -> RowProblem:
+    """A shared factor's ``rows`` with its offsets' columns held fixed. Where a source lacks a row,
+    the others may not determine it, so its terms shrink toward their mean there."""
+    places = users(factor, problem.modes)
+    counts = jnp.stack([problem.arrays[k].sampling.counts[mode] for k, mode in places], axis=1)
+    live = jnp.stack([terms.weights[k] != 0 for k, _ in places]).astype(counts.dtype)
+    evidence, old, free = matmul(counts, live), rows.factor, ~terms.offsets[None]
+    mean = jnp.sum(evidence * old, axis=0) / jnp.maximum(jnp.sum(evidence, axis=0), 1)
+    lacking = matmul(1 - jnp.sign(counts), live) * rows.seen[:, None] > 0
+    targets = rows.targets + lacking * matmul(rows.precision, mean)[None]
+    targets -= row_products(rows.grams, old * ~free)
+    grams = rows.grams * (free.T & free)[None]
+    return rows._replace(grams=grams, targets=targets * free, factor=old * free)
+
+
+def _reweighted(problem: CPProblem, terms: Terms, source: int) -> Terms:
+    """``terms`` after a ridge regression for one source's weights."""
+    model = problem.own_model(terms, source)
+    (grams, targets), rows = problem.row_equations(source, model, 0), model.factors[0]
+    gram = jnp.sum(rows.conj()[:, :, None] * grams * rows[:, None], axis=0, keepdims=True)
+    target = jnp.sum(rows.conj() * targets, axis=0, keepdims=True)
+    signed = any(isinstance(problem.priors[n], Constraint) for n in problem.modes[source])
+    ones, ridge = jnp.ones_like(target), problem.ridges(terms)[source]
+    posed = _ridge_problem(problem, gram, target, ridge, ones, ones[:, 0].real)
+    gains = (NonNegative() if signed else INDEPENDENT).solve(posed).factor
+    chosen = np.arange(len(problem.modes))[:, None] == source
+    return terms._replace(weights=terms.weights * jnp.where(chosen, gains, 1))
