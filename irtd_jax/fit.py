@@ -281,7 +281,7 @@ class Fit:
         covariances = self.row_covariances and self.row_covariances[mode]
         rows, coords = new_items.rows_for(
             side, priors[mode], self.factors[mode], covariances, self._labels, mode
-        )  # type: ignore[arg-type]
+        )
         found = self._with_rows(mode, rows, self._labels.with_coords(mode, coords))
         return dataclasses.replace(found, explained_variance=None)
 

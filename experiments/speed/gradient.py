@@ -12,6 +12,7 @@ import irtd_jax as irtd
 from experiments.harness.report import markdown_table
 from experiments.harness.timing import timed
 from experiments.problems import cases
+from irtd_jax.engine.source import Source
 from irtd_jax.observations import observe
 from irtd_jax.solver import loop
 
@@ -25,16 +26,15 @@ def _implicit(data: Array) -> Array:
 def _unrolled(iterations: int) -> Callable[[Array], Array]:
     # At its cheapest: the start is not differentiated, and nothing grows or is pruned after it.
     def loss(data: Array) -> Array:
-        seen = observe(data)
+        seen = (Source(observe(data), METHOD.family, (0, 1, 2)),)
         fixed = jax.lax.stop_gradient(seen)
-        start = loop.grow_if_due(
-            fixed, irtd.init(fixed.values, fixed.mask, METHOD, max_rank=CAPACITY).state
-        )
+        run = irtd.init(fixed[0].data.values, fixed[0].data.mask, METHOD, max_rank=CAPACITY)
+        start = loop.grow_if_due(fixed, run.state)
         once = jax.checkpoint(
             lambda state, _: (start.method.fixed_point_map(seen, state, start), None)
         )
         state, _ = jax.lax.scan(once, start, length=iterations)
-        return jnp.sum((state.reconstruct() * seen.scale) ** 2)
+        return jnp.sum((state.part().reconstruct() * seen[0].data.scale) ** 2)
 
     return loss
 

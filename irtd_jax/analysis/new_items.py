@@ -17,7 +17,7 @@ from irtd_jax.priors.combined import without_constraint
 from irtd_jax.priors.spectral import Spectral
 
 
-def checked_mode(mode: Any, priors: Sequence[Prior | None]) -> int:
+def checked_mode(mode: Any, priors: Sequence[Any]) -> int:
     """``mode`` counted from 0, if its one of the fit's ``priors`` can be extended to new items."""
     able = [n for n, prior in enumerate(priors) if _spectral(prior) is not None]
     if mode is None and len(able) > 1:
@@ -27,16 +27,17 @@ def checked_mode(mode: Any, priors: Sequence[Prior | None]) -> int:
     if mode is not None:
         mode = from_zero("mode", checked_modes("mode", (mode,)), len(priors))[0]
     if not able or mode not in (None, *able):
+        place = "a mode" if mode is None else f"mode {mode}"
         raise ValueError(
-            f"new items need a fit with Features or a Kernel on {'a mode' if mode is None else f'mode {mode}'}, "
-            "and this one has neither, or was saved without them. For a Graph, add the items to it "
-            "and to the data, as empty slices, and fit again with init=fit"
+            f"new items need a fit with Features or a Kernel on {place}, and this one has neither, "
+            "or was saved without them. For a Graph, add the items to it and to the data, as empty "
+            "slices, and fit again with init=fit"
         )
     return able[0] if mode is None else mode
 
 
 def rows_for(
-    side: Any, prior: Prior, factor: Array, covariances: Array | None, labels: Labels, mode: int
+    side: Any, prior: Any, factor: Array, covariances: Any, labels: Labels, mode: int
 ) -> tuple[Rows, Any]:
     """The rows of the items that have this ``side`` information, beside those of the fitted
     ``factor``; and the items' labels, if they have any."""
@@ -89,7 +90,8 @@ def _checked_side(side: Any, prior: Any, items: Any) -> tuple[np.ndarray, Any]:
     if matrix.shape[1:] != centre.shape or not len(matrix):
         wanted = "similarity to each fitted item" if square else "value of each fitted feature"
         raise ValueError(
-            f"side needs the shape (items, {len(centre)}), with each new item's {wanted}, not {matrix.shape}"
+            f"side needs the shape (items, {len(centre)}), with each new item's {wanted}, "
+            f"not {matrix.shape}"
         )
     if not np.isfinite(matrix).all():
         raise ValueError("side holds NaN or infinity: fill those in, or leave those items out")
@@ -97,7 +99,7 @@ def _checked_side(side: Any, prior: Any, items: Any) -> tuple[np.ndarray, Any]:
 
 
 def _in_columns(frame: Any, columns: Sequence[str]) -> Any:
-    """A ``frame`` of features in the fitted ``columns``. A category that those lack is none of theirs."""
+    """A ``frame`` of features in the fitted ``columns``. A new category gets zeros in all."""
     import pandas as pd
 
     if len(holey := frame.columns[frame.isna().any()]):

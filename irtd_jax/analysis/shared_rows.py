@@ -64,7 +64,7 @@ def shared_rows(
     places: Mapping[int, np.ndarray],
     prior: Prior | None,
 ) -> dict[int, Rows]:
-    """For each array, the new samples' rows in its own columns, within any constraint's ``prior``."""
+    """For each array, the new samples' rows in its own columns, within the ``prior``'s bounds."""
     joint = {
         n: a
         for own in columns.values()

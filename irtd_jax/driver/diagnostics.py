@@ -58,8 +58,9 @@ def warnings_about(
         if discounted[k] > REAL_SHARE:
             found.append(
                 cautions.OutlierWarning(
-                    f"values that hold {discounted[k]:.0%} of the data's energy were discounted as outliers: "
-                    "fit.outliers(data) lists them. If they are real, such as peaks, use robust=False"
+                    f"values that hold {discounted[k]:.0%} of the data's energy were discounted as "
+                    "outliers: fit.outliers(data) lists them. If they are real, such as peaks, use "
+                    "robust=False"
                 )
             )
         for each in (*found, *about_the_model(job, fit)):
@@ -232,7 +233,8 @@ def _too_few(
         return (
             ""
             if enough
-            else f"too few observations to trust the fit: {total:,.0f} for rank {fit.rank}. Observe more"
+            else f"too few observations to trust the fit: {total:,.0f} for rank {fit.rank}. "
+            "Observe more"
         )
     if np.count_nonzero(lengths > 1) < 2 and len(state.rank) == 1 and not job.ranks.least.any():
         return (

@@ -59,7 +59,7 @@ class Fitting:
         return self.final(None if held is None else self.trial(held))
 
     def trial(self, held: Sequence[Any], in_reach: Veto = lambda model: True) -> Trial:
-        """The fit that best predicts each array's ``held`` values, laid out like its own, unseen."""
+        """The fit without each array's ``held`` values, a mask of them, that best predicts them."""
         runner, joint, job = self.runner, self.runner.joint, self.runner.job
         rest = [own.observed & ~each for own, each in zip(joint.jobs, held, strict=True)]
         data = joint.observe(rest), joint.observe(held)
@@ -74,7 +74,7 @@ class Fitting:
         )
 
     def final(self, trial: Trial | None, warn: bool = True) -> list[Fit]:
-        """Each array's fit to every observation, continued from ``trial`` if any; sets `warnings`."""
+        """Each array's fit to every observation, continued from any ``trial``. Sets `warnings`."""
         runner, job = self.runner, self.runner.job
         sources, self.warnings = runner.joint.observe(), []
         sources, state = (

@@ -137,7 +137,7 @@ class Runner:
         return programs.call(function, sources, *arguments)
 
     def split(self, sources: Sources, held: bool) -> Sources:
-        """A scattered tenth of the observations, if it is the ``held`` part, or else all the rest."""
+        """A scattered tenth of the observations if ``held``, or else all the rest."""
         if self._splits[0] is not sources:
             both = (programs.on_devices(split, sources, self.job.key, h) for h in (False, True))
             self._splits = sources, *both
@@ -223,9 +223,8 @@ class Runner:
 
     def capped_modes(self, state: State) -> list[int]:
         """The modes whose rank stands at ``max_rank`` and could be higher without it."""
-        return (
-            [] if self.job.max_error else np.flatnonzero(self.joint.ranks.caps(state.rank)).tolist()
-        )
+        capped = np.flatnonzero(self.joint.ranks.caps(state.rank)).tolist()
+        return [] if self.job.max_error else capped
 
     def results(self, sources: Sources, state: State, status: Status | None = None) -> list[Fit]:
         """Each source's fit in ``state``, its padding cut on the host to save a compile.
@@ -247,16 +246,11 @@ class Runner:
         covariances = covariances and {
             n: c[:, : sizes[n], : sizes[n]] for n, c in covariances.items()
         }
-        return [
-            self._fit(
-                state,
-                k,
-                _cut(estimate, job.ranks, [sizes[n] for n in state.modes[k]]),
-                covariances,
-                status,
-            )
-            for k, (estimate, job) in enumerate(zip(estimates, self.joint.jobs, strict=True))
-        ]
+        cut = (
+            _cut(estimate, job.ranks, [sizes[n] for n in modes])
+            for estimate, job, modes in zip(estimates, self.joint.jobs, state.modes, strict=True)
+        )
+        return [self._fit(state, k, each, covariances, status) for k, each in enumerate(cut)]
 
     def _fit(
         self, state: State, source: int, estimate: Estimate, covariances: Any, status: Status

@@ -26,9 +26,7 @@ class Search(Record):
     age: Array  # iterations since something was last added
     variances: tuple[Array, ...]  # each source's σ² when this round began
     due: Array  # the next step begins a round
-    settled: (
-        Array  # the last iteration changed less than the tolerance, and nothing was added since
-    )
+    settled: Array  # the last iteration moved less than the tolerance, and nothing was added since
 
     PROBATION: ClassVar[int] = 0  # the age from which what was added needs no protection
 
@@ -79,7 +77,7 @@ class Search(Record):
     # For the layers above
 
     def is_stalled(self, state: State, source: int) -> Array:
-        """Whether the last round failed to halve a source's residual, which may then be all noise."""
+        """Whether the last round failed to halve a source's residual, which may then be noise."""
         return state.noises[source].variance >= self.variances[source] / 2
 
     def has_lingered(self, source: int) -> Array:

@@ -120,7 +120,8 @@ class State(Record):
         if numbers != tuple(range(ordered.shape[-1])):
             ordered = ordered[..., np.array(numbers)]
         model = *self.own_model(source), self.structure.own_rank(self.model, source)
-        return Part(*vars(self.noises[source]).values(), *model, ordered, self.elapsed)
+        fields: Any = *vars(self.noises[source]).values(), *model, ordered, self.elapsed
+        return Part(*fields)
 
     @property
     def parts(self) -> tuple[Part, ...]:
@@ -174,7 +175,7 @@ class State(Record):
         return self.replace(model=self.model._replace(rank=rank))
 
     def divided(self, levels: Sequence[Array | float]) -> Self:
-        """The same tensors and noises, with each core in a unit that is ``levels[k]`` times its own."""
+        """The same tensors and noises, with core k in a unit ``levels[k]`` times as large."""
         cores = tuple(core / level for core, level in zip(self.model.cores, levels, strict=True))
         noises = tuple(
             noise.replace(scale=noise.scale * level, variance=noise.variance / level**2)
@@ -254,17 +255,13 @@ class State(Record):
     def unknowns(self) -> tuple:
         """What `fixed_point_map` solves for."""
         noises = {name: [vars(noise)[name] for noise in self.noises] for name in _SOLVED_FOR}
-        return (
-            self.model,
-            noises,
-            {name: vars(self.structure)[name] for name in self.structure.SOLVED_FOR},
-        )
+        memory = {name: vars(self.structure)[name] for name in self.structure.SOLVED_FOR}
+        return self.model, noises, memory
 
     def with_unknowns(self, unknowns: tuple) -> Self:
         model, noises, memory = unknowns
-        return self.replace(model=model, structure=self.structure.replace(**memory)).with_noises(
-            **noises
-        )
+        state = self.replace(model=model, structure=self.structure.replace(**memory))
+        return state.with_noises(**noises)
 
 
 def status_after(converged: Array, witness: Array) -> Array:

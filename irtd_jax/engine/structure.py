@@ -29,9 +29,7 @@ class Structure(Record):
     SOLVES_ROWS: ClassVar[bool] = False  # whether `sweep` runs, and so gives the rows' covariances
     NEEDS_FINISH: ClassVar[bool] = False  # whether the sweep's gauge differs from that of a `Fit`
     MAY_AVERAGE: ClassVar[bool] = False  # whether the mask's mean may stand in for the mask
-    CREEPS: ClassVar[bool] = (
-        False  # whether it gains in small steps, which a rough tolerance misses
-    )
+    CREEPS: ClassVar[bool] = False  # whether it gains in steps too small for a rough tolerance
     SOLVED_FOR: ClassVar[tuple[str, ...]] = ()  # the fields that a fixed point depends on
 
     # The start
@@ -127,7 +125,7 @@ class Structure(Record):
         return model.rank
 
     def concentrations(self, factors: Factors) -> Array:
-        """The table (N, longest mode) of the largest share of one direction that each slice holds."""
+        """(N, longest mode): the largest share of one direction that each slice holds."""
         raise NotImplementedError
 
     def restarted(self) -> Self:

@@ -30,7 +30,7 @@ _BY_MODE = {
 }
 
 
-# What was saved decides. A type checker would make every caller narrow a union, so it is shown none.
+# What was saved decides. A type checker would make every caller narrow a union, so it sees none.
 if TYPE_CHECKING:
     Loaded: TypeAlias = Any
 else:

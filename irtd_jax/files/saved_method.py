@@ -40,12 +40,12 @@ def method_from(arrays: dict[str, np.ndarray], likelihood: Likelihood) -> Auto |
     priors = {}
     for mode in (n for n in range(len(arrays["rank"])) if f"prior_{n}" in arrays):
         prefix = f"prior_{mode}_"
-        own = {n.removeprefix(prefix): a[()] for n, a in arrays.items() if n.startswith(prefix)}
+        own: Any = {
+            n.removeprefix(prefix): a[()] for n, a in arrays.items() if n.startswith(prefix)
+        }
         if f"side_{mode}_centre" in arrays:
-            centre, loadings, columns, square = (
-                arrays[f"side_{mode}_{n}"] for n in Extension._fields
-            )
-            own["extension"] = Extension(centre, loadings, tuple(columns.tolist()), bool(square))  # type: ignore[arg-type]
+            side: Any = [arrays[f"side_{mode}_{n}"] for n in Extension._fields]
+            own["extension"] = Extension(side[0], side[1], tuple(side[2].tolist()), bool(side[3]))
         priors[mode] = _KINDS[str(arrays[f"prior_{mode}"])](**own)
     settings = {name: arrays[name].tolist() for name in ("strength", "symmetric", "nonnegative")}
     return _KINDS[str(arrays["method"])](likelihood=likelihood, priors=priors, **settings)

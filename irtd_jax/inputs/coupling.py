@@ -59,7 +59,7 @@ def aligned_arrays(arrays: Sequence[Any], names: Names) -> list[Any]:
 
 
 def aligned_weights(weights: Any, data: Any, result: Any) -> Any:
-    """The ``weights`` of the user's ``data``, for the ``result`` that `aligned_arrays` made of it."""
+    """The ``weights`` of the user's ``data``, laid out as its aligned ``result`` is."""
     if weights is None or not is_labelled(data):
         return weights
     weights = np.asarray(aligned(weights, data, "weights"))

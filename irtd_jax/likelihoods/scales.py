@@ -203,7 +203,7 @@ class SliceScales(LeastSquares):
 
 
 def with_shared_modes(noise: Likelihood, shared: Sequence[bool]) -> Likelihood:
-    """``noise`` with its slices' deviations as weights, and not as units, in the ``shared`` modes."""
+    """``noise`` with its slices' deviations as weights, not units, in the ``shared`` modes."""
     if not (isinstance(noise, SliceScales) and any(shared)):
         return noise
     noise = noise.replace(shared=tuple(shared))

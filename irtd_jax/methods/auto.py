@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from jax import Array
@@ -178,7 +178,7 @@ class Auto(Method):
         return Smooth(ordered[mode]) if self.smooth == "auto" else Smooth()
 
     def is_ordered(self, mode: int, factor: Array, seen: Array) -> ArrayLike:
-        """Whether a prior is to compare the rows of ``mode``'s ``factor``, of which some are ``seen``."""
+        """Whether a prior is to compare the rows of ``mode``'s ``factor``, by those ``seen``."""
         if (prior := self.prior_on(mode)) and not prior.ALLOWS_ROW_UNITS:
             return True
         if len(factor) < SHORTEST_ORDERED_MODE or not self.is_smoothed(mode):
@@ -211,7 +211,7 @@ class Auto(Method):
                 f"nonnegative=True would keep the logarithm or log-odds of {self.family.name} "
                 "above 0, and its means are positive anyway: name the modes, or leave it out"
             )
-        signed = self.nonnegative
+        signed: Any = self.nonnegative
         signed = signed if isinstance(signed, bool) else from_zero("nonnegative", signed, order)
         settings.check_ranks(priors, symmetric, ranks.least, ranks.most, ranks.whole)
         return dataclasses.replace(
@@ -220,7 +220,7 @@ class Auto(Method):
             scale=scale,
             priors=priors,
             symmetric=symmetric,
-            nonnegative=signed,  # type: ignore[arg-type]
+            nonnegative=signed,
         )
 
     def unvalidated(self) -> Self:
@@ -295,9 +295,9 @@ class Auto(Method):
 
     def _prepared(self, state: State) -> State:
         """A first state, made ready for any constraints."""
-        return (
-            under_constraints(state, self.nonnegative is True) if self._has_constraints else state
-        )
+        if not self._has_constraints:
+            return state
+        return under_constraints(state, self.nonnegative is True)
 
     def for_iterating(self, state: State) -> State:
         smooth = tuple(n for n in np.flatnonzero(state.ordered).tolist() if self.is_smoothed(n))

@@ -84,9 +84,8 @@ class CP(Auto):
         # No step changes the sign that a start brings. A coupled source's offset may have either.
         if len(state.modes) > 1 or not self.is_nonnegative(len(state.modes[0])):
             return state
-        return state.replace(
-            model=state.model._replace(cores=(jnp.maximum(*state.model.cores, 0),))
-        )
+        weights = jnp.maximum(state.model.cores[0], 0)
+        return state.replace(model=state.model._replace(cores=(weights,)))
 
     def is_nonnegative(self, order: int) -> bool:
         # Under a link, a negative weight is how non-negative factors give a low base rate.

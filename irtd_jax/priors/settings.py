@@ -121,7 +121,7 @@ def in_order_of(
 
 
 def smooth_modes(smooth: Modes, priors: Mapping[int, Prior], symmetric: Sequence[int]) -> Modes:
-    """``smooth``, with all the ``symmetric`` modes if it names one, and none with side information."""
+    """``smooth``, with all the ``symmetric`` modes if it names one. Side information refuses it."""
     if smooth == "auto":
         return smooth
     modes = {*smooth, *(symmetric if set(smooth) & set(symmetric) else ())}

@@ -11,9 +11,7 @@ class SearchRules:
 
     least_start: int = 4  # slices proposed in each mode at the start
     most_start: int = 16
-    robust_start: int = (
-        2  # outliers show only once the bulk is fitted: spare slices would take them
-    )
+    robust_start: int = 2  # outliers show once the bulk is fitted: spare slices would take them
     ample: int = 8  # observations for each free number that the start keeps
     long_list_ample: int = 4  # the same where rounds cost more than spare slices do
     scarce: int = 6  # the same ratio, below which new slices need protection

@@ -25,12 +25,8 @@ class SliceSearch(GivenRank):
     """Greedy growth in rounds, each followed by iterations that prune."""
 
     def wanted(self, data: Observations, state: State) -> Array:
-        rank, sampling, room, (own,) = (
-            state.rank,
-            data.sampling,
-            self.room(data, state),
-            state.noises,
-        )
+        rank, sampling, (own,) = state.rank, data.sampling, state.noises
+        room = self.room(data, state)
         ample = SEARCH.long_list_ample if is_long_list(data) else SEARCH.ample
         sizes = np.arange(SEARCH.least_start + 1, SEARCH.most_start + 1, dtype=np.int32)[:, None]
         freedom = noise.degrees_of_freedom(jnp.minimum(sizes, room[None]), sampling.lengths)

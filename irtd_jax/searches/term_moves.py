@@ -25,8 +25,8 @@ from irtd_jax.updates.noise import degrees_of_freedom
 
 # The moves. The first source grows alone, and if it is coupled exchanges a term for an offset; the
 # term that is cheapest to lose is dropped, or the next; terms that cancel are replaced. Then the
-# other sources take up the first one's terms; all grow; one source's use of a term is dropped, or the
-# next cheapest, or a whole term. The best model converges.
+# other sources take up the first one's terms; all grow; one source's use of a term is dropped, or
+# the next cheapest, or a whole term. The best model converges.
 GROW_FIRST, OFFSET, DROP, DROP_NEXT, RENEW = range(5)
 SHARE, GROW, DROP_USE, DROP_NEXT_USE, DROP_LAST, POLISH = range(5, 11)
 DROPS = np.array([OFFSET, DROP, DROP_NEXT, RENEW, DROP_USE, DROP_NEXT_USE, DROP_LAST], np.int32)

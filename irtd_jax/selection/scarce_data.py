@@ -51,9 +51,8 @@ class ProgressCheck:
 
     fitter: Fitter
     sources: Sources
-    deviation: Callable[
-        [], float
-    ]  # the first source's: a residual under half of it has found something
+    # The first source's. A fit whose residual is under half of it has found something.
+    deviation: Callable[[], float]
     proven: bool = False
     stuck: bool = False
 

@@ -35,7 +35,7 @@ class Score(NamedTuple):
 
 
 def score(tests: Sources, parts: Sequence[Part], rivals: Sequence[Tucker], robust: Any) -> Score:
-    """Score each source's part of a fit, and its rival in the data's units, on its held-out entries.
+    """Score each source's part of a fit, and its rival in the data's units, on held-out entries.
 
     Sources have their own units, so their errors are pooled as a likelihood pools them: by a
     geometric mean, in which each entry counts once.

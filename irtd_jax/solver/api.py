@@ -206,7 +206,7 @@ def check_traceable(method: Method) -> None:
     """Refuse a method that only the driver can run."""
     if method.validated:
         raise ValueError(
-            "solve cannot take validate=True, which needs the driver: use decompose, or leave it out"
+            "solve cannot take validate=True, which changes shapes: use decompose, or leave it out"
         )
 
 
@@ -214,7 +214,8 @@ def _checked(
     data: Any, given: Given, method: Any, max_rank: Any, rank: Rank, modes: Any, init: Start
 ) -> tuple[Given, Method, RankRange, WarmStart | None]:
     ranks = checked_ranks(given.shape, max_rank, rank, modes, method=method)
-    asked = np.broadcast_to(np.array(rank, object), np.shape(rank) or len(given.shape))
+    asked = np.array(rank, object)
+    asked = np.broadcast_to(asked, asked.shape or len(given.shape))
     whole = ranks.whole if len(asked) == len(given.shape) else ()
     if max_rank is None and any(r is None and n not in whole for n, r in enumerate(asked)):
         raise TypeError(

@@ -121,8 +121,8 @@ def checked_ranks(
             if math.prod(max(least[n], 1) for n in others) >= most[mode]:
                 break
             least[min(free, key=least.__getitem__)] += 1
-    bounds = (np.array(each, np.int32) for each in (least, most, full_rank(shape)))
-    return RankRange(*bounds, whole=whole, given=least == most)  # type: ignore[misc]
+    low, high, full = (np.array(each, np.int32) for each in (least, most, full_rank(shape)))
+    return RankRange(low, high, full, whole, given=least == most)
 
 
 def component_range(full: int, max_rank: Rank, rank: Rank, modes: Any = None) -> RankRange:
@@ -142,9 +142,8 @@ def component_range(full: int, max_rank: Rank, rank: Rank, modes: Any = None) ->
         cause = f"the {full} that any tensor of this shape needs" if asked > full else "max_rank"
         raise ValueError(f"rank asks for {asked} components, above {cause}: ask for fewer")
     most = asked or min(limit or MOST_COMPONENTS, full)
-    return RankRange(
-        *(np.array([each], np.int32) for each in (asked or 0, most, min(full, 2**31 - 1)))
-    )  # type: ignore[arg-type]
+    low, high, needed = np.array([[asked or 0], [most], [min(full, 2**31 - 1)]], np.int32)
+    return RankRange(low, high, needed)
 
 
 def _decomposed_modes(modes: Sequence[int] | None, order: int) -> list[int]:

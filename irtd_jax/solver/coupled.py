@@ -32,9 +32,9 @@ class Coupling(NamedTuple):
     """Checked arrays, in the order of fitting: that of the highest order goes first, since its
     components are the best determined."""
 
-    givens: list[Given]
-    methods: list[Any]  # for each, the settings in its own modes, with its likelihood
-    labels: list[Labels]
+    givens: Sequence[Given]
+    methods: Sequence[Any]  # for each, the settings in its own modes, with its likelihood
+    labels: Sequence[Labels]
     modes: Modes
     numbers: tuple[int, ...]  # each one's place in the user's list
     names: list[tuple[Hashable, ...]]  # in the user's order
@@ -94,7 +94,8 @@ def solve_coupled(
     """
     if max_rank is None and rank is None:
         raise TypeError(
-            "max_rank sets the shapes and must be given, unless rank is; decompose_coupled needs none"
+            "max_rank sets the shapes and must be given, unless rank is; decompose_coupled needs "
+            "none"
         )
     own = checked_coupling(arrays, names, method, max_rank, rank, likelihoods, weights)
     check_traceable(own.method)
@@ -128,16 +129,13 @@ def checked_coupling(
         method.family if each is None else CP(likelihood=each).family
         for each in coupling.one_for_each("likelihoods", likelihoods, len(arrays))
     ]
-    weights, datas = (
-        coupling.one_for_each("weights", weights, len(arrays)),
-        coupling.aligned_arrays(arrays, named),
-    )
+    weights = coupling.one_for_each("weights", weights, len(arrays))
+    datas = coupling.aligned_arrays(arrays, named)
     givens, methods = [], []
     for k, data in enumerate(datas):
         with _naming(k):
-            givens.append(
-                checked_data(data, None, coupling.aligned_weights(weights[k], arrays[k], data))
-            )
+            aligned = coupling.aligned_weights(weights[k], arrays[k], data)
+            givens.append(checked_data(data, None, aligned))
     lengths = _agreed_lengths(givens, named)
     modes = [tuple(map(list(lengths).index, own)) for own in named]
     labels = [
@@ -157,10 +155,8 @@ def checked_coupling(
     offsets = offset_count(len(givens))
     least, most = ranks.least + offsets * np.sign(ranks.least), ranks.most + offsets
     ranks = RankRange(least, most, ranks.full.clip(max=2**30) + offsets)
-    givens, methods, labels, modes = (
-        [each[k] for k in order] for each in (givens, methods, labels, modes)
-    )  # type: ignore[misc]
-    return Coupling(givens, methods, labels, tuple(modes), tuple(order), named, joint, ranks)
+    own: Any = (tuple(each[k] for k in order) for each in (givens, methods, labels, modes))
+    return Coupling(*own, numbers=tuple(order), names=named, method=joint, ranks=ranks)  # type: ignore[misc]
 
 
 @contextlib.contextmanager
@@ -220,10 +216,8 @@ def _joint_method(
 
 def _on_modes(joint: CP, modes: tuple[int, ...], family: Likelihood) -> CP:
     """The ``joint`` settings, as those of an array with these ``modes`` and this likelihood."""
-    priors = {
-        n: joint.priors[factor] for n, factor in enumerate(modes) if factor in (joint.priors or ())
-    }  # type: ignore[index]
-    signed = joint.nonnegative
+    known, signed = joint.priors or {}, joint.nonnegative
+    priors = {n: known[factor] for n, factor in enumerate(modes) if factor in known}
     own: Any = {
         "smooth": modes_with(joint.smooth, modes),
         "nonnegative": signed if isinstance(signed, bool) else modes_with(signed, modes),

@@ -23,7 +23,7 @@ Covariances = dict[int, Array] | None
 
 
 def differentiable(sources: Sources, method: Method, solution: State) -> tuple[State, Covariances]:
-    """``solution`` and its row covariances, with their derivatives in ``sources`` and ``method``."""
+    """``solution`` and its row covariances, with derivatives in ``sources`` and ``method``."""
     unknowns, covariances = _attach(sources, method, solution)
     return _at(unknowns, sources, method, solution), covariances
 

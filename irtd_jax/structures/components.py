@@ -48,7 +48,7 @@ def estimates(state: State) -> tuple[Estimate, ...]:
 
 
 def _gains(factor: Array, signed: bool) -> Array:
-    """(R,): what brings each column to unit norm and, if it may be ``signed``, mostly above zero."""
+    """(R,): what brings each column to unit norm and, if ``signed``, mostly above zero."""
     peaks = jax.lax.stop_gradient(jnp.max(jnp.abs(factor), axis=0))
     peaks = jnp.where(peaks > 0, peaks, 1)
     squares = jnp.sum(squared(factor / peaks[None]), axis=0)

@@ -1,7 +1,7 @@
 """The Tucker model under constraints, such as non-negativity, which do not survive a rotation."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -100,7 +100,7 @@ class Constrained(FullCore):
     def distance(self, problem: TuckerProblem, old: Model, new: Model) -> Array:
         whole = [n for n in problem.modes[0] if n not in problem.priors]
         models = (problem.own_model(each, 0) for each in (old, new))
-        rest = old.rank, problem.sampling.seen, whole
+        rest: Any = old.rank, problem.sampling.seen, whole
         return squared_distance(problem, *(gauge.normalise(*model, *rest) for model in models))
 
     def pruned(self, problem: TuckerProblem, state: State) -> State:

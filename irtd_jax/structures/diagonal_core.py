@@ -56,8 +56,8 @@ class DiagonalCore(Structure):
 
     leap: Terms  # the last extrapolation
     streak: Array  # the sweeps since one last failed
-    # (sources,): the degrees of freedom that each spends on the shared rows. It is Σ_i tr(P_i⁻¹ G_i),
-    # for the source's part G_i of row i's precision P_i.
+    # (sources,): the degrees of freedom that each spends on the shared rows. It is
+    # Σ_i tr(P_i⁻¹ G_i), for the source's part G_i of row i's precision P_i.
     leverages: Array
 
     SOLVES_ROWS = NEEDS_FINISH = MAY_AVERAGE = True
@@ -71,14 +71,13 @@ class DiagonalCore(Structure):
         factors = {n: jnp.zeros((len(rows), *capacity), dtype) for n, rows in seen.items()}
         cores = []
         for k, (source, value) in enumerate(zip(sources, values, strict=True)):
-            # A coupled source's offset waits for the search, unless a link needs it for a base rate.
+            # A coupled source's offset waits for the search, unless a link needs a base rate.
             value = value * (len(sources) == 1 or not source.family.QUADRATIC)
             place = (value != 0) & (np.arange(*capacity) == k)
             roots = {n: jnp.sqrt(jnp.sum(seen[n])) for n in source.modes}
             factors |= {n: jnp.where(place[None], 1 / roots[n], factors[n]) for n in roots}
-            cores.append(
-                (place * math.prod(map(roots.get, source.modes), start=value)).astype(dtype)
-            )  # type: ignore[type-var]
+            weight = math.prod((roots[n] for n in source.modes), start=value)
+            cores.append((place * weight).astype(dtype))
         return Model(tuple(cores), factors, Terms(jnp.stack(cores), factors).rank[None])
 
     @classmethod
@@ -131,7 +130,7 @@ class DiagonalCore(Structure):
         fading = strengths / (strengths + HALF_SHARE * edges)
         floors = np.array([*map(asked_share, problem.quadratic)], variances.dtype)[:, None]
         shares = problem.easing.share * jnp.where(asked, jnp.maximum(fading, floors), 1)
-        fields = vars(problem) | {"variances": variances}
+        fields: Any = vars(problem) | {"variances": variances}
         return CPProblem(**fields, charges=shares * variances[:, None] * edges, asked=asked)
 
     def guarded(
@@ -140,22 +139,17 @@ class DiagonalCore(Structure):
         start = Terms.of(state.model)
         if exact:
             swept = self.swept(problem, start, exact)
-            return after_sweep(
-                state, swept._replace(model=swept.model.model), state.objective
-            ), None
+            swept = swept._replace(model=swept.model.model)
+            return after_sweep(state, swept, state.objective), None
         before = problem.objective(start, problem.losses())
 
         def attempt(equations: Equations | None) -> tuple[Swept, ByFactor, Array, Array]:
             swept = self.swept(dataclasses.replace(problem, equations=equations), start)
             new, gains = normalised(problem, swept.model)
             terms, losses, leapt = self.extrapolated(problem, start, new, before)
-            leap, streak = (
-                jax.tree.map(jnp.subtract, terms, new),
-                jnp.where(leapt, self.streak + 1, 0),
-            )
-            swept = Swept(
-                terms, swept.structure.replace(leap=leap, streak=streak), swept.precisions
-            )
+            leap = jax.tree.map(jnp.subtract, terms, new)
+            memory = swept.structure.replace(leap=leap, streak=jnp.where(leapt, self.streak + 1, 0))
+            swept = Swept(terms, memory, swept.precisions)
             return swept, gains, losses, problem.objective(terms, losses)
 
         if state.averaged is None:
@@ -166,12 +160,11 @@ class DiagonalCore(Structure):
         swept, gains, losses, objective = found
         model = swept._replace(model=swept.model.model)
         state = after_sweep(state, model, objective * problem.variances[0])
-        return state.after_change_of_basis(_diagonal(gains, start)), Descent(
-            swept.model, losses, before - objective
-        )
+        report = Descent(swept.model, losses, before - objective)
+        return state.after_change_of_basis(_diagonal(gains, start)), report
 
     def swept(self, problem: CPProblem, terms: Terms, exact: bool = False) -> Swept:
-        """A `sweep`, and then the weights of any source that has no factor of its own to carry them."""
+        """A `sweep`, and then the weights of any source with no factor of its own to carry them."""
         swept = sweep(self.replace(leverages=0 * self.leverages), problem, terms, exact)
         for k, numbers in enumerate(problem.modes):
             if all(sum(others.count(n) for others in problem.modes) > 1 for n in numbers):
@@ -181,8 +174,8 @@ class DiagonalCore(Structure):
     def extrapolated(
         self, problem: CPProblem, old: Terms, new: Terms, bar: Array
     ) -> tuple[Terms, Array, Array]:
-        """Nesterov's step, which crosses the swamps of collinear factors: from ``new`` onward, along
-        the sweep from ``old`` and the last leap.
+        """Nesterov's step, which crosses the swamps of collinear factors: from ``new`` onward,
+        along the sweep from ``old`` and the last leap.
 
         Returns:
             That point if its objective is below the ``bar``, and else ``new``; its RSS; and
@@ -198,9 +191,8 @@ class DiagonalCore(Structure):
         momentum = (self.streak + 1) / (self.streak + 3)
         far = jax.tree.map(lambda a, b, last: b + momentum * (b - a + last), old, new, self.leap)
         alive = (far.weights * new.weights.conj()).real > 0
-        far = normalised(problem, far._replace(weights=jnp.where(alive, far.weights, new.weights)))[
-            0
-        ]
+        far = far._replace(weights=jnp.where(alive, far.weights, new.weights))
+        far = normalised(problem, far)[0]
         losses = problem.losses(far)
         better = problem.objective(far, losses) < bar
         return *when(~better, lambda _: (new, problem.losses(new)), (far, losses)), better
@@ -260,12 +252,11 @@ class DiagonalCore(Structure):
         """The terms that are left are sorted too, with the strongest first."""
         terms = Terms.of(state.model)
         weights = jnp.where(problem.survives(problem.energies(terms)), terms.weights, 0)
-        kept = {
+        kept: Any = {
             n: sum(weights[k] != 0 for k, _ in users(n, state.modes)) > 0 for n in terms.factors
         }
-        terms = Terms(
-            weights, {n: jnp.where(kept[n][None], a, 0) for n, a in terms.factors.items()}
-        )  # type: ignore[index]
+        factors = {n: jnp.where(kept[n][None], a, 0) for n, a in terms.factors.items()}
+        terms = Terms(weights, factors)
         order = terms.order(problem.fractions)
         structure = self.replace(leap=self.leap.permuted(order))
         changes = {n: take(change, order, axis=1) for n, change in _diagonal(kept, terms).items()}

@@ -29,9 +29,7 @@ from irtd_jax.updates.factor_rows import borrowed_ridges, mean_row_prior
 from irtd_jax.updates.pruning import live_slices, truncate
 
 CORE_STEPS = 2  # of MFISTA: the factors move next, so a more exact core would be wasted
-LONG_LIST = (
-    500_000  # entries, from which the Hessian in the core is nearly scalar: one step will do
-)
+LONG_LIST = 500_000  # entries, from which the core's Hessian is nearly scalar: one step will do
 # How far a step's true curvature may lie from that under the mask's mean, as a share of it. It is
 # also the share of the error that such a step leaves.
 AVERAGING_ERROR = 0.6
@@ -67,7 +65,7 @@ class TuckerProblem(Problem):
     def row_problem(self, model: Model, factor: int, *terms: Array) -> RowProblem:
         """The ridge regression with these Gram matrices, right sides, mean and precision."""
         rest = model.factors[factor], self.seen[factor], self.variances[0], self.arrays[0].split
-        return RowProblem(*terms, *rest)  # type: ignore[arg-type]
+        return RowProblem._make((*terms, *rest))
 
 
 class FullCore(Structure):
@@ -127,7 +125,8 @@ class FullCore(Structure):
         if state.averaged is not None:
             kernels = Averaged(kernels, working.residual, state.own_model())
         fields = vars(problem) | {"equations": lambda _, model, n: kernels.row_equations(*model, n)}
-        return TuckerProblem(*fields.values(), kernels, by_mode, by_slice, live, charged)  # type: ignore[call-arg]
+        values: Any = *fields.values(), kernels, by_mode, by_slice, live, charged
+        return TuckerProblem(*values)
 
     def guarded(self, problem: TuckerProblem, state: State, exact: bool) -> tuple[State, None]:
         data, costs = problem.arrays[0], problem.penalty.value(problem.energies(*state.model.cores))
@@ -142,7 +141,7 @@ class FullCore(Structure):
         core, met = mfista_core(
             problem.kernels, problem.workings[0].residual, *start, ridge, **settings
         )
-        # Too long a step excites the stiffest direction, whose curvature then corrects the estimate.
+        # Too long a step excites the stiffest direction, whose curvature corrects the estimate.
         lipschitz = jnp.maximum(met, (self.lipschitz + met) / 2)
         core = symmetry_of(problem.modes[0]).averaged(core)
         return model._replace(cores=(core,)), self.replace(lipschitz=lipschitz)
@@ -175,9 +174,8 @@ class FullCore(Structure):
         (source,), (core, factors), fixed = sources, state.own_model(), self.fixed(state)
         modes = source.data.sampling.seen, state.search.ranks.whole, fixed
         core, bases = gauge.normalising(core, factors, state.rank, *modes)
-        model = Tucker(core, tuple(map(matmul, factors, bases)))
         together = tied if set(source.symmetry.modes) - set(fixed) else Model.of
-        model = together(model, source.modes, state.rank)
+        model = together(Tucker(core, tuple(map(matmul, factors, bases))), source.modes, state.rank)
         return state.replace(model=model), {n: bases[n] for n in model.factors}
 
     def distance(self, problem: TuckerProblem, old: Model, new: Model) -> Array:

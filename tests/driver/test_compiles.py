@@ -5,6 +5,7 @@ import pytest
 import irtd_jax as irtd
 from experiments.problems.cases import table1_problem
 from irtd_jax.driver import programs
+from irtd_jax.engine.source import Source
 from irtd_jax.execution.ledger import running
 from irtd_jax.observations import observe
 from irtd_jax.solver import loop
@@ -61,7 +62,8 @@ def test_other_data_settings_and_rank_compile_nothing(compiles):
 
 def test_iterating_on_a_large_array_needs_two_working_copies_of_it():
     def run(data, state):
-        return loop.iterate(data, state, loop.empty_history(state, 4), np.float32(0), 4)
+        sources = (Source(data, state.method.family, (0, 1, 2)),)
+        return loop.iterate(sources, state, loop.empty_history(state, 4), np.float32(0), 4)
 
     array = jax.ShapeDtypeStruct((300,) * 3, np.float32)
     state = jax.eval_shape(

@@ -105,7 +105,7 @@ def test_numpy_and_matlab_users_can_rebuild_the_tensor(tmp_path, fit):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"irtd_format": 5}, "format 5, newer.*upgrade"),
+        ({"irtd_format": 6}, "format 6, newer.*upgrade"),
         ({"irtd_format": None}, "not a saved fit"),
         ({"factor_1": None}, "damaged"),
         ({"factor_1": np.ones((3, 2))}, "do not match"),

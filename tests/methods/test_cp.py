@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,11 +9,14 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 import irtd_jax as irtd
+from irtd_jax.engine.source import Source
 from irtd_jax.execution.program import Program
-from irtd_jax.methods.cp_sweep import Sweep, Terms
+from irtd_jax.likelihoods.gaussian import GAUSSIAN
 from irtd_jax.observations import observe
 from irtd_jax.penalties import LOG_SUM
 from irtd_jax.priors.base import INDEPENDENT
+from irtd_jax.structures.diagonal_core import DiagonalCore
+from irtd_jax.structures.terms import CPProblem, Terms, normalised
 
 LEAN = {"smooth": (), "scale": (), "robust": False}
 
@@ -252,7 +257,7 @@ def objective(data, terms, charge):
     """The stated one, in plain NumPy."""
     weights, factors = (
         np.asarray(terms.weights[0], float),
-        [np.asarray(a, float) for a in terms.factors],
+        [np.asarray(a, float) for a in terms.factors.values()],
     )
     errors = data - product([factors[0] * weights, *factors[1:]])
     sizes = weights**2 * np.prod([np.sum(a**2, axis=0) for a in factors], axis=0)
@@ -264,13 +269,15 @@ def objective(data, terms, charge):
 @Program
 def swept(data, terms, charge, prior):
     seen = observe(data)
-    costs = jnp.ones(1), charge * jnp.ones_like(terms.weights)
-    priors = {0: prior, 1: INDEPENDENT, 2: prior}
-    sweep = Sweep([seen], [(0, 1, 2)], priors, seen.sampling.seen, LOG_SUM, *costs)
-    start = sweep.normalised(terms)[0]
-    new = sweep.normalised(sweep.swept(start)[0])[0]
-    bar = sweep.objective(start, sweep.losses(start))
-    return start, new, sweep.extrapolated(start, new, terms, 0.5, bar)[0]
+    layout = ((0, 1, 2),), {0: prior, 1: INDEPENDENT, 2: prior}, dict(enumerate(seen.sampling.seen))
+    sources, workings = (Source(seen, GAUSSIAN, (0, 1, 2)),), [SimpleNamespace(data=seen)]
+    costs = charge * jnp.ones_like(terms.weights), None
+    problem = CPProblem(*layout, sources, workings, jnp.ones(1), 1, LOG_SUM, None, None, *costs)
+    structure = DiagonalCore(leap=terms, streak=jnp.ones(()), leverages=jnp.zeros(1))
+    start = normalised(problem, terms)[0]
+    new = normalised(problem, structure.swept(problem, start).model)[0]
+    bar = problem.objective(start, problem.losses(start))
+    return start, new, structure.extrapolated(problem, start, new, bar)[0]
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)
@@ -282,7 +289,7 @@ def swept(data, terms, charge, prior):
 def test_no_sweep_raises_the_objective(seed, charge, prior):
     data = planted((7, 6, 5), 3, 0.2, 0.3, seed, positive)[2]
     data, rng = data / np.sqrt(np.nanmean(data**2)), np.random.default_rng(seed)
-    terms = Terms(np.full((1, 4), 0.5), tuple(rng.gamma(1, size=(n, 4)) for n in data.shape))
+    terms = Terms(np.full((1, 4), 0.5), {n: rng.gamma(1, size=(7 - n, 4)) for n in range(3)})
     for _ in range(4):
         start, new, terms = swept.on_host(data, terms, charge, prior)
         before = objective(data, start, charge)

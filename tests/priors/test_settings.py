@@ -4,8 +4,8 @@ import pytest
 import scipy.sparse
 
 import irtd_jax as irtd
-from irtd_jax.methods import variational_start
 from irtd_jax.priors import Constraint, Features, Graph, Kernel, Sparse
+from irtd_jax.structures import variational
 
 DATA = np.random.default_rng(0).normal(size=(5, 5, 4))
 RING = np.roll(np.eye(5), 1, 0) + np.roll(np.eye(5), 1, 1)
@@ -94,8 +94,8 @@ def test_a_penalty_of_the_user_s_choice_is_never_replaced_by_variational_bayes(m
     rng, tried = np.random.default_rng(0), []
     data = rng.normal(size=(60, 2)) @ rng.normal(size=(2, 50)) + 0.3 * rng.normal(size=(60, 50))
     data[rng.random(data.shape) < 0.6] = np.nan
-    widened = variational_start.widened
-    monkeypatch.setattr(variational_start, "widened", lambda *a: tried.append(1) or widened(*a))
+    widened = variational.widened
+    monkeypatch.setattr(variational, "widened", lambda *a: tried.append(1) or widened(*a))
     irtd.decompose(data, method=irtd.Auto(validate=True, penalty=irtd.penalties.Nuclear()))
     assert not tried
     irtd.decompose(data, method=irtd.Auto(validate=True))

@@ -4,7 +4,7 @@ import pytest
 
 import irtd_jax as irtd
 from irtd_jax.driver.job import checked_job
-from irtd_jax.selection.fitter import part
+from irtd_jax.selection.fitter import split
 
 RNG = np.random.default_rng(0)
 NODES = RNG.normal(size=(30, 3))
@@ -51,7 +51,7 @@ def test_no_held_out_value_has_its_mirror_image_in_the_rest(data):
     held = np.zeros(TRUTH.shape, bool)
     held[tuple(job.given.indices_of(np.flatnonzero(job.held_out())).T)] = True
     assert held.sum() > 200 and np.array_equal(held, held.swapaxes(0, 1))
-    counts = part(job.observe(), job.key, job.method, True).sampling.counts
+    counts = split(job.alone.observe(), job.key, True)[0].data.sampling.counts
     np.testing.assert_array_equal(counts[0], counts[1])
     assert irtd.decompose(data, method=method).validation_error > 0.38
 
