@@ -29,6 +29,7 @@ nav:
       - Spectra and concentrations: components.md
       - CP, with its rank found: cp.md
       - Coupled data: coupled.md
+      - What combines: combinations.md
       - From TensorLy, pyttb or MATLAB: coming-from.md
   - Build on it:
       - Write your own model: own-model.md

@@ -22,7 +22,7 @@ class CoupledFit(tuple[Fit, ...]):
         fits: The CP fits, in the arrays' order.
         names: For each, its modes' names. Modes of one name have one factor.
 
-    >>> import irtd_jax as irtd
+    >>> import numpy as np, irtd_jax as irtd
     >>> a, b, c = np.random.default_rng(0).normal(size=(3, 20, 2))
     >>> fits = irtd.decompose_coupled([a @ b.T, a @ c.T], ["ij", "ik"])
     >>> first, second = fits
@@ -60,7 +60,7 @@ class CoupledFit(tuple[Fit, ...]):
         Returns:
             A fit of the new samples for each array. One without that mode stays as it was.
 
-        >>> import irtd_jax as irtd
+        >>> import numpy as np, irtd_jax as irtd
         >>> rng = np.random.default_rng(0)
         >>> a, b, c, d = rng.normal(size=(4, 30, 2))
         >>> tensor = np.einsum("ir,jr,kr->ijk", a, b, c) + rng.normal(0, 0.01, (30, 30, 30))

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from irtd_jax.likelihoods import Likelihood
 from irtd_jax.likelihoods.slice_statistics import times_rows
@@ -82,7 +81,13 @@ class Part(Noise):
     factors: tuple[Array, ...]  # for each of its modes
     rank: Array
     ordered: Array  # (N,), as in `State`
-    elapsed: ArrayLike  # iterations since the search began
+    spent: Array | None  # as in `Iterate`
+    iteration: Array
+    first: Array  # the iteration at which the search began
+
+    @property
+    def elapsed(self) -> Array:
+        return self.iteration - self.first
 
     @property
     def tucker(self) -> Tucker:

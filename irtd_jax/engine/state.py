@@ -120,7 +120,8 @@ class State(Record):
         if numbers != tuple(range(ordered.shape[-1])):
             ordered = ordered[..., np.array(numbers)]
         model = *self.own_model(source), self.structure.own_rank(self.model, source)
-        fields: Any = *vars(self.noises[source]).values(), *model, ordered, self.elapsed
+        rest = ordered, self.structure.spent(self, source), self.iteration, self.search.first
+        fields: Any = *vars(self.noises[source]).values(), *model, *rest
         return Part(*fields)
 
     @property

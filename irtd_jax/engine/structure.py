@@ -76,8 +76,9 @@ class Structure(Record):
         """
         raise NotImplementedError
 
-    def core_step(self, problem: Any, model: Any) -> tuple[Any, Self]:
-        """The update of the cores, before the factors'."""
+    def core_step(self, problem: Any, model: Any, exact: bool) -> tuple[Any, Self]:
+        """The update of the cores, before the factors'. If ``exact``, any step will do that has
+        the same fixed points."""
         return model, self
 
     def row_problems(self, problem: Any, model: Any) -> RowProblems:
@@ -123,6 +124,10 @@ class Structure(Record):
     def own_rank(self, model: Model, source: int) -> Array:
         """The rank of one source's part of the ``model``."""
         return model.rank
+
+    def spent(self, state: State, source: int) -> Array | None:
+        """`Iterate.spent`, for one source."""
+        return None
 
     def concentrations(self, factors: Factors) -> Array:
         """(N, longest mode): the largest share of one direction that each slice holds."""

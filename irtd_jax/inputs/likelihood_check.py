@@ -17,7 +17,9 @@ from irtd_jax.observations import Given
 def check_likelihood(likelihood: Any, given: Given) -> None:
     """Raise ``ValueError`` for a wrong shape, a NaN or an impossible value. Tracers pass."""
     if given.dtype.kind == "c":
-        raise ValueError(f'the likelihood {likelihood.name} is for real data: use "gaussian"')
+        raise ValueError(
+            f'the likelihood {likelihood.name} is for real data, not complex: use "gaussian"'
+        )
     probe = jax.ShapeDtypeStruct(given.values.shape, given.dtype)
     for method, count in (("log_prob", 2), ("mean", 1)):
         shape = _shape_of(likelihood, method, given, [probe] * count)

@@ -10,12 +10,12 @@ from jax import Array
 
 from irtd_jax.execution.branching import when
 from irtd_jax.likelihoods.least_squares import LeastSquares
-from irtd_jax.likelihoods.slice_statistics import informative, typical_size
+from irtd_jax.likelihoods.slice_statistics import free_numbers, informative, typical_size
 from irtd_jax.likelihoods.working import Iterate, Working
 from irtd_jax.observations import Observations
 from irtd_jax.observations.base import inverse_root
 from irtd_jax.tucker import inner, squared
-from irtd_jax.updates.noise import FINEST, degrees_of_freedom
+from irtd_jax.updates.noise import FINEST
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Outliers(LeastSquares):
         width = self.WIDTH * typical_size(evidence * jnp.sqrt(distances**2 + noise))
 
         # The model takes up part of the noise, and a bound on what is left would be too tight.
-        taken = degrees_of_freedom(model.rank, data.sampling.lengths) / total
+        taken = free_numbers(model, data.sampling) / total
         rounding = FINEST**2 * squared(fitted)
         heights = jnp.sign(weights) * squared(fitted - centre)
         shares = jnp.maximum(heights / (jnp.sum(heights) + 1e-30) - self.USUAL_HEIGHT / total, 0)

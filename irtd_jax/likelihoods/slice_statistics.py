@@ -139,6 +139,13 @@ def _noise_leverages(model: Iterate) -> Array:
     return stacked(rows)
 
 
+def free_numbers(model: Iterate, sampling: Sampling) -> Array:
+    """The degrees of freedom that the model takes from these observations."""
+    if model.spent is None:
+        return degrees_of_freedom(model.rank, sampling.lengths)
+    return jnp.sum(model.spent)
+
+
 def absorbed_share(model: Iterate, counts: Array, sampling: Sampling) -> Array:
     """The share of each slice's noise that the model takes up, so that its residual lacks it.
 
@@ -147,8 +154,12 @@ def absorbed_share(model: Iterate, counts: Array, sampling: Sampling) -> Array:
     """
     rank, leverages = model.rank, _noise_leverages(model)
     sizes = rank.astype(counts.dtype)[:, None]
-    rest = degrees_of_freedom(rank, sampling.lengths) - sizes * (sampling.lengths[:, None] - sizes)
-    own = jnp.where(jnp.all(rank > 0), sizes + rest * leverages / jnp.maximum(sizes, 1), 0)
+    if (spent := model.spent) is None:
+        row, in_mode = sizes, sizes * (sampling.lengths[:, None] - sizes)
+    else:
+        row, in_mode = (spent / sampling.lengths)[:, None], spent[:, None]
+    rest = free_numbers(model, sampling) - in_mode
+    own = jnp.where(jnp.all(rank > 0), row + rest * leverages / jnp.maximum(sizes, 1), 0)
     share = own / jnp.maximum(counts, 1e-3)
     # Missing values raise the share in proportion only while it is small.
     complete = jnp.minimum(share * jnp.minimum(sampling.fraction, 1), 1)

@@ -25,6 +25,10 @@ class Iterate(Protocol):
     def ordered(self) -> Array: ...
     @property
     def elapsed(self) -> ArrayLike: ...
+    @property
+    def spent(self) -> Array | None:
+        """(N,): the degrees of freedom that this array spends on each mode's factor, where other
+        arrays determine a part of some. None if it is fitted alone."""
 
 
 class Model(NamedTuple):
@@ -36,6 +40,7 @@ class Model(NamedTuple):
     rank: Array
     ordered: Array
     elapsed: ArrayLike = np.inf  # iterations since the start
+    spent: Array | None = None
 
 
 def constant_model(data: Observations, value: ArrayLike, scale: Array) -> Model:

@@ -127,8 +127,8 @@ def smooth_modes(smooth: Modes, priors: Mapping[int, Prior], symmetric: Sequence
     modes = {*smooth, *(symmetric if set(smooth) & set(symmetric) else ())}
     for mode in (n for n in modes & set(priors) if not isinstance(priors[n], Constraint)):
         raise ValueError(
-            f"mode {mode} cannot be both smooth and under the prior "
-            f"{type(priors[mode]).__name__}: leave it out of smooth"
+            f"mode {mode} cannot be both smooth and under a Graph, a Kernel or Features: "
+            "leave it out of smooth"
         )
     return tuple(sorted(modes))
 

@@ -15,7 +15,7 @@ from irtd_jax.methods.auto import Auto
 from irtd_jax.searches.given_rank import has_spike
 from irtd_jax.status import SIGNAL_LIMIT
 from irtd_jax.tucker import expand, squared
-from irtd_jax.updates.noise import FINEST, degrees_of_freedom
+from irtd_jax.updates.noise import FINEST
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,7 +80,7 @@ class ResidualTest:
             alone >= max(2, len(data.shape) - 1)
         )
         fails |= absorbed & ~self._is_peak(part, leverages, sampling.lengths) & bool(method.robust)
-        return fails & (total > self.least_spare + degrees_of_freedom(part.rank, sampling.lengths))
+        return fails & (total > self.least_spare + slices.free_numbers(part, sampling))
 
     def _is_peak(self, part: Part, leverages: Array, lengths: Array) -> Array:
         """Whether the entry of the highest leverage is the top of the model's own signal."""

@@ -116,7 +116,7 @@ def checked_coupling(
     if not isinstance(method, CP):
         raise TypeError(
             f"coupled arrays share CP's components, and have no Tucker model: use "
-            f"method=irtd.CP(...), not {method!r}"
+            f"method=irtd.CP(...), not {type(method).__name__}"
         )
     if method.symmetric:
         raise ValueError(

@@ -54,6 +54,7 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
     # One linearisation serves both uses, so that the iteration itself is compiled only once.
     _, linear = jax.linearize(iteration, found, sources, method)
+    linear = jax.jit(linear)  # or each use would trace all its equations again
     still = jax.tree.map(_no_change, tangents[:2])
     push, direct = linear(jnp.zeros_like(found), *tangents[:2])
 

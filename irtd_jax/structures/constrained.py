@@ -14,8 +14,10 @@ from irtd_jax.engine.structure import RowProblems
 from irtd_jax.execution import linalg
 from irtd_jax.execution.branching import either
 from irtd_jax.priors.base import Prior, RowProblem
+from irtd_jax.priors.combined import Combined
 from irtd_jax.priors.constraints import Constraint
 from irtd_jax.structures.full_core import FullCore, TuckerProblem, squared_distance
+from irtd_jax.structures.survival import ASKED_SHARE
 from irtd_jax.tucker import Tucker, expand, inner, matmul, mode_product
 from irtd_jax.updates import gauge, noise
 from irtd_jax.updates.core import lipschitz_bound
@@ -39,7 +41,7 @@ class Constrained(FullCore):
     def fixed(self, state: State) -> tuple[int, ...]:
         return tuple(constraints_of(state))
 
-    def core_step(self, problem: TuckerProblem, model: Model) -> tuple[Model, Self]:
+    def core_step(self, problem: TuckerProblem, model: Model, exact: bool) -> tuple[Model, Self]:
         """Factors that are not orthogonal need many steps. They are taken under the mask's mean,
         and then shortened to the true minimum along their sum."""
         (core, factors), kernels = problem.own_model(model, 0), problem.kernels
@@ -67,7 +69,11 @@ class Constrained(FullCore):
             mean = matmul(seen, factor) / (count := jnp.sum(seen))
             moments = matmul(factor.T, factor * seen[:, None]) - 0.9 * count * jnp.outer(mean, mean)
             moments += jnp.diag(jnp.where(jnp.diag(moments) > 0, 1e-2, 1))
-            weight = problem.variances[0] * count + noise.resolution(problem.sampling.total)
+            # A Gaussian prior learns from these rows. Shrunk twice, a weak column would collapse.
+            share = ASKED_SHARE if isinstance(problem.priors[n], Combined) else 1
+            weight = problem.variances[0] * (share * count) + noise.resolution(
+                problem.sampling.total
+            )
             precision = weight * linalg.inverse(moments)
             return problem.row_problem(model, n, grams, targets, mean, precision)
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from irtd_jax.engine.model import ByFactor, Estimate, Model
 from irtd_jax.engine.problem import Equations, Layout, Problem
-from irtd_jax.engine.source import Sources, modes_of, seen_rows, users
+from irtd_jax.engine.source import Sources, is_shared, modes_of, seen_rows, users
 from irtd_jax.engine.state import State
 from irtd_jax.engine.structure import RowProblems, Structure
 from irtd_jax.engine.sweep import Swept, after_sweep, sweep
@@ -220,7 +220,8 @@ class DiagonalCore(Structure):
         free, sources = ~model.offsets, np.arange(len(problem.modes))
         inverses = INDEPENDENT.covariances(posed.matrices) * np.outer(free, free)[None]
         spent = sum((sources == k) * inner(own, inverses) for k, own in grams.items())
-        new = jnp.where(free[None], rows.factor, model.factors[factor])
+        # An offset's column is constant. As an unknown, it would make the derivative singular.
+        new = jnp.where(free[None], rows.factor, jax.lax.stop_gradient(model.factors[factor]))
         return new, self.replace(leverages=self.leverages + spent)
 
     def gauge(self, sources: Sources, state: State) -> tuple[State, ByFactor]:
@@ -270,6 +271,15 @@ class DiagonalCore(Structure):
         if not offset_count(len(model.cores)):
             return model.rank
         return (model.cores[source] != 0).sum(axis=-1, keepdims=True, dtype=np.int32).clip(1)
+
+    def spent(self, state: State, source: int) -> Array | None:
+        if len(state.modes) == 1:
+            return None
+        numbers, dtype = state.modes[source], self.leverages.dtype
+        lengths = np.array([len(state.model.factors[n]) for n in numbers], dtype)
+        shared = lengths * np.array([is_shared(n, state.modes) for n in numbers])
+        own = self.own_rank(state.model, source).astype(dtype) * (lengths - shared)
+        return own + self.leverages[source] * (shared / shared.sum().clip(1))
 
     def concentrations(self, factors: Factors) -> Array:
         return stacked([jnp.max(squared(factor), axis=1) for factor in factors])

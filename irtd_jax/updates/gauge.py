@@ -4,6 +4,7 @@ Neither changes the tensor. By Hadamard's inequality the rotation cannot raise t
 sorts the slices, so that the weakest can be cut off the end.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -66,15 +67,11 @@ def normalising(
     if not (modes := [mode for mode in range(core.ndim) if mode not in bases]):
         return Tucker(core, [bases[mode] for mode in range(core.ndim)])
 
-    # The modes' small matrices share one batch, which keeps the compiled program short.
     size, real = max(core.shape[mode] for mode in modes), core.real.dtype
     identity = np.eye(size, dtype=real)[None]
 
-    def stacked(matrices: Sequence[Array]) -> Array:
-        return jnp.stack([jnp.pad(matrix, (0, size - len(matrix))) for matrix in matrices])
-
-    def unstacked(batch: Array) -> dict[int, Array]:
-        return {n: batch[k, : core.shape[n], : core.shape[n]] for k, n in enumerate(modes)}
+    stacked = functools.partial(_batch, size=size)
+    unstacked = functools.partial(_unbatched, modes=modes, shape=core.shape)
 
     def transformed(core: Array, batch: Array) -> Array:
         for mode, matrix in unstacked(hermitian(batch)).items():
@@ -195,13 +192,33 @@ def aligning(
 ) -> Tucker:
     """The core, and the matrices (R, R) to multiply the factors by, in the one basis whose
     projection on ``reference`` is the identity. The ``fixed`` modes keep their own."""
-    changes = [
-        jnp.eye(len(parts[2]), dtype=model.core.dtype) if mode in fixed else coefficients(*parts)
-        for mode, parts in enumerate(zip(model.factors, reference, live, strict=True))
-    ]
-    # They are nearly unitary, so the normal equations lose nothing.
-    inverses = (linalg.solve(matmul(hermitian(c), c), hermitian(c)) for c in changes)
-    return Tucker(expand(model.core, changes), tuple(inverses))
+    core, size = model.core, max(model.core.shape)
+    modes = [mode for mode in range(core.ndim) if mode not in fixed]
+    changes = {n: jnp.eye(core.shape[n], dtype=core.dtype) for n in fixed}
+    inverses = dict(changes)
+    if modes:
+        own, crossed = (
+            _batch([matmul(hermitian(reference[n]), right[n]) for n in modes], size)
+            for right in (reference, model.factors)
+        )
+        used = jnp.stack([jnp.pad(live[n], (0, size - len(live[n]))) for n in modes])
+        padding = np.eye(size, dtype=bool)[None] & ~(used[:, None] & (own.real >= 0.5))
+        batch = matmul(linalg.inverse(kept_definite(own + padding)), crossed + padding)
+        # They are nearly unitary, so the normal equations lose nothing.
+        inverse = linalg.solve(matmul(hermitian(batch), batch), hermitian(batch))
+        changes |= _unbatched(batch, modes, core.shape)
+        inverses |= _unbatched(inverse, modes, core.shape)
+    ordered = ([each[n] for n in range(core.ndim)] for each in (changes, inverses))
+    return Tucker(expand(core, next(ordered)), tuple(next(ordered)))
+
+
+def _batch(matrices: Sequence[Array], size: int) -> Array:
+    """The modes' small matrices as one batch, which keeps the compiled program short."""
+    return jnp.stack([jnp.pad(matrix, (0, size - len(matrix))) for matrix in matrices])
+
+
+def _unbatched(batch: Array, modes: Sequence[int], shape: Sequence[int]) -> dict[int, Array]:
+    return {n: batch[k, : shape[n], : shape[n]] for k, n in enumerate(modes)}
 
 
 def upright(core: Array, factors: Factors) -> Tucker:

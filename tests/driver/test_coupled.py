@@ -77,7 +77,7 @@ def test_constraints_reach_every_array():
         ((TENSOR, ["ijk"]), TypeError, "a list of arrays"),
         (([TENSOR, 1j * MATRIX], ["ijk", "il"]), ValueError, "one dtype"),
         (([TENSOR], ["ijk"], irtd.Auto()), TypeError, "irtd.CP"),
-        (([TENSOR], ["ijk"], irtd.CP(robust=True)), ValueError, "no robust"),
+        (([TENSOR], ["ijk"], irtd.CP(symmetric=(1, 2))), ValueError, "cannot be symmetric"),
     ],
 )
 def test_mistakes_are_named(arguments, kind, cause):

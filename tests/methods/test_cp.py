@@ -270,7 +270,10 @@ def objective(data, terms, charge):
 def swept(data, terms, charge, prior):
     seen = observe(data)
     layout = ((0, 1, 2),), {0: prior, 1: INDEPENDENT, 2: prior}, dict(enumerate(seen.sampling.seen))
-    sources, workings = (Source(seen, GAUSSIAN, (0, 1, 2)),), [SimpleNamespace(data=seen)]
+    sources, workings = (
+        (Source(seen, GAUSSIAN, (0, 1, 2)),),
+        [SimpleNamespace(data=seen, residual=None)],
+    )
     costs = charge * jnp.ones_like(terms.weights), None
     problem = CPProblem(*layout, sources, workings, jnp.ones(1), 1, LOG_SUM, None, None, *costs)
     structure = DiagonalCore(leap=terms, streak=jnp.ones(()), leverages=jnp.zeros(1))

@@ -65,7 +65,7 @@ def test_a_wrong_type_is_refused(settings, cause):
         ({"priors": {0: Features(np.ones(5))}}, {}, "tells no two slices"),
         ({"priors": {0: Shorter()}}, {}, "keep a column's shape"),
         ({"priors": {0: GRAPH}, "smooth": (0,)}, {}, "both smooth and"),
-        ({"priors": {0: GRAPH}, "nonnegative": True}, {}, "both nonnegative and"),
+        ({"priors": {0: Sparse(2)}, "nonnegative": True}, {}, "both nonnegative and"),
         ({"priors": {0: GRAPH, 1: Sparse(2)}, "symmetric": (0, 1)}, {}, "two priors"),
         ({"priors": {0: GRAPH}}, {"modes": (1, 2)}, "leaves mode 0 whole"),
         ({"nonnegative": True}, {"max_error": 0.1}, "give only one"),
