@@ -91,9 +91,10 @@ def posed(sources: Sources, workings: Workings, state: State, easing: Easing) ->
     # σ² is that which the solves feel, which is right even if the user's weights are not.
     energies = [working.data.energy(working.residual) for working in workings]
     inflations = state.structure.inflations(state, sources, workings, energies)
+    felt = map(state.structure.felt_inflation, inflations, sources, workings)
     variances = [
         jnp.maximum(inflation * energy / working.data.sampling.total, working.least_variance)
-        for inflation, energy, working in zip(inflations, energies, workings, strict=True)
+        for inflation, energy, working in zip(felt, energies, workings, strict=True)
     ]
     layout, method = (state.modes, state.priors, seen_rows(sources)), state.method
     plain = Problem(

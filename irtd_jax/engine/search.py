@@ -80,8 +80,8 @@ class Search(Record):
         """Whether the last round failed to halve a source's residual, which may then be noise."""
         return state.noises[source].variance >= self.variances[source] / 2
 
-    def has_lingered(self) -> Array:
-        """Whether the model has stopped growing for long enough to be all but final."""
+    def has_lingered(self, source: int) -> Array:
+        """Whether the model of a source has stopped growing for long enough to be all but final."""
         raise NotImplementedError
 
     def has_reached(self, source: int) -> Array | np.bool_:

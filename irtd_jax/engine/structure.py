@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 from jax import Array
 
 from irtd_jax.engine.model import ByFactor, Estimate, Model, Record
-from irtd_jax.engine.source import Sources
+from irtd_jax.engine.source import Source, Sources
 from irtd_jax.engine.state import State
 from irtd_jax.likelihoods.working import Working
 from irtd_jax.priors.base import Prior, RowProblem, Rows
@@ -65,6 +65,10 @@ class Structure(Record):
         samplings = (source.symmetry.counted_once(source.data.sampling) for source in sources)
         return [noise.noise_variance(each.total, state.rank, each) for each in samplings]
 
+    def felt_inflation(self, inflation: Array, source: Source, working: Working) -> Array:
+        """The same for the weighted residual w r, which the solves feel."""
+        return inflation
+
     def posed(self, problem: Any, state: State) -> Any:
         """The `Problem` with the penalty's weights."""
         raise NotImplementedError
@@ -76,9 +80,8 @@ class Structure(Record):
         """
         raise NotImplementedError
 
-    def core_step(self, problem: Any, model: Any, exact: bool) -> tuple[Any, Self]:
-        """The update of the cores, before the factors'. If ``exact``, any step will do that has
-        the same fixed points."""
+    def core_step(self, problem: Any, model: Any) -> tuple[Any, Self]:
+        """The update of the cores, before the factors'."""
         return model, self
 
     def row_problems(self, problem: Any, model: Any) -> RowProblems:

@@ -25,7 +25,7 @@ def sweep(structure: Any, problem: Problem, model: Any, exact: bool = False) -> 
     A factor's rows solve the sum of the normal equations of the sources that have it, each over
     its σ². Unless ``exact``, a prior's iterative solver may stop early.
     """
-    model, structure = structure.core_step(problem, model, exact)
+    model, structure = structure.core_step(problem, model)
     row_problem, precisions = structure.row_problems(problem, model), {}
     for factor, prior in problem.priors.items():
         grams, targets, places = {}, {}, users(factor, problem.modes)

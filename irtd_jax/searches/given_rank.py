@@ -132,7 +132,7 @@ class GivenRank(Search):
         )
         return jnp.minimum(room, self.ranks.most)
 
-    def has_lingered(self) -> Array:
+    def has_lingered(self, source: int) -> Array:
         return ~self.due & (self.age >= SEARCH.longest_round)
 
     def reopened(self, may_grow: bool) -> Self:

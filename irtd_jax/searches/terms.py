@@ -177,8 +177,8 @@ class TermSearch(Search):
         )
         return best, jnp.where(idle, last, move).astype(np.int32)
 
-    def has_lingered(self) -> Array:
-        return self.move >= (DROP_USE if len(self.variances) > 1 else DROP)
+    def has_lingered(self, source: int) -> Array:
+        return self.move >= (DROP_USE if source else DROP)
 
     def has_reached(self, source: int) -> Array | np.bool_:
         return self.move >= GROW if source else np.True_

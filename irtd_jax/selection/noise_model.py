@@ -64,7 +64,7 @@ def fails(sources: Sources, state: State, method: Auto, finished: Any = False) -
     verdicts = []
     for k, source in enumerate(sources):
         if source.family.QUADRATIC:
-            final = finished | state.done | state.search.has_lingered()
+            final = finished | state.done | state.search.has_lingered(k)
             failed = fails_residual_test(source, state.part(k), state, method, final)
             verdicts.append(failed & (finished | is_testable(state, k)))
     return functools.reduce(operator.or_, verdicts)

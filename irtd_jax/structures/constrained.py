@@ -41,7 +41,7 @@ class Constrained(FullCore):
     def fixed(self, state: State) -> tuple[int, ...]:
         return tuple(constraints_of(state))
 
-    def core_step(self, problem: TuckerProblem, model: Model, exact: bool) -> tuple[Model, Self]:
+    def core_step(self, problem: TuckerProblem, model: Model) -> tuple[Model, Self]:
         """Factors that are not orthogonal need many steps. They are taken under the mask's mean,
         and then shortened to the true minimum along their sum."""
         (core, factors), kernels = problem.own_model(model, 0), problem.kernels

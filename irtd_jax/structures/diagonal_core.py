@@ -13,7 +13,7 @@ from jax import Array
 
 from irtd_jax.engine.model import ByFactor, Estimate, Model
 from irtd_jax.engine.problem import Equations, Layout, Problem
-from irtd_jax.engine.source import Sources, is_shared, modes_of, seen_rows, users
+from irtd_jax.engine.source import Source, Sources, is_shared, modes_of, seen_rows, users
 from irtd_jax.engine.state import State
 from irtd_jax.engine.structure import RowProblems, Structure
 from irtd_jax.engine.sweep import Swept, after_sweep, sweep
@@ -104,6 +104,17 @@ class DiagonalCore(Structure):
         means = jnp.stack([jnp.sum(working.data.targets) for working in workings]) / totals
         most = (1 - squared(means)) * totals / (jnp.stack(energies) + 1e-30)
         return list(jnp.minimum(totals / spare, jnp.maximum(most, 1)))
+
+    def felt_inflation(self, inflation: Array, source: Source, working: Working) -> Array:
+        """Terms fit the noise where the user's weights are high, so Kish's effective count of the
+        observations, M / mean(w²), must bear their freedom. Else each would make room for more."""
+        if not source.data.weighted:
+            return inflation
+        squares = (inner(data.mask, data.mask) for data in (source.data, working.data))
+        unevenness = jnp.minimum(*squares) / source.data.sampling.total
+        return 1 / jnp.maximum(
+            1 - unevenness * (1 - 1 / inflation), jnp.minimum(0.1, 1 / inflation)
+        )
 
     def posed(self, problem: Problem, state: State) -> CPProblem:
         arrays, modes, terms = problem.arrays, problem.modes, Terms.of(state.model)

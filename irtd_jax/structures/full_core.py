@@ -24,9 +24,8 @@ from irtd_jax.priors.combined import without_constraint
 from irtd_jax.structures.survival import LEAST_RIDGE, asked_share, survives
 from irtd_jax.tucker import Factors, Tucker, along, inner, matmul
 from irtd_jax.updates import gauge, noise, surrogate
-from irtd_jax.updates.core import gradient, mfista_core
+from irtd_jax.updates.core import mfista_core
 from irtd_jax.updates.factor_rows import borrowed_ridges, mean_row_prior
-from irtd_jax.updates.mfista import prox
 from irtd_jax.updates.pruning import live_slices, truncate
 
 CORE_STEPS = 2  # of MFISTA: the factors move next, so a more exact core would be wasted
@@ -76,6 +75,8 @@ class FullCore(Structure):
     lipschitz: Array  # an estimate of the Lipschitz constant of the gradient in the core
 
     SOLVES_ROWS = MAY_AVERAGE = True
+    # At a fixed point the core's step undoes the rows' shrinkage, so its length matters there.
+    SOLVED_FOR = ("lipschitz",)
 
     @classmethod
     def constant(
@@ -134,13 +135,8 @@ class FullCore(Structure):
         objective += inner(jnp.where(problem.charged, problem.by_slice, 0), costs)
         return after_sweep(state, sweep(self, problem, state.model, exact), objective), None
 
-    def core_step(self, problem: TuckerProblem, model: Model, exact: bool) -> tuple[Model, Self]:
+    def core_step(self, problem: TuckerProblem, model: Model) -> tuple[Model, Self]:
         start, ridge = problem.own_model(model, 0), self.core_ridge(problem, model)
-        averaged = symmetry_of(problem.modes[0]).averaged
-        if exact:  # one proximal step, whose derivative is the shortest to compile
-            slope = gradient(problem.kernels, problem.workings[0].residual, start.factors, 1.0)
-            core = prox(start.core - slope / self.lipschitz, ridge, 1 / self.lipschitz)
-            return model._replace(cores=(averaged(core),)), self
         steps = 1 if is_long_list(problem.arrays[0]) else CORE_STEPS
         settings: Any = {"lambda1": 1.0, "lipschitz": self.lipschitz, "delta": 1.0, "steps": steps}
         core, met = mfista_core(
@@ -148,7 +144,8 @@ class FullCore(Structure):
         )
         # Too long a step excites the stiffest direction, whose curvature corrects the estimate.
         lipschitz = jnp.maximum(met, (self.lipschitz + met) / 2)
-        return model._replace(cores=(averaged(core),)), self.replace(lipschitz=lipschitz)
+        core = symmetry_of(problem.modes[0]).averaged(core)
+        return model._replace(cores=(core,)), self.replace(lipschitz=lipschitz)
 
     def core_ridge(self, problem: TuckerProblem, model: Model) -> Array:
         """The paper's D."""

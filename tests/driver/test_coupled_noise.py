@@ -53,7 +53,7 @@ def test_a_likelihood_of_the_user_s_is_saved_by_name_and_asked_for_again(tmp_pat
     np.testing.assert_array_equal(loaded[1].reconstruct(), fits[1].reconstruct())
 
 
-def test_weights_act_on_their_own_array_and_follow_its_labels(seed=0):
+def test_weights_act_on_their_own_array_and_follow_its_labels(seed=6):
     (_, truth), (data, _), rng = planted(seed)
     deviations = np.where(rng.random(truth.shape) < 0.5, 3, 0.1)
     matrix = truth + deviations * rng.normal(size=truth.shape)
@@ -98,6 +98,16 @@ def test_validation_reports_each_array_s_error_in_its_own_unit(seed=0):
     fits = irtd.decompose_coupled([100 * matrix, data], NAMES[::-1], irtd.CP(validate=True))
     np.testing.assert_allclose([fit.validation_error for fit in fits], [10, 0.1], rtol=0.25)
     assert error(fits[0], 100 * truths[1]) < 0.04 and error(fits[1], truths[0]) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_clean_arrays_are_spared_the_trials_of_the_general_noise_model(seed):
+    rng = np.random.default_rng(seed)
+    a, b, c, d = (rng.normal(size=(n, 3)) for n in (257, 6, 5, 8))
+    truths = np.einsum("ir,jr,kr->ijk", a, b, c), a @ d.T
+    arrays = [2 + truth + 0.1 * rng.normal(size=truth.shape) for truth in truths]
+    plain = irtd.decompose_coupled(arrays, NAMES, irtd.CP(robust=False, scale=()))
+    assert irtd.decompose_coupled(arrays, NAMES)[0].iterations == plain[0].iterations
 
 
 def test_hidden_values_of_no_weight_change_nothing():

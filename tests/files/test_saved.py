@@ -53,6 +53,27 @@ def test_the_third_format_stays_readable():
     assert fit.likelihood.name == "Counts" and fit.method is None and fit.std([[9, 4]])[0] > 0
 
 
+def test_the_fourth_format_stays_readable():
+    # Of outer(1..12, 1..6, 1..4) with noise of 0.1, by CP, with a prior on two of its modes.
+    fit = irtd.load(FORMAT_1.with_name("fit_format_4.npz"))
+    truth = np.einsum("i,j,k->ijk", *(np.arange(1.0, n + 1) for n in (12, 6, 4)))
+    np.testing.assert_allclose(fit.reconstruct(), truth, atol=0.2)
+    assert fit.weights.shape == (1,) and 0 < fit.std([[1, 2, 3]])[0] < fit.noise_std < 0.1
+    assert fit.method.nonnegative == (0,) and np.min(fit.project(-truth[:2]).factors[0]) == 0
+    holey = np.where(np.arange(6)[:, None] == 3, np.nan, truth)
+    np.testing.assert_allclose(irtd.decompose(holey, method=fit.method).reconstruct(), truth, 0.02)
+    with pytest.raises(ValueError, match="saved without them"):
+        fit.new_items([[7.0]])
+
+
+def test_the_fifth_format_stays_readable():
+    # Of outer(1..12, 1..6) with noise of 0.1, coupled to Poisson counts about exp(3 + (1..12) / 6).
+    fits = irtd.load(FORMAT_1.with_name("fit_format_5.npz"))
+    assert fits.names == (("i", "j"), ("i", "k")) and fits[1].likelihood.name == "Counts"
+    counts = fits.project([6 * np.arange(1.0, 7)[None], None])[1].reconstruct()
+    np.testing.assert_allclose(counts, np.exp(4), rtol=0.15)
+
+
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])
 def test_a_fit_keeps_its_priors_and_symmetry(tmp_path, suffix):
     rng = np.random.default_rng(0)

@@ -104,3 +104,13 @@ def test_samples_that_are_filed_by_class_are_not_smoothed_and_a_spectrum_is(grou
     filed, shuffled = (irtd.decompose(x, method=irtd.CP(), rank=2) for x in (data, data[order]))
     assert filed.ordered_modes == shuffled.ordered_modes == (1,)
     np.testing.assert_allclose(filed.factors[0][order], shuffled.factors[0], atol=3e-3)
+
+
+@pytest.mark.parametrize("seed", [3, 7])
+def test_very_uneven_weights_do_not_let_terms_pile_up(seed):
+    rng = np.random.default_rng(seed)
+    truth = np.einsum("ir,jr,kr->ijk", *(0.5 + rng.normal(size=(n, 3)) for n in (14, 12, 10)))
+    weights, hidden = np.exp(3 * rng.normal(size=truth.shape)), rng.random(truth.shape) < 0.3
+    data = np.where(hidden, np.nan, truth + 0.3 * rng.normal(size=truth.shape) / weights**0.5)
+    fit = irtd.decompose(data, method=irtd.CP(), weights=weights)
+    assert fit.rank == (3, 3, 3) and np.std(fit.reconstruct() - truth) < 0.05
