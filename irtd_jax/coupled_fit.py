@@ -14,7 +14,6 @@ from irtd_jax.inputs.coupling import Names
 from irtd_jax.inputs.data import checked_slices
 
 
-@jax.tree_util.register_pytree_node_class
 class CoupledFit(tuple[Fit, ...]):
     """A tuple with a `Fit` for each of some coupled arrays, which is saved and loaded as one.
 
@@ -36,13 +35,6 @@ class CoupledFit(tuple[Fit, ...]):
         self = super().__new__(cls, fits)
         self.names = tuple(map(tuple, names))
         return self
-
-    def tree_flatten(self) -> tuple[tuple[Fit, ...], Names]:
-        return tuple(self), self.names
-
-    @classmethod
-    def tree_unflatten(cls, names: Names, fits: Sequence[Fit]) -> Self:
-        return cls(fits, names)
 
     def project(self, new: Sequence[Data | Entries | None], mode: Hashable = None) -> "CoupledFit":
         """The fits of new samples that were measured in some of the arrays, to predict the others.
@@ -123,3 +115,8 @@ class CoupledFit(tuple[Fit, ...]):
                 + f", not {mode!r}" * (mode is not None)
             )
         return mode
+
+
+jax.tree_util.register_pytree_node(
+    CoupledFit, lambda fits: (tuple(fits), fits.names), lambda names, fits: CoupledFit(fits, names)
+)
