@@ -1,7 +1,7 @@
 """The result of fitting several arrays together."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Self
 
 import jax
@@ -117,6 +117,10 @@ class CoupledFit(tuple[Fit, ...]):
         return mode
 
 
+def _flattened(fits: CoupledFit) -> tuple[Iterable[Any], Names]:
+    return tuple(fits), fits.names
+
+
 jax.tree_util.register_pytree_node(
-    CoupledFit, lambda fits: (tuple(fits), fits.names), lambda names, fits: CoupledFit(fits, names)
+    CoupledFit, _flattened, lambda names, fits: CoupledFit(list(fits), names)
 )
