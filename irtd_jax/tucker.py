@@ -420,12 +420,14 @@ def values_at(model: Tucker, indices: Integer[np.ndarray, "m N"]) -> Inexact[np.
     """
 
     def at(indices: np.ndarray) -> np.ndarray:
-        first, *rest = (np.asarray(a)[i] for a, i in zip(model.factors, indices.T, strict=True))
+        pairs = zip(model.factors, indices.T, strict=True)
+        first, *rest = (np.asarray(a).take(i, axis=0) for a, i in pairs)
         if model.core.ndim == 1:
-            return math.prod(rest, start=first) @ np.asarray(model.core)
-        part = np.tensordot(first, np.asarray(model.core), 1)
+            return math.prod(rest, start=first).dot(np.asarray(model.core))
+        # With the entries last, NumPy's inner loops are long even at a low rank.
+        part = np.tensordot(np.asarray(model.core), first, (0, 1))
         for rows in rest:
-            part = np.einsum("mr...,mr->m...", part, rows)
+            part = np.einsum("r...m,rm->...m", part, rows.T.copy())
         return part
 
     chunk = entry_chunk(model.core.shape)

@@ -21,7 +21,8 @@ def looks_scattered(observed: np.ndarray) -> bool:
     while np.prod(lengths, dtype=float) > SAMPLED_CELLS or max(lengths) > 128:
         lengths[int(np.argmax(lengths))] = -(-3 * max(lengths) // 5) if max(lengths) > 2 else 1
     picks = (rng.choice(*pair, replace=False) for pair in zip(observed.shape, lengths, strict=True))
-    grid = observed[np.ix_(*picks)].astype(np.float32)
+    whole = tuple(lengths) == observed.shape
+    grid = (observed if whole else observed[np.ix_(*picks)]).astype(np.float32)
     for mode, length in enumerate(lengths):
         rows = np.moveaxis(grid, mode, 0).reshape(length, -1)
         rows = rows - rows.mean(axis=1, keepdims=True)

@@ -31,7 +31,7 @@ class Record:
 
     def replace(self, **changes: object) -> Self:
         """A copy with other values in some fields."""
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        return type(self)(**vars(self) | changes)
 
 
 class Model(NamedTuple):

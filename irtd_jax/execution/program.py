@@ -81,6 +81,7 @@ class Program:
             self._under_way[jax.tree.structure(arguments)] = job
 
     def _run(self, arguments: tuple, named: dict) -> tuple[Any, bool]:
+        _keep_freed_memory()
         dynamic = arguments, {name: x for name, x in named.items() if name not in self._static}
         if may_interpret(dynamic):
             traced = self._plain.trace(*arguments, **named)
@@ -106,9 +107,6 @@ class Program:
                 avals = jaxpr.in_avals
                 require(len(avals) == traced.in_tree.num_leaves)
                 require(all(isinstance(a.dtype, np.dtype) for a in (*avals, *jaxpr.out_avals)))
-                # Once glibc has freed this much, it keeps what is freed later, and spares the
-                # temporaries their page faults.
-                np.empty(2**25 - 2**16, np.uint8)
                 with one_blas_thread():
                     block = Block(jaxpr, outermost=True)
                 unit = ledger.Unit(None, None, block.equations, avals)
@@ -117,6 +115,13 @@ class Program:
                 found = None
             self._interpreted[traced.jaxpr] = found
         return self._interpreted[traced.jaxpr]
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Once glibc has freed this much, it keeps what is freed later, and spares NumPy's temporaries
+    their page faults."""
+    np.empty(2**25 - 2**16, np.uint8)
 
 
 def program(*static: str) -> Callable[[Callable], Program]:

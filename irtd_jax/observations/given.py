@@ -129,14 +129,14 @@ class GivenArray(Given):
         return self.is_observed().any(axis=other_modes(len(self.shape), mode))
 
     def indices_of(self, places: np.ndarray) -> np.ndarray:
-        return np.column_stack(np.unravel_index(places, self.shape))
+        return np.array(np.unravel_index(places, self.shape)).T
 
     def some_holes(self, observed: np.ndarray, most: int) -> np.ndarray:
         rng, holes = np.random.default_rng(0), observed.size - np.count_nonzero(observed)
         if holes > 10 * most:  # listing them all would cost as much as an iteration
             drawn = rng.integers(observed.size, size=most * observed.size // holes)
             return self.indices_of(drawn[~observed.flat[drawn]][:most])
-        return self.indices_of(rng.permutation(np.flatnonzero(~observed))[:most])
+        return self.indices_of(rng.choice(np.flatnonzero(~observed), min(holes, most), False))
 
     def working_numbers(self, rank: Sequence[int]) -> int:
         size = self.values.size
