@@ -132,7 +132,7 @@ class GivenArray(Given):
         return np.array(np.unravel_index(places, self.shape)).T
 
     def some_holes(self, observed: np.ndarray, most: int) -> np.ndarray:
-        rng, holes = np.random.default_rng(0), observed.size - np.count_nonzero(observed)
+        rng, holes = np.random.default_rng(0), observed.size - int(np.count_nonzero(observed))
         if holes > 10 * most:  # listing them all would cost as much as an iteration
             drawn = rng.integers(observed.size, size=most * observed.size // holes)
             return self.indices_of(drawn[~observed.flat[drawn]][:most])
