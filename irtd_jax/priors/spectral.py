@@ -78,9 +78,10 @@ class Spectral(Prior):
         pull = problem.precision + jnp.diag(extra).astype(problem.precision.dtype)
         ridges = (jnp.diag(pull).real * nugget)[None] / signal
         # With the nugget eliminated, row i weighs on its smooth part by (G_i + Λ)⁻¹ G_i and Λ.
-        matrices = kept_definite(problem.grams) + pull[None]
+        # Both G_i must be the definite one, or collinear columns give weights below zero.
+        matrices = (grams := kept_definite(problem.grams)) + pull[None]
         shortfall = problem.targets - matmul(problem.grams, problem.mean)
-        both = linalg.solve(matrices, jnp.concatenate([problem.grams, shortfall[:, :, None]], 2))
+        both = linalg.solve(matrices, jnp.concatenate([grams, shortfall[:, :, None]], 2))
         shares, alone = both[:, :, :-1], both[:, :, -1]
         felt = matmul(pull[None], shares)
         coefficients = self._regression(felt, matmul(alone, pull.T), ridges, coefficients, exact)

@@ -207,3 +207,13 @@ def test_solve_is_batched_and_differentiated_in_the_data_and_the_kernel():
         values, slopes = jax.device_get(both(shifts, widths))
     differences = (values[1::2] - values[2::2]) / 2e-4
     np.testing.assert_allclose([slope[0] for slope in slopes], differences, rtol=1e-2)
+
+
+def test_the_collinear_terms_of_a_noiseless_fit_do_not_make_it_diverge():
+    truth = np.einsum("i,j,k->ijk", *(np.arange(1.0, n + 1) for n in (12, 6, 4)))
+    holey = np.where(np.arange(6)[:, None] == 3, np.nan, truth)
+    known = {1: irtd.priors.Features(np.arange(6.0))}
+    method = irtd.CP(priors=known, smooth=(), scale=(), robust=False)
+    for key in range(25):
+        fit = irtd.decompose(holey, method=method, key=key)
+        np.testing.assert_allclose(fit.reconstruct(), truth, rtol=1e-3)
