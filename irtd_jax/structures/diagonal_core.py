@@ -22,7 +22,7 @@ from irtd_jax.likelihoods.slice_statistics import stacked
 from irtd_jax.likelihoods.working import Working
 from irtd_jax.observations.averaged import Averaged
 from irtd_jax.observations.base import take
-from irtd_jax.priors.base import INDEPENDENT, RowProblem, Rows, row_products
+from irtd_jax.priors.base import INDEPENDENT, Prior, RowProblem, Rows, row_products
 from irtd_jax.priors.constraints import Constraint, NonNegative
 from irtd_jax.structures import components
 from irtd_jax.structures.survival import LEAST_VARIANCE, asked_share
@@ -226,13 +226,20 @@ class DiagonalCore(Structure):
         rows: Rows,
         grams: dict,
     ) -> tuple[Array, Self]:
+        new, prior = rows.factor, problem.priors[factor]
+        if prior.PREDICTS:
+            # Side information lifts the ridge from the part of a column that it explains. So it
+            # gives only the shape, or a term of noise would regain its size in every sweep.
+            seen, ridge = new * posed.seen[:, None], jnp.diag(posed.precision).real
+            ridge *= jnp.sum(squared(seen), axis=0)
+            new *= _gains(problem, posed.grams, posed.targets, seen, ridge, [prior])
         if len(grams) == 1:
-            return rows.factor, self
+            return new, self
         free, sources = ~model.offsets, np.arange(len(problem.modes))
         inverses = INDEPENDENT.covariances(posed.matrices) * np.outer(free, free)[None]
         spent = sum((sources == k) * inner(own, inverses) for k, own in grams.items())
         # An offset's column is constant. As an unknown, it would make the derivative singular.
-        new = jnp.where(free[None], rows.factor, jax.lax.stop_gradient(model.factors[factor]))
+        new = jnp.where(free[None], new, jax.lax.stop_gradient(model.factors[factor]))
         return new, self.replace(leverages=self.leverages + spent)
 
     def gauge(self, sources: Sources, state: State) -> tuple[State, ByFactor]:
@@ -342,13 +349,21 @@ def _shared(problem: CPProblem, rows: RowProblem, terms: Terms, factor: int) -> 
 
 def _reweighted(problem: CPProblem, terms: Terms, source: int) -> Terms:
     """``terms`` after a ridge regression for one source's weights."""
-    model = problem.own_model(terms, source)
-    (grams, targets), rows = problem.row_equations(source, model, 0), model.factors[0]
-    gram = jnp.sum(rows.conj()[:, :, None] * grams * rows[:, None], axis=0, keepdims=True)
-    target = jnp.sum(rows.conj() * targets, axis=0, keepdims=True)
-    signed = any(isinstance(problem.priors[n], Constraint) for n in problem.modes[source])
-    ones, ridge = jnp.ones_like(target), problem.ridges(terms)[source]
-    posed = _ridge_problem(problem, gram, target, ridge, ones, ones[:, 0].real)
-    gains = (NonNegative() if signed else INDEPENDENT).solve(posed).factor
+    model, ridge = problem.own_model(terms, source), problem.ridges(terms)[source]
+    priors = [problem.priors[n] for n in problem.modes[source]]
+    grams, targets = problem.row_equations(source, model, 0)
+    gains = _gains(problem, grams, targets, model.factors[0], ridge, priors)
     chosen = np.arange(len(problem.modes))[:, None] == source
     return terms._replace(weights=terms.weights * jnp.where(chosen, gains, 1))
+
+
+def _gains(
+    problem: CPProblem, grams: Array, targets: Array, rows: Array, ridge: Array, priors: list[Prior]
+) -> Array:
+    """(1, R): the multiples of the columns of ``rows`` that best meet their normal equations, under
+    a ``ridge`` (R,). If one of the ``priors`` is a constraint, none is negative."""
+    gram = jnp.sum(rows.conj()[:, :, None] * grams * rows[:, None], axis=0, keepdims=True)
+    target = jnp.sum(rows.conj() * targets, axis=0, keepdims=True)
+    signed, ones = any(isinstance(prior, Constraint) for prior in priors), jnp.ones_like(target)
+    posed = _ridge_problem(problem, gram, target, ridge, ones, ones[:, 0].real)
+    return (NonNegative() if signed else INDEPENDENT).solve(posed).factor

@@ -14,6 +14,7 @@ from irtd_jax.execution.program import Program
 from irtd_jax.observations.given import as_given
 from irtd_jax.priors import Features, Graph, Kernel, eigenvectors
 from irtd_jax.priors.base import INDEPENDENT, RowProblem
+from tests.engine import combinations
 
 RNG = np.random.default_rng(0)
 SHAPE, COLD = (80, 12, 10), 16
@@ -192,12 +193,13 @@ def test_a_long_sparse_graph_gets_its_smoothest_vectors_by_products_alone(monkey
     np.testing.assert_allclose(prior.basis.T @ prior.basis, np.eye(129), atol=1e-9)
 
 
-def test_solve_is_batched_and_differentiated_in_the_data_and_the_kernel():
+@pytest.mark.parametrize("model", [irtd.Auto, irtd.CP])
+def test_solve_is_batched_and_differentiated_in_the_data_and_the_kernel(model):
     truth, data = (part[10:40, :6, :5] for part in planted(FIELD, missing=0.1))
 
     def cold_error(shift, width):
         prior = Kernel(jnp.exp(-SQUARES[10:40, 10:40] / width))
-        method = irtd.Auto(priors={0: prior}, smooth=(), scale=(), robust=False)
+        method = model(priors={0: prior}, smooth=(), scale=(), robust=False)
         fit = irtd.solve(data + shift * truth**2, method=method, max_rank=2, tol=1e-8)
         return jnp.sum((fit.reconstruct() - truth)[:6] ** 2)
 
@@ -217,3 +219,8 @@ def test_the_collinear_terms_of_a_noiseless_fit_do_not_make_it_diverge():
     for key in range(25):
         fit = irtd.decompose(holey, method=method, key=key)
         np.testing.assert_allclose(fit.reconstruct(), truth, rtol=1e-3)
+
+
+def test_side_information_keeps_no_term_of_noise_alive():
+    ranks = [combinations.fitted(("CP", "features"), seed).fit.rank[0] for seed in range(12)]
+    assert ranks == [2] * 12
