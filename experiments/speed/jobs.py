@@ -53,7 +53,7 @@ def dense(side: int, missing: float, always: bool = False) -> Figures:
 
 def small(name: str, always: bool = False) -> Figures:
     """`decompose` on one of Table I's tensors, ``always`` compiled or by default."""
-    return _decomposed(cases.table1_problem(name, 0.8), 15, always)
+    return _decomposed(cases.table1_problem(name, 0.8), 100, always)
 
 
 def metro() -> Figures:
@@ -82,7 +82,7 @@ def solve(differentiate: bool) -> Figures:
 
     function = jax.jit(jax.value_and_grad(error) if differentiate else error)
     compiled, compiling = _timed(lambda: function.lower(values).compile(), 0)
-    result, running = _timed(lambda: compiled(values), 3)
+    result, running = _timed(lambda: compiled(values), 100)
     return running | compiling | {"error": float(jax.tree.leaves(result)[0])}
 
 
