@@ -418,14 +418,15 @@ def values_at(model: Tucker, indices: Integer[np.ndarray, "m N"]) -> Inexact[np.
     >>> values_at(model, np.array([[1, 0]])).tolist()
     [6.0]
     """
+    # `take` would copy a factor that is not contiguous, for every chunk.
+    core, factors = np.asarray(model.core), [*map(np.ascontiguousarray, model.factors)]
 
     def at(indices: np.ndarray) -> np.ndarray:
-        pairs = zip(model.factors, indices.T, strict=True)
-        first, *rest = (np.asarray(a).take(i, axis=0) for a, i in pairs)
-        if model.core.ndim == 1:
-            return math.prod(rest, start=first).dot(np.asarray(model.core))
+        first, *rest = (a.take(i, axis=0) for a, i in zip(factors, indices.T, strict=True))
+        if core.ndim == 1:
+            return math.prod(rest, start=first).dot(core)
         # With the entries last, NumPy's inner loops are long even at a low rank.
-        part = np.tensordot(np.asarray(model.core), first, (0, 1))
+        part = np.tensordot(core, first, (0, 1))
         for rows in rest:
             part = np.einsum("r...m,rm->...m", part, rows.T.copy())
         return part

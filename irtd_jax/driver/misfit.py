@@ -90,10 +90,8 @@ def _about_holes(
             values = values_at(model, seen)
         elif not fit.likelihood.QUADRATIC:
             filled = np.asarray(_means(fit.likelihood, np.resize(filled, PREDICTED)))[: len(holes)]
-        scales = [np.asarray(own, float) for own in fit._scales]
-        ours, theirs = (
-            x / math.prod(map(np.take, scales, at.T)) for x, at in ((filled, holes), (values, seen))
-        )
+        units = Tucker(np.ones(1), [np.asarray(scales)[:, None] for scales in fit._scales])  # type: ignore[arg-type, misc]
+        ours, theirs = (x / values_at(units, at) for x, at in ((filled, holes), (values, seen)))
         ours, theirs = (abs(x - theirs.mean()) for x in (ours, theirs))
         peak = ours.max() / (theirs.max() + 1e-3 * abs(values).max() + 1e-300)
         size = math.sqrt(np.mean(ours**2) / (np.mean(theirs**2) + 1e-300))
