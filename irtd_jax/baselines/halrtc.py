@@ -11,7 +11,6 @@ from jax import Array
 from irtd_jax.aliases import Data, Mask
 from irtd_jax.baselines.checks import checked_count, checked_dense, checked_real
 from irtd_jax.execution import linalg
-from irtd_jax.execution.ledger import running
 from irtd_jax.execution.program import program
 from irtd_jax.observations import observe
 from irtd_jax.tucker import fold, matmul, unfold
@@ -76,7 +75,7 @@ def halrtc(
     weights = [checked_real("each weight", weight) for weight in np.asarray(weights).tolist()]
     if not any(weights):
         raise ValueError("weights are all zero: give at least one mode a weight above 0")
-    tensor, iterations, converged = running(entries=data.size)(_solve)(
+    tensor, iterations, converged = _solve(
         data,
         mask,
         np.array(weights),

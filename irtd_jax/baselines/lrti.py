@@ -85,7 +85,7 @@ def lrti(
     )
     max_iter = checked_count("max_iter", max_iter)
     width = max(data.shape) if max_rank is None else checked_count("max_rank", max_rank)
-    with running(entries=data.size):
+    with running():
         seen, state = _start(data, mask, checked_key(key), width=width)
         while not state.converged and int(state.iteration) < max_iter:
             # An iteration costs the width squared, and a new width costs a compile.

@@ -10,7 +10,6 @@ from jax import Array
 
 from irtd_jax.aliases import Data, Key, Mask
 from irtd_jax.baselines.checks import checked_count, checked_dense, checked_real
-from irtd_jax.execution.ledger import running
 from irtd_jax.execution.program import program
 from irtd_jax.inputs.data import checked_key, checked_rank
 from irtd_jax.observations import observe
@@ -73,7 +72,7 @@ def wtucker(
     data, mask = checked_dense(data, mask)
     if rank is None:
         raise TypeError("WTucker does not find the rank: give rank, or use decompose")
-    core, factors, _, iterations, converged = running(entries=data.size)(_solve)(
+    core, factors, _, iterations, converged = _solve(
         data,
         mask,
         checked_real("tol", tol),

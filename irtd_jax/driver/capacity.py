@@ -53,6 +53,8 @@ class CapacityPlan:
     large: float = 2e7  # from here the driver looks at every iteration
     guessed_from: float = 4e6  # from here a round lasts as long as a compile that may be wasted
     averaged_from: float = 4e6  # from here the mask's mean outweighs a compile that may be wasted
+    averaged_flops: float = 2e8  # the same for CP, whose iterations are many more
+    compressed_from: float = 4e6  # from here CP's search outweighs a Tucker fit and its trace
     averaged_ample: int = 20  # observations for each free number, below which it seldom serves
 
     def first(self, given: Given, ranks: RankRange) -> tuple[int, ...]:
@@ -96,18 +98,17 @@ class CapacityPlan:
 
     def may_average(self, state: State, sampling: Sampling, given: Given) -> bool:
         """Whether to try the equations of `observations.averaged` for a source of this state."""
-        # A CP fit takes many more iterations, so it gains on smaller data.
-        least = self.averaged_from if len(state.capacity) > 1 else self.wide_from
-        if (
-            given.listed
-            or given.work < least
-            or not state.structure.MAY_AVERAGE
-            or state.search.ranks.whole
-        ):
+        if given.listed or not state.structure.MAY_AVERAGE or state.search.ranks.whole:
             return False
         free = degrees_of_freedom(state.rank.clip(SEARCH.least_start), sampling.lengths)
-        ample = bool(sampling.total >= self.averaged_ample * free)
-        return ample and not any(noise.likelihood.reweights for noise in state.noises)
+        needed, likelihoods = self.averaged_ample * free, [n.likelihood for n in state.noises]
+        if not state.structure.DESCENDS:
+            plain = not any(likelihood.reweights for likelihood in likelihoods)
+            return plain and given.work >= self.averaged_from and bool(sampling.total >= needed)
+        # A row's Gram matrix strays from the mean's by about √((1 − p) R / its observations).
+        ample = bool(sampling.total >= needed * (1 - sampling.fraction))
+        costly = iteration_flops(given.shape, given.work, state.capacity) >= self.averaged_flops
+        return ample and costly and all(likelihood.QUADRATIC for likelihood in likelihoods)
 
     def waste(self, state: State, entries: float) -> tuple[tuple[int, ...], float]:
         """The capacity that a pruned core could shrink to, and the work saved in an iteration."""

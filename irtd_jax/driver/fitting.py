@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from irtd_jax import cautions
-from irtd_jax.driver import accuracy, diagnostics, misfit, programs
+from irtd_jax.driver import accuracy, compression, diagnostics, misfit, programs
 from irtd_jax.driver.job import Joint
 from irtd_jax.driver.runner import Callback, Runner
 from irtd_jax.engine.source import Sources
@@ -116,6 +116,8 @@ class Fitting:
         state = (
             runner.start(sources, general=False) if start is None else runner.resume(sources, start)
         )
+        if start is None and compression.suits(runner, sources, state):
+            state = compression.searched(runner, sources, state)
         check = ProgressCheck(runner, sources, functools.cache(job.deviation))
         samplings = runner.samplings
 
@@ -172,7 +174,7 @@ def fitting(joint: Joint, progress: bool | None, callback: Callback) -> Iterator
     compiling.make_room()
     with (
         jax.set_mesh(None),  # the job's is automatic, and the caller's may be explicit
-        running(joint.jobs[0].compile, joint.work),
+        running(joint.jobs[0].compile),
         progress_bar(progress, "fitting", "iterations") as bar,
     ):
         run = Fitting(Runner(joint, bar, callback))

@@ -18,6 +18,7 @@ from irtd_jax.engine.source import Sources
 from irtd_jax.engine.state import State
 from irtd_jax.execution import ledger
 from irtd_jax.fit import Fit
+from irtd_jax.observations.compressed import Compressed
 from irtd_jax.selection import score
 from irtd_jax.selection.fitter import split
 from irtd_jax.solver import result
@@ -56,8 +57,6 @@ class Runner:
         state, self.samplings, self.is_new = programs.start(
             sources, method, joint.ranks, self.job.key, joint.first_capacity
         )
-        if self.is_new and state.due and not self.job.sharded:
-            self._prepare(sources, state)
         return state.at_iteration(np.int32(iteration)) if iteration else state
 
     def _prepare(self, sources: Sources, state: State) -> None:
@@ -66,8 +65,9 @@ class Runner:
         The iterations depend on which modes that round will find ordered. Unless an earlier fit
         has told, guessing that none is pays only where the round takes long.
         """
-        state = self._averaged(self._with_room(state))
-        programs.prepare(programs.grow, sources, state)
+        state = self._with_room(state)
+        programs.prepare(programs.grow, sources, self._for_round(sources, state))
+        state = self._averaged(sources, state)
         if self.ordered is not None or self.joint.work >= PLAN.guessed_from:
             state = state if self.ordered is None else state.replace(ordered=self.ordered)
             stop = self.job.dtype.type(0), np.int32(0)
@@ -100,6 +100,8 @@ class Runner:
         last = int(state.iteration) + job.max_iter if last is None else last
         while not state.done and state.iteration < last:
             if state.due:
+                if self.is_new and state.is_starting and not job.sharded:
+                    self._prepare(sources, state)
                 state, new_leg = self._grow(sources, state), True
                 continue
             if isinstance(self.callback, Checkpoints):
@@ -162,18 +164,24 @@ class Runner:
 
     def _grow(self, sources: Sources, state: State) -> State:
         state = self._with_room(state)
-        grown = programs.call(programs.grow, sources, self._averaged(state))
+        self.averaging |= state.structure.DESCENDS  # a refusal then holds for one round only
+        grown = programs.call(programs.grow, sources, self._for_round(sources, state))
         self.ordered = grown.ordered
         return grown.replace(averaged=None, solves=state.solves)
 
-    def _averaged(self, state: State) -> State:
+    def _for_round(self, sources: Sources, state: State) -> State:
+        # CP's round is the same under the mask's mean, and so need not be traced twice.
+        return state if state.structure.DESCENDS else self._averaged(sources, state)
+
+    def _averaged(self, sources: Sources, state: State) -> State:
         pairs = zip(self.samplings, self.joint.jobs, strict=True)
-        tried = self.averaging and all(PLAN.may_average(state, s, job.given) for s, job in pairs)
+        tried = self.averaging and not isinstance(sources[0].data, Compressed)
+        tried = tried and all(PLAN.may_average(state, s, job.given) for s, job in pairs)
         return state.replace(averaged=np.True_ if tried else None)
 
     def _iterate(self, sources: Sources, state: State, tol: float, last: int, trial: bool) -> State:
         first, method, work = int(state.iteration), state.method, self.joint.work
-        state = self._averaged(state)
+        state = self._averaged(sources, state)
         state = self.resized(state, self.job.plan.for_iterating(state, work))
         # Stretches end at the same iterations with and without a callback. On large data they are
         # short, to keep the bar moving and Ctrl-C prompt.

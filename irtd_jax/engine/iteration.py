@@ -37,7 +37,7 @@ def _iterate(sources: Sources, state: State, tol: Array) -> State:
         moved = moved.after_change_of_basis(bases).replace(iteration=state.iteration + 1)
         change = state.structure.distance(problem, _converted(learned, state), moved.model)
         if state.averaged is not None:
-            held = state.structure.averaging_held(problem, moved.model, change)
+            held = state.structure.averaging_held(problem, moved, change, report)
             moved = moved.replace(averaged=state.averaged & held)
         new = moved.structure.pruned(problem, moved)
         new, converged = state.search.judged(problem, state, new, change, report, tol)

@@ -11,13 +11,14 @@ from irtd_jax.engine.model import ByFactor, Modes
 from irtd_jax.engine.source import Sources
 from irtd_jax.likelihoods.working import Working
 from irtd_jax.observations import Observations
+from irtd_jax.observations.even import Grams
 from irtd_jax.penalties import Penalty
 from irtd_jax.priors.base import Prior
 from irtd_jax.tucker import Tucker
 
 # From a source's number, its model and a mode: the Gram matrices (I, R, R) and the right sides
 # (I, R) of that factor's rows.
-Equations = Callable[[int, Tucker, int], tuple[Array, Array]]
+Equations = Callable[[int, Tucker, int], tuple[Grams, Array]]
 
 
 class Easing(NamedTuple):
@@ -64,7 +65,7 @@ class Problem(Layout):
         """Each source's working values and weights."""
         return [working.data for working in self.workings]
 
-    def row_equations(self, source: int, model: Tucker, mode: int) -> tuple[Array, Array]:
+    def row_equations(self, source: int, model: Tucker, mode: int) -> tuple[Grams, Array]:
         if self.equations is not None:
             return self.equations(source, model, mode)
         return self.workings[source].data.row_equations(*model, mode)

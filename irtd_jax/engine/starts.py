@@ -15,6 +15,7 @@ from irtd_jax.engine.state import State
 from irtd_jax.engine.structure import Structure
 from irtd_jax.likelihoods import Likelihood
 from irtd_jax.likelihoods.slice_statistics import times_rows
+from irtd_jax.observations.even import by_row
 from irtd_jax.tucker import Tucker, matmul
 from irtd_jax.updates import gauge, noise
 from irtd_jax.updates.factor_rows import mean_row_prior, solve_rows
@@ -84,6 +85,6 @@ def _with_fresh_rows(source: Source, state: State, mode: int, fresh: np.ndarray)
     ridges += noise.resolution(sampling.total)
     mean, precision = mean_row_prior(factor, sampling.seen[mode], ridges)
     grams, targets = working.data.row_equations(core, factors, mode)
-    rows = solve_rows(grams, targets + matmul(precision, mean)[None], precision)
+    rows = solve_rows(by_row(grams), targets + matmul(precision, mean)[None], precision)
     factor = jnp.where(fresh[:, None], rows, factor)
     return state.with_model(Tucker(core, [*factors[:mode], factor, *factors[mode + 1 :]]))

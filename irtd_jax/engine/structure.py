@@ -29,6 +29,8 @@ class Structure(Record):
     SOLVES_ROWS: ClassVar[bool] = False  # whether `sweep` runs, and so gives the rows' covariances
     NEEDS_FINISH: ClassVar[bool] = False  # whether the sweep's gauge differs from that of a `Fit`
     MAY_AVERAGE: ClassVar[bool] = False  # whether the mask's mean may stand in for the mask
+    # Whether every sweep lowers the objective, which is a cheap and sure check of that stand-in.
+    DESCENDS: ClassVar[bool] = False
     CREEPS: ClassVar[bool] = False  # whether it gains in steps too small for a rough tolerance
     SOLVED_FOR: ClassVar[tuple[str, ...]] = ()  # the fields that a fixed point depends on
 
@@ -104,7 +106,7 @@ class Structure(Record):
         """By how much the tensors moved: Σ_k p_k ‖new_k − old_k‖², or each of its terms."""
         raise NotImplementedError
 
-    def averaging_held(self, problem: Any, new: Model, change: Array) -> Any:
+    def averaging_held(self, problem: Any, new: State, change: Array, report: Any) -> Any:
         """Whether a step under the mask's mean, which moved by this `distance`, may stand."""
         raise NotImplementedError
 

@@ -9,6 +9,7 @@ from jax import Array
 from irtd_jax.engine.problem import Problem
 from irtd_jax.engine.source import users
 from irtd_jax.engine.state import Solves, State
+from irtd_jax.observations.even import Even, by_row
 
 
 class Swept(NamedTuple):
@@ -30,10 +31,12 @@ def sweep(structure: Any, problem: Problem, model: Any, exact: bool = False) -> 
     for factor, prior in problem.priors.items():
         grams, targets, places = {}, {}, users(factor, problem.modes)
         for k, mode in places:
-            equations = problem.row_equations(k, problem.own_model(model, k), mode)
-            grams[k], targets[k] = (problem.weighted(k, each) for each in equations)
+            own, right = problem.row_equations(k, problem.own_model(model, k), mode)
+            grams[k], targets[k] = (problem.weighted(k, each) for each in (by_row(own), right))
         sums = (functools.reduce(operator.add, each.values()) for each in (grams, targets))
         posed = row_problem(structure, model, factor, *sums)
+        if isinstance(own, Even) and posed.grams is grams.get(0):  # nothing was added to them
+            posed = posed._replace(even=own)
         rows = prior.solve(posed, exact)
         new, structure = structure.took_rows(problem, model, factor, posed, rows, grams)
         # A factor that stands c times in a source moves in all c places, so by 1/c of the step.

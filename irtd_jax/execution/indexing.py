@@ -32,8 +32,8 @@ def _dynamic_slice(out: Any, x: Any, *starts: Any, slice_sizes: Any) -> Callable
 def _dynamic_update_slice(out: Any, x: Any, update: Any, *starts: Any) -> Callable:
     window = _window(x.shape, update.shape)
 
-    def updated(x: Any, update: Any, *starts: Any) -> np.ndarray:
-        x = np.array(x)
+    def updated(x: Any, update: Any, *starts: Any, copy: bool | None = True) -> np.ndarray:
+        x = np.array(x, copy=copy)
         x[window(starts)] = update
         return x
 

@@ -13,13 +13,15 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from irtd_jax.execution import indexing, threefry  # noqa: F401 - they register their rules
-from irtd_jax.execution.ledger import ENTRIES_PER_CALL, Unit, current
+from irtd_jax.execution import indexing, rules, threefry  # noqa: F401 - they register their rules
+from irtd_jax.execution.ledger import Unit, current
 from irtd_jax.execution.rules import ENTRYWISE, RULES, Uncovered, itself, require
+from irtd_jax.execution.work import ENTRIES_PER_CALL, TRIPS, work_of
 
 _TYPES = {*map(np.dtype, "?bBhHiIlLqQfdFD")}
-_VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev", "dynamic_slice"}
-_FRESH = {*ENTRYWISE, "dot_general", "gather", "reduce_sum"} - {"real", "imag"}  # never a view
+# Those whose result is never a view.
+_FRESH = {*ENTRYWISE, "dot_general", "gather", "reduce_sum", "dynamic_update_slice"}
+_FRESH -= {"real", "imag"}
 _UFUNCS: dict[Any, np.ufunc] = {
     operator.add: np.add,
     operator.sub: np.subtract,
@@ -47,34 +49,41 @@ class Step(NamedTuple):
     operands: tuple[int, ...]
     results: int | list[int]
     work: float  # in calls on scalars
-    equations: int  # that XLA would compile for it
-    in_place: np.ufunc | None = None  # the same function, if it may write over a spent operand
+    equations: int = 1  # that XLA would compile for it
+    within: float = 0  # the work that is expected of the blocks that it runs
+    # By the place of an operand: the same function, written over that operand once it is spent.
+    in_place: dict[int, Callable] | None = None
 
 
 class Block:
     """A jaxpr as a function from NumPy arrays to a list of them. Raises `Uncovered`.
+
+    It may write over the arguments whose places are ``own``.
 
     >>> jaxpr = jax.make_jaxpr(lambda x: jax.numpy.sum(x * x))(np.ones(2, np.float32))
     >>> float(Block(jaxpr)(np.float32([3, 4]))[0])
     25.0
     """
 
-    def __init__(self, jaxpr: Any, outermost: bool = False) -> None:
+    def __init__(self, jaxpr: Any, outermost: bool = False, own: Sequence[int] = ()) -> None:
         plan = _Plan(outermost)
         inputs = [plan.register() for _ in getattr(jaxpr, "jaxpr", jaxpr).invars]
+        plan.own.update(own)
         with np.errstate(all="ignore"):
             self._results = plan.inline(jaxpr, inputs)
         self._constants, self._calls = plan.values[len(inputs) :], []
         self.work, self.equations, needed = 1.0, 0, set(self._results)
-        for function, operands, results, work, equations, ufunc in reversed(plan.steps):
+        self.expected = 1.0  # the work of one call, with that of its loops and branches
+        for function, operands, results, work, equations, within, in_place in plan.steps[::-1]:
             if needed.intersection([results] if isinstance(results, int) else results):
                 # A last use frees its array, as XLA would.
                 spent = set(operands) - needed
-                if ufunc and (room := [r for r in spent if plan.own.get(r) == plan.types[results]]):
-                    function = _overwriting(ufunc, operands.index(min(room)))
+                room = (f for k, f in (in_place or {}).items() if operands[k] in spent & plan.own)
+                function = next(room, function)
                 many = slice(results[0], results[-1] + 1) if isinstance(results, list) else results
                 self._calls.append((function, _getter(operands), many, tuple(spent)))
                 self.work, self.equations = self.work + work, self.equations + equations
+                self.expected += work + within
                 needed.update(operands)
         self._calls.reverse()
 
@@ -105,8 +114,8 @@ class _Plan:
         self.values: list[Any] = []  # for each register: its constant, or None
         self.steps: list[Step] = []
         self.known: dict[Any, list[int]] = {}  # the results of each distinct equation
-        self.types: dict[Any, tuple] = {}  # the shape and dtype of each large result
-        self.own: dict[int, tuple] = {}  # those of them whose memory nothing else shares
+        self.own: set[int] = set()  # the large arrays whose memory nothing else shares
+        self.products: dict[int, tuple[int, int]] = {}  # the factors of each large real product
 
     def register(self, constant: Any = None) -> int:
         self.values.append(constant)
@@ -170,9 +179,11 @@ class _Plan:
             require((is_key or aval.dtype in _TYPES) and not any(aval.sharding.spec))
         try:
             if name in _CONTROL:
-                function, equations = _CONTROL[name](eqn, self.outermost, **eqn.params)
+                function, *costs = _CONTROL[name](eqn, self.outermost, **eqn.params)
+                costs = [2, *costs]
             else:
-                function, equations = RULES[name](outs if many else outs[0], *ins, **eqn.params), 1
+                function = RULES[name](outs if many else outs[0], *ins, **eqn.params)
+                costs = [work_of(name, ins, outs, eqn.params)]
         except (AttributeError, KeyError, TypeError) as unknown:
             raise Uncovered(name) from unknown
         if function is itself:
@@ -184,19 +195,37 @@ class _Plan:
             found = function(*constants)
             return [self.register(value) for value in (found if many else [found])]
         results = [self.register() for _ in outs]
-        idle = name in _VIEWS or name in _CONTROL
-        entries = 0 if idle else max(aval.size for aval in (*outs, *ins))
-        work = (1 if name in ENTRYWISE else 2) + entries / ENTRIES_PER_CALL
-        ufunc = None
-        if name not in _FRESH:
-            for register in operands:
-                self.own.pop(register, None)
-        elif outs[0].size > ENTRIES_PER_CALL:
-            self.own[results[0]] = self.types[results[0]] = outs[0].shape, outs[0].dtype
-            ufunc = _UFUNCS.get(function, function if isinstance(function, np.ufunc) else None)
-        places = tuple(operands), results if many else results[0]
-        self.steps.append(Step(function, *places, work, equations, ufunc))
+        step = Step(function, tuple(operands), results if many else results[0], *costs)
+        fresh = False
+        if not many and any(aval.size > ENTRIES_PER_CALL for aval in (*ins, *outs)):
+            step, fresh = self.for_large_arrays(step, eqn)
+        if fresh and outs[0].size > ENTRIES_PER_CALL:
+            self.own.update(results)
+        if not (fresh or name in _FRESH):
+            self.own.difference_update(operands)
+        self.steps.append(step)
         return results
+
+    def for_large_arrays(self, step: Step, eqn: Any) -> tuple[Step, bool]:
+        """``step`` with fewer passes over memory, and whether its result is never a view."""
+        name, out, ins = eqn.primitive.name, eqn.outvars[0].aval, [v.aval for v in eqn.invars]
+        function, operands = step.function, step.operands
+        alike = [k for k, x in enumerate(ins) if (x.shape, x.dtype) == (out.shape, out.dtype)]
+        if name == "dynamic_update_slice":
+            return step._replace(in_place={0: functools.partial(function, copy=None)}), True
+        is_choice = name == "select_n" and out.dtype.kind == "f" and ins[0].shape == out.shape
+        if is_choice and 2 in alike and rules.is_zero(self.values[operands[1]]):
+            return step._replace(function=rules.masked, operands=operands[::2]), True
+        if name == "reduce_sum" and not out.shape and operands[0] in self.products:
+            pair = self.products[operands[0]]
+            return step._replace(function=rules.sum_of_products, operands=pair), True
+        is_product = name in ("mul", "square") or (name == "integer_pow" and eqn.params["y"] == 2)
+        if is_product and out.dtype.kind == "f" and len(alike) == len(ins):
+            self.products[step.results] = operands[0], operands[-1]  # type: ignore[index]
+        ufunc = _UFUNCS.get(function, function)
+        if name in _FRESH and isinstance(ufunc, np.ufunc):
+            step = step._replace(in_place={k: _overwriting(ufunc, k) for k in alike})
+        return step, name in _FRESH
 
 
 def _or_by_jax(function: Callable, eqn: Any, *operands: Any) -> Any:
@@ -206,12 +235,13 @@ def _or_by_jax(function: Callable, eqn: Any, *operands: Any) -> Any:
         return jax.tree.map(np.asarray, eqn.primitive.bind(*operands, **eqn.params))
 
 
-# Control flow. Each rule also tells how many equations it holds.
+# Control flow. Each rule also tells how many equations it holds, and the work expected of them.
 
 
 def _cond(eqn: Any, _: bool, *, branches: Any, branches_platforms: Any = None) -> tuple:
     blocks = [Block(branch) for branch in branches]
-    return lambda index, *operands: blocks[index](*operands), sum(b.equations for b in blocks)
+    costs = sum(b.equations for b in blocks), sum(b.expected for b in blocks) / len(blocks)
+    return lambda index, *operands: blocks[index](*operands), *costs
 
 
 def _while(
@@ -242,7 +272,7 @@ def _while(
                 carry = tuple(map(contiguous, current().charged(unit, body, *given, *carry)))
         return carry
 
-    return loop, equations
+    return loop, equations, TRIPS * body.expected
 
 
 def _scan(
@@ -263,9 +293,11 @@ def _scan(
         sum(var.aval.ndim == aval.ndim for var, aval in zip(*pair, strict=True))
         for pair in ((eqn.invars, jaxpr.in_avals), (eqn.outvars, jaxpr.out_avals))
     )
-    body, stacked = Block(jaxpr), [var.aval for var in eqn.outvars[carried:]]
+    own = _filled_in(getattr(jaxpr, "jaxpr", jaxpr), range(whole - carried, whole))
+    body, stacked = Block(jaxpr, own=own), [var.aval for var in eqn.outvars[carried:]]
 
     def loop(*operands: Any) -> list[Any]:
+        operands = tuple(np.array(x, order="C") if k in own else x for k, x in enumerate(operands))
         given, carry = operands[: whole - carried], operands[whole - carried : whole]
         stacks = [np.empty(aval.shape, aval.dtype) for aval in stacked]
         for k in range(length)[:: -1 if reverse else 1]:
@@ -275,7 +307,21 @@ def _scan(
                 stack[k] = result
         return [*carry, *stacks]
 
-    return loop, body.equations
+    return loop, body.equations, length * body.expected
+
+
+def _filled_in(body: Any, carried: Sequence[int]) -> list[int]:
+    """The places of the ``carried`` arrays to which a loop's ``body`` does nothing but write a
+    window. One copy of each serves the whole loop."""
+    read = [var for eqn in body.eqns for var in eqn.invars] + [*body.outvars]
+    writes = (eqn for eqn in body.eqns if eqn.primitive.name == "dynamic_update_slice")
+    pairs = [(eqn.invars[0], eqn.outvars[0]) for eqn in writes]
+    return [
+        k
+        for k, result in zip(carried, body.outvars, strict=False)
+        if (body.invars[k], result) in pairs
+        and read.count(body.invars[k]) == read.count(result) == 1
+    ]
 
 
 def _platform_index(out: Any, *, platforms: Any) -> Callable:

@@ -1,4 +1,5 @@
-"""When to stop interpreting: once a unit's work in this call has cost about what its compile will.
+"""When to stop interpreting: once a unit's work in this call, with what is expected of its next
+run, costs about what its compile will.
 
 Work is counted and never timed, and each call starts from nothing. So the same input takes the same
 route, and gives the same bits, in any process.
@@ -19,10 +20,7 @@ from irtd_jax.execution import compiling
 
 Compile: TypeAlias = bool | Literal["auto"]
 
-# Measured, in the time of one NumPy call on scalars, which is about a microsecond.
-ENTRIES_PER_CALL = 2500
-COMPILE_PER_EQUATION = 1500
-LARGE = 4e6  # dense entries, from which one interpreted fit costs as much as its compiles
+COMPILE_PER_EQUATION = 1500  # measured, in the unit of `work`
 
 
 class Unit:
@@ -58,8 +56,9 @@ class Ledger:
     work: float = 0.0  # that no unit has yet been charged for
     spent: dict[int, float] = dataclasses.field(default_factory=dict)
 
-    def is_hot(self, unit: Unit) -> bool:
-        return self.compile == "auto" and self.spent.get(unit.name, 0) >= unit.price
+    def is_hot(self, unit: Unit, expected: float = 0) -> bool:
+        """Whether ``unit`` is to be compiled before a run that is ``expected`` to cost so much."""
+        return self.compile == "auto" and self.spent.get(unit.name, 0) + expected >= unit.price
 
     def charged(self, unit: Unit, block: Callable, *operands: Any) -> Any:
         """``block(*operands)``, with its work put down to ``unit``."""
@@ -84,13 +83,9 @@ def checked_compile(compile: Any) -> Compile:
 
 
 @contextlib.contextmanager
-def running(compile: Compile = "auto", entries: float = 0) -> Iterator[Ledger]:
-    """Open the ledger of one call, on data of so many dense ``entries``.
-
-    "auto" follows a choice that was made further out.
-    """
-    compile = current().compile if compile == "auto" else compile
-    token = _current.set(Ledger(True if compile == "auto" and entries >= LARGE else compile))
+def running(compile: Compile = "auto") -> Iterator[Ledger]:
+    """Open the ledger of one call. "auto" follows a choice that was made further out."""
+    token = _current.set(Ledger(current().compile if compile == "auto" else compile))
     try:
         yield current()
     finally:

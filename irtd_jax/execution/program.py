@@ -1,10 +1,11 @@
 """The one way to run a pure JAX function: interpreted while its job is small, compiled once hot."""
 
+import contextlib
 import functools
 import weakref
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -12,17 +13,35 @@ from jax.extend.core import get_opaque_trace_state
 
 from irtd_jax.execution import compiling, ledger
 from irtd_jax.execution.interpreter import Block, contiguous
-from irtd_jax.execution.rules import Uncovered, require
+from irtd_jax.execution.rules import require
 from irtd_jax.execution.threads import one_blas_thread
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class _Interpreted(NamedTuple):
-    block: Block
-    unit: ledger.Unit
-    dtypes: list[np.dtype]  # of the arguments
+class _Interpreted:
+    """A traced program, planned for NumPy."""
+
+    def __init__(self, traced: Any) -> None:
+        jaxpr = traced.lojax.jaxpr
+        avals = jaxpr.in_avals
+        require(len(avals) == traced.in_tree.num_leaves)
+        require(all(isinstance(a.dtype, np.dtype) for a in (*avals, *jaxpr.out_avals)))
+        with one_blas_thread():
+            self._block = Block(jaxpr, outermost=True)
+        self._unit = ledger.Unit(None, None, self._block.equations, avals)
+        self._dtypes, self._results = [aval.dtype for aval in avals], traced.out_tree
+
+    def is_hot(self) -> bool:
+        return ledger.current().is_hot(self._unit, self._block.expected)
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        pairs = zip(leaves, self._dtypes, strict=True)
+        with np.errstate(all="ignore"), one_blas_thread():
+            operands = [contiguous(np.asarray(x, dtype)) for x, dtype in pairs]
+            results = ledger.current().charged(self._unit, self._block, *operands)
+        return self._results.unflatten(results)
 
 
 class Program:
@@ -75,24 +94,19 @@ class Program:
 
     def prepare(self, *arguments: Any) -> None:
         """If a later call with arguments like these will be compiled, begin on another thread."""
-        if not may_interpret(arguments):
+        if self._to_interpret(arguments, {}) is None:
             lowered = self._compiled.lower(*arguments)
             job = compiling.compiler.submit(lowered.compile)
             self._under_way[jax.tree.structure(arguments)] = job
 
     def _run(self, arguments: tuple, named: dict) -> tuple[Any, bool]:
         _keep_freed_memory()
-        dynamic = arguments, {name: x for name, x in named.items() if name not in self._static}
-        if may_interpret(dynamic):
-            traced = self._plain.trace(*arguments, **named)
-            with ledger.in_a_call() as account:
-                if (found := self._plan(traced)) and not account.is_hot(found.unit):
-                    compiling.announce(False)
-                    pairs = zip(jax.tree.leaves(dynamic), found.dtypes, strict=True)
-                    with np.errstate(all="ignore"), one_blas_thread():
-                        operands = [contiguous(np.asarray(x, dtype)) for x, dtype in pairs]
-                        results = account.charged(found.unit, found.block, *operands)
-                    return traced.out_tree.unflatten(results), True
+        with ledger.in_a_call():
+            if found := self._to_interpret(arguments, named):
+                compiling.announce(False)
+                # A fault of the interpreter's costs a compile. One of the caller's is raised below.
+                with contextlib.suppress(Exception):
+                    return found(self._dynamic(arguments, named)), True
         if self._under_way and (job := self._under_way.pop(jax.tree.structure(arguments), None)):
             compiling.announce(True)
             job.exception()  # only waits: the call itself raises any error again
@@ -100,21 +114,22 @@ class Program:
         compiling.announce(False)
         return result, False
 
-    def _plan(self, traced: Any) -> _Interpreted | None:
-        if traced.jaxpr not in self._interpreted:
-            try:
-                jaxpr = traced.lojax.jaxpr
-                avals = jaxpr.in_avals
-                require(len(avals) == traced.in_tree.num_leaves)
-                require(all(isinstance(a.dtype, np.dtype) for a in (*avals, *jaxpr.out_avals)))
-                with one_blas_thread():
-                    block = Block(jaxpr, outermost=True)
-                unit = ledger.Unit(None, None, block.equations, avals)
-                found = _Interpreted(block, unit, [aval.dtype for aval in avals])
-            except Uncovered:
-                found = None
-            self._interpreted[traced.jaxpr] = found
-        return self._interpreted[traced.jaxpr]
+    def _dynamic(self, arguments: tuple, named: dict) -> list[Any]:
+        others = {name: x for name, x in named.items() if name not in self._static}
+        return jax.tree.leaves((arguments, others))
+
+    def _to_interpret(self, arguments: tuple, named: dict) -> _Interpreted | None:
+        """The plan for this call, or None if it is to be compiled."""
+        if not may_interpret(self._dynamic(arguments, named)):
+            return None
+        traced, found = self._plain.trace(*arguments, **named), None
+        # Planning reads names that JAX does not promise to keep.
+        with contextlib.suppress(Exception):
+            if traced.jaxpr not in self._interpreted:
+                self._interpreted[traced.jaxpr] = None
+                self._interpreted[traced.jaxpr] = _Interpreted(traced)
+            found = self._interpreted[traced.jaxpr]
+        return None if found is None or found.is_hot() else found
 
 
 @functools.cache

@@ -162,6 +162,16 @@ def _select(out: Any, which: Any, *cases: Any) -> Callable:
     return blended
 
 
+def is_zero(constant: Any) -> bool:
+    """Whether a ``constant``, which is None where there is none, is +0.0 broadcast."""
+    return constant is not None and not any(constant.strides) and not any(constant.flat[0].tobytes())
+
+
+def masked(which: Any, yes: Any) -> np.ndarray:
+    """``where(which, yes, 0)`` in one pass. A product of floats would let a NaN through."""
+    return (yes.view(f"u{yes.itemsize}") * which).view(yes.dtype)
+
+
 @rule("convert_element_type")
 def _convert(out: Any, x: Any, *, new_dtype: Any, weak_type: bool, sharding: Any) -> Callable:
     dtype = out.dtype
@@ -251,15 +261,38 @@ def _pad(out: Any, x: Any, value: Any, *, padding_config: Any) -> Callable:
 # Reductions
 
 
+LONGEST_RUN = 1024  # of terms that may be added one after another in their own precision
+
+
+def _total_type(ufunc: np.ufunc, dtype: np.dtype, terms: int) -> np.dtype:
+    drifts = ufunc is np.add and dtype.kind in "fc" and terms > LONGEST_RUN
+    return np.promote_types(dtype, float) if drifts else dtype
+
+
 def _reduction(ufunc: np.ufunc, out: Any, x: Any, *, axes: Any, out_sharding: Any = None) -> Any:
     require(ufunc.identity is not None or (x.size and x.dtype.kind != "c"))
-    return functools.partial(ufunc.reduce, axis=tuple(axes), dtype=out.dtype)
+    axes, wide = tuple(axes), _total_type(ufunc, out.dtype, math.prod(x.shape[n] for n in axes))
+    if wide == out.dtype:
+        return functools.partial(ufunc.reduce, axis=axes, dtype=out.dtype)
+    last = min(axes) == x.ndim - len(axes)
+    # NumPy adds in pairs only along contiguous memory.
+    return lambda x: x.sum(axes, None if last and x.flags.c_contiguous else wide).astype(out.dtype)
+
+
+def sum_of_products(left: np.ndarray, right: np.ndarray) -> Any:
+    """``sum(left * right)`` of real arrays of one shape, which needs no temporary of that size."""
+    if left.flags.c_contiguous and right.flags.c_contiguous:
+        whole = left.size - left.size % LONGEST_RUN
+        runs = (x.ravel()[:whole].reshape(-1, LONGEST_RUN) for x in (left, right))
+        return np.vecdot(*runs).sum() + left.ravel()[whole:] @ right.ravel()[whole:]
+    return (left * right).sum(dtype=float).astype(left.dtype)
 
 
 def _scan(ufunc: np.ufunc, out: Any, x: Any, *, axis: int, reverse: bool) -> Callable:
     require(x.dtype.kind != "c")
     turn = functools.partial(np.flip, axis=axis) if reverse else itself
-    return lambda x: turn(ufunc.accumulate(turn(x), axis, out.dtype))
+    wide = _total_type(ufunc, out.dtype, x.shape[axis])
+    return lambda x: turn(ufunc.accumulate(turn(x), axis, wide).astype(out.dtype, copy=False))
 
 
 def _extreme(name: str, out: Any, x: Any, *, axes: Any, index_dtype: Any) -> Callable:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from irtd_jax.observations.dense import Dense
+from irtd_jax.observations.even import Even
 from irtd_jax.tucker import Factors, Tucker, expand, hermitian, matmul, unfold
 
 
@@ -22,6 +23,8 @@ class Averaged(NamedTuple):
     data: Dense
     residual: Array
     anchor: Tucker
+    # For each mode, the mean weight of each slice. If given, their product stands for the weights.
+    loads: Factors | None = None
 
     def adjoint(self, residual: Array, factors: Factors) -> Array:
         return self.data.adjoint(residual, factors)
@@ -30,19 +33,28 @@ class Averaged(NamedTuple):
         sampling = self.data.sampling
         return sampling.fraction * expand(core, overlaps(factors, factors, sampling.seen))
 
-    def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Array, Array]:
+    def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Even, Array]:
         sampling, model = self.data.sampling, Tucker(core, factors)
-        own, other = (crossed(each, model, sampling.seen, mode) for each in (model, self.anchor))
+        loads = self.loads or sampling.seen
+        own, other = (crossed(each, model, loads, mode) for each in (model, self.anchor))
         # Each row has its own slice's share observed.
         usual = sampling.total / sampling.lengths[mode]
-        shares = sampling.fraction * sampling.counts[mode] / usual
-        targets = shares[:, None] * matmul(self.anchor.factors[mode], other)
+        shares = self.loads[mode] if self.loads else sampling.counts[mode] / usual
+        targets = shares[:, None] * matmul(self.anchor.factors[mode], sampling.fraction * other)
         targets += self.data.row_products(self.residual, core, factors, mode)
-        return shares[:, None, None] * own.conj()[None], targets
+        return Even(shares, sampling.fraction * own.conj()), targets
 
     def bend(self, core: Array, factors: Factors) -> Array:
         """‖O∗(X − X̂)‖² at another model, which these equations take for p ‖X − X̂‖²."""
         return self.data.squared_change(self.residual, core, factors)
+
+
+def slice_loads(data: Dense) -> Factors | None:
+    """`Averaged.loads`, for data that has weights."""
+    if not data.weighted:
+        return None
+    pairs = zip(data.slice_sums(data.mask), data.sampling.lengths, strict=True)
+    return [sums * (length / data.sampling.total) for sums, length in pairs]
 
 
 def overlaps(left: Factors, right: Factors, seen: Factors) -> list[Array]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.observations.even import Grams
 from irtd_jax.observations.mesh import Split
 from irtd_jax.tucker import Factors, inner, squared
 
@@ -201,7 +202,7 @@ class Observations(abc.ABC):
         """unfold(residual, mode) Φ, of shape (I, R)."""
 
     @abc.abstractmethod
-    def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Array, Array]:
+    def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Grams, Array]:
         """For each row of a factor, ΦᵀΣ_iΦ (I, R, R) and y_iΣ_iΦ (I, R)."""
 
     @abc.abstractmethod

@@ -23,6 +23,7 @@ from irtd_jax.observations.base import (
     unit_rms,
 )
 from irtd_jax.observations.column_pairs import as_matrices, pair_count, pair_products
+from irtd_jax.observations.even import Grams
 from irtd_jax.observations.fibres import fibre_pairs, fibre_products
 from irtd_jax.observations.mesh import Split, on_parts, sum_parts
 from irtd_jax.observations.scatter import add_rows
@@ -147,7 +148,7 @@ class Listed(Observations):
 
         return self._accumulate(add, jnp.zeros_like(factors[mode]), core, factors, residual)
 
-    def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Array, Array]:
+    def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Grams, Array]:
         length, rank = factors[mode].shape
 
         def add_entries(totals: Any, core: Array, chunk: _Chunk, data: Any) -> Any:

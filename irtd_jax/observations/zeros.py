@@ -15,6 +15,7 @@ from jax import Array
 
 from irtd_jax.observations.averaged import crossed, overlaps
 from irtd_jax.observations.base import sampling_from
+from irtd_jax.observations.even import Even
 from irtd_jax.observations.listed import Listed
 from irtd_jax.tucker import Factors, Tucker, expand, inner, matmul
 
@@ -68,9 +69,9 @@ class ListedWithZeros(Listed):
         )
         return Listed.row_products(self, self.values, core, factors, mode) - fitted
 
-    def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Array, Array]:
+    def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Even, Array]:
         gram = self._crossed(Tucker(core, factors), core, factors, mode).T
-        grams = jnp.broadcast_to(gram, (self.shape[mode], *gram.shape))
+        grams = Even(self.sampling.seen[mode], gram)
         return grams, Listed.row_products(self, self.values, core, factors, mode)
 
     def row_covariance(self, residual: Any, mode: int) -> None:  # type: ignore[override]

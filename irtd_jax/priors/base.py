@@ -10,9 +10,10 @@ from jax import Array
 from irtd_jax.execution import linalg
 from irtd_jax.inputs.terms import Term
 from irtd_jax.observations import Given
+from irtd_jax.observations.even import Even
 from irtd_jax.observations.mesh import Split
 from irtd_jax.tucker import kept_definite, matmul
-from irtd_jax.updates.factor_rows import solve_rows
+from irtd_jax.updates.factor_rows import solve_even_rows, solve_rows
 
 
 class RowProblem(NamedTuple):
@@ -29,6 +30,7 @@ class RowProblem(NamedTuple):
     seen: Array  # (I,), 1 for each row that has an observation and 0 for the others
     variance: Array  # σ²: the objective is 2σ² times a negative log density
     split: Split | None = None  # how the data lies on the devices
+    even: Even | None = None  # the same Gram matrices, if they are multiples of one
 
     @property
     def matrices(self) -> Array:
@@ -69,7 +71,11 @@ class Prior(Term):
 
         Unless ``exact``, an iterative solver may stop early, since the next sweep goes on from it.
         """
-        rows = solve_rows(problem.grams, problem.right_side, problem.precision)
+        rest = problem.right_side, problem.precision
+        if problem.even is None or exact:  # equal eigenvalues have no derivative
+            rows = solve_rows(problem.grams, *rest)
+        else:
+            rows = solve_even_rows(problem.even, *rest, problem.factor)
         return Rows(rows, problem.matrices)
 
     def new_rows(self, means: Array, covariances: Array) -> Array:

@@ -34,8 +34,8 @@ class Smooth(Prior):
     ordered: Array | None = None
 
     def solve(self, problem: RowProblem, exact: bool = False) -> Rows:
-        rows, precisions = Prior.solve(self, problem)
-        grams, targets, mean, precision, *rest, split = problem
+        rows, precisions = Prior.solve(self, problem, exact)
+        grams, targets, mean, precision, *rest, split, _ = problem
 
         def smoothed(rows: Array) -> Array:
             # Whole on every device: XLA's partitioner gives the FFT a layout that it refuses.

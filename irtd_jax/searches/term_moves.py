@@ -14,6 +14,7 @@ from irtd_jax.execution import linalg
 from irtd_jax.execution.branching import when
 from irtd_jax.observations.averaged import crossed, overlaps
 from irtd_jax.observations.base import inverse_root
+from irtd_jax.observations.even import Even, Grams, by_row
 from irtd_jax.priors.base import diagonals
 from irtd_jax.priors.combined import constraint_alone
 from irtd_jax.priors.constraints import Constraint
@@ -181,15 +182,15 @@ def _power_steps(
     loose = dataclasses.replace(_without_row_priors(problem), charges=charges)
     even = averaged(loose, residuals, start)  # whose weights are zero
 
-    def equations(source: int, model: Tucker, mode: int) -> tuple[Array, Array]:
+    def equations(source: int, model: Tucker, mode: int) -> tuple[Grams, Array]:
+        stiffer = 1 + COMPONENTS.damping * np.eye(len(model.core), dtype=model.core.dtype)
         if problem.quadratic[source]:
-            grams, targets = even(source, model, mode)
-        else:
-            data = problem.arrays[source]
-            errors = data.reweighted(residuals[source] * inverse_root(data.mask) ** 2, data.mask)
-            grams, targets = errors.row_equations(*model, mode)
-        diagonal = np.eye(len(model.core), dtype=grams.dtype)
-        return grams * (1 + COMPONENTS.damping * diagonal)[None], targets
+            (shares, gram), targets = even(source, model, mode)
+            return Even(shares, gram * stiffer), targets
+        data = problem.arrays[source]
+        errors = data.reweighted(residuals[source] * inverse_root(data.mask) ** 2, data.mask)
+        grams, targets = errors.row_equations(*model, mode)
+        return by_row(grams) * stiffer[None], targets
 
     damped = dataclasses.replace(loose, equations=equations)
 

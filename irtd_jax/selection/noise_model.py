@@ -175,6 +175,8 @@ def choose(
         stage, run = run.stage, run.reviewed(sources, state, judge)
         return bool(run.stage == stage)
 
+    if state.done:
+        proceed(state)
     while not run.done and run.iteration < last:
         stage, state = run.stage, converge(run, run.training(sources, judge), proceed)
         if run.stage == stage:

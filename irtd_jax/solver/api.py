@@ -245,7 +245,7 @@ def _across_devices(function: Callable, givens: Sequence[Given], *arguments: Any
         if mesh.explicit_axes:
             with jax.sharding.use_abstract_mesh(mesh):
                 return jax.sharding.auto_axes(function, out_sharding=P())(givens, *arguments)
-    with running(entries=sum(given.work for given in givens)):
+    with running():
         return function(givens, *arguments)
 
 

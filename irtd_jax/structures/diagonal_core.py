@@ -20,8 +20,9 @@ from irtd_jax.engine.sweep import Swept, after_sweep, sweep
 from irtd_jax.execution.branching import when
 from irtd_jax.likelihoods.slice_statistics import stacked
 from irtd_jax.likelihoods.working import Working
-from irtd_jax.observations.averaged import Averaged
+from irtd_jax.observations.averaged import Averaged, slice_loads
 from irtd_jax.observations.base import take
+from irtd_jax.observations.even import Even, by_row
 from irtd_jax.priors.base import INDEPENDENT, Prior, RowProblem, Rows, row_products
 from irtd_jax.priors.constraints import Constraint, NonNegative
 from irtd_jax.structures import components
@@ -60,7 +61,7 @@ class DiagonalCore(Structure):
     # Σ_i tr(P_i⁻¹ G_i), for the source's part G_i of row i's precision P_i.
     leverages: Array
 
-    SOLVES_ROWS = NEEDS_FINISH = MAY_AVERAGE = True
+    SOLVES_ROWS = NEEDS_FINISH = MAY_AVERAGE = DESCENDS = True
     SOLVED_FOR = ("leverages",)
 
     @classmethod
@@ -153,25 +154,18 @@ class DiagonalCore(Structure):
             swept = swept._replace(model=swept.model.model)
             return after_sweep(state, swept, state.objective), None
         before = problem.objective(start, problem.losses())
-
-        def attempt(equations: Equations | None) -> tuple[Swept, ByFactor, Array, Array]:
-            swept = self.swept(dataclasses.replace(problem, equations=equations), start)
-            new, gains = normalised(problem, swept.model)
-            terms, losses, leapt = self.extrapolated(problem, start, new, before)
-            leap = jax.tree.map(jnp.subtract, terms, new)
-            memory = swept.structure.replace(leap=leap, streak=jnp.where(leapt, self.streak + 1, 0))
-            swept = Swept(terms, memory, swept.precisions)
-            return swept, gains, losses, problem.objective(terms, losses)
-
-        if state.averaged is None:
-            found = attempt(None)
-        else:  # under the mask's mean, a spiky term can overshoot
-            found = attempt(averaged(problem, [w.residual for w in problem.workings], start))
-            found = when(found[3] > before + 1e-5 * jnp.abs(before), lambda _: attempt(None), found)
-        swept, gains, losses, objective = found
-        model = swept._replace(model=swept.model.model)
-        state = after_sweep(state, model, objective * problem.variances[0])
-        report = Descent(swept.model, losses, before - objective)
+        equations = None
+        if state.averaged is not None:
+            equations = averaged(problem, [w.residual for w in problem.workings], start, True)
+        swept = self.swept(dataclasses.replace(problem, equations=equations), start)
+        new, gains = normalised(problem, swept.model)
+        terms, losses, leapt = self.extrapolated(problem, start, new, before)
+        leap = jax.tree.map(jnp.subtract, terms, new)
+        memory = swept.structure.replace(leap=leap, streak=jnp.where(leapt, self.streak + 1, 0))
+        objective = problem.objective(terms, losses)
+        swept = Swept(terms.model, memory, swept.precisions)
+        state = after_sweep(state, swept, objective * problem.variances[0])
+        report = Descent(terms, losses, before - objective)
         return state.after_change_of_basis(_diagonal(gains, start)), report
 
     def swept(self, problem: CPProblem, terms: Terms, exact: bool = False) -> Swept:
@@ -264,8 +258,9 @@ class DiagonalCore(Structure):
             moves.append(jnp.sum(total).real)
         return problem.fractions[:, 0] * jnp.stack(moves)
 
-    def averaging_held(self, problem: CPProblem, new: Model, change: Array) -> bool:
-        return True  # `guarded` has redone any such step that raised the objective
+    def averaging_held(self, problem: CPProblem, new: State, change: Array, report: Any) -> Array:
+        # Under the mask's mean, a spiky term can overshoot.
+        return report.gain >= -1e-5 * jnp.abs(new.objective) / problem.variances[0]
 
     def pruned(self, problem: CPProblem, state: State) -> State:
         """The terms that are left are sorted too, with the strongest first."""
@@ -309,12 +304,16 @@ class DiagonalCore(Structure):
         return self.replace(leap=self.leap.resized(*capacity))
 
 
-def averaged(problem: CPProblem, residuals: Sequence[Any], anchor: Terms) -> Equations:
+def averaged(
+    problem: CPProblem, residuals: Sequence[Any], anchor: Terms, loaded: bool = False
+) -> Equations:
     """The equations about an ``anchor`` that leaves these ``residuals``, with each mask's mean in
-    its place. An entry then costs R and not R²."""
+    its place. An entry then costs R and not R². If ``loaded``, each slice keeps its weight."""
+    arrays: Any = problem.arrays
+    loads = [slice_loads(data) if loaded else None for data in arrays]
 
-    def equations(k: int, model: Tucker, mode: int) -> tuple[Array, Array]:
-        even = Averaged(problem.arrays[k], residuals[k], problem.own_model(anchor, k))  # type: ignore[arg-type]
+    def equations(k: int, model: Tucker, mode: int) -> tuple[Even, Array]:
+        even = Averaged(arrays[k], residuals[k], problem.own_model(anchor, k), loads[k])
         return even.row_equations(*model, mode)
 
     return equations
@@ -352,7 +351,7 @@ def _reweighted(problem: CPProblem, terms: Terms, source: int) -> Terms:
     model, ridge = problem.own_model(terms, source), problem.ridges(terms)[source]
     priors = [problem.priors[n] for n in problem.modes[source]]
     grams, targets = problem.row_equations(source, model, 0)
-    gains = _gains(problem, grams, targets, model.factors[0], ridge, priors)
+    gains = _gains(problem, by_row(grams), targets, model.factors[0], ridge, priors)
     chosen = np.arange(len(problem.modes))[:, None] == source
     return terms._replace(weights=terms.weights * jnp.where(chosen, gains, 1))
 

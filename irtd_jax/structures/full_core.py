@@ -65,7 +65,7 @@ class TuckerProblem(Problem):
     def row_problem(self, model: Model, factor: int, *terms: Array) -> RowProblem:
         """The ridge regression with these Gram matrices, right sides, mean and precision."""
         rest = model.factors[factor], self.seen[factor], self.variances[0], self.arrays[0].split
-        return RowProblem._make((*terms, *rest))
+        return RowProblem._make((*terms, *rest, None))
 
 
 class FullCore(Structure):
@@ -182,10 +182,10 @@ class FullCore(Structure):
     def distance(self, problem: TuckerProblem, old: Model, new: Model) -> Array:
         return squared_distance(problem, *(problem.own_model(each, 0) for each in (old, new)))
 
-    def averaging_held(self, problem: TuckerProblem, new: Model, change: Array) -> Array:
+    def averaging_held(self, problem: TuckerProblem, new: State, change: Array, report: Any) -> Array:
         # The mask's mean took the curvature along the step for ``change``.
         allowed = AVERAGING_ERROR * change + noise.resolution(problem.sampling.total)
-        return jnp.abs(problem.kernels.bend(*problem.own_model(new, 0)) - change) <= allowed
+        return jnp.abs(problem.kernels.bend(*new.own_model()) - change) <= allowed
 
     def pruned(self, problem: TuckerProblem, state: State) -> State:
         model, whole = state.own_model(), state.search.ranks.whole

@@ -109,6 +109,11 @@ def offset_count(sources: int) -> int:
     return sources if sources > 1 else 0
 
 
+def term_charge(lengths: np.ndarray) -> float:
+    """w / κσ² = (Σ_n √I_n)² / 4, for a lone tensor whose modes have these ``lengths``."""
+    return float(np.sqrt(lengths).sum() ** 2 / 4)
+
+
 def unshared_numbers(samplings: Sequence[Sampling], modes: Modes) -> Array:
     """For each source, a term's free numbers: its weight, and its columns in no shared factor."""
     unshared = (np.array([not is_shared(n, modes) for n in numbers]) for numbers in modes)

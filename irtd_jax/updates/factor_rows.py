@@ -11,8 +11,9 @@ from jaxtyping import Float, Inexact, Shaped
 from irtd_jax.aliases import Core, Scalar, Tensor
 from irtd_jax.execution import linalg
 from irtd_jax.observations.dense import masked_grams
+from irtd_jax.observations.even import Even
 from irtd_jax.penalties import LOG_SUM
-from irtd_jax.tucker import along, kept_definite, matmul, squared, unfold
+from irtd_jax.tucker import along, hermitian, kept_definite, matmul, squared, unfold
 from irtd_jax.updates.surrogate import slice_energies
 
 GRAM_BUDGET = 2**24  # numbers in the Gram matrices of one chunk of rows
@@ -32,6 +33,36 @@ def solve_rows(
     [[2.0]]
     """
     return linalg.solve(kept_definite(grams) + precision[None], targets[:, :, None])[:, :, 0]
+
+
+def solve_even_rows(
+    grams: Even,
+    targets: Inexact[Array, "I R"],
+    precision: Inexact[Array, "R R"],
+    rows: Inexact[Array, "I R"],
+) -> Inexact[Array, "I R"]:
+    """`solve_rows` where G_i = s_i G, at the cost of one factorisation.
+
+    With G + P = L Lᴴ and L⁻¹ P L⁻ᴴ = V diag(μ) Vᴴ, the basis T = L⁻ᴴ V makes every row's matrix
+    diagonal: (s_i G + P)⁻¹ = T diag(1 / (s_i (1 − μ) + μ)) Tᴴ.
+
+    Args:
+        grams: s (I,) and G (R, R).
+        targets: b, of shape (I, R).
+        precision: P, of shape (R, R).
+        rows: (I, R), near the solution. Only the step from them is rounded.
+
+    >>> grams, ones = Even(jnp.array([1.0, 3.0]), jnp.ones((1, 1))), jnp.ones((2, 1))
+    >>> solve_even_rows(grams, 4 * ones, ones[:1], ones).round(3).tolist()
+    [[2.0], [1.0]]
+    """
+    shares, gram = grams.shares[:, None], grams.gram
+    inverse = linalg.cholesky(kept_definite(gram) + precision)[1]
+    values, vectors = linalg.eigh(matmul(matmul(inverse, precision), hermitian(inverse)))
+    basis, values = matmul(hermitian(inverse), vectors), values.clip(1e-30, 1)[None]
+    rows = jnp.where(shares > 0, rows, 0)
+    left = targets - shares * matmul(rows, gram.T) - matmul(rows, precision.T)
+    return rows + matmul(matmul(left, basis.conj()) / (shares * (1 - values) + values), basis.T)
 
 
 def ridge_rows(

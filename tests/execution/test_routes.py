@@ -7,8 +7,9 @@ import pytest
 
 import irtd_jax as irtd
 from irtd_jax.driver.checkpoints import Checkpoints
-from irtd_jax.execution.ledger import LARGE, running
+from irtd_jax.execution.ledger import running
 from irtd_jax.execution.program import Program
+from irtd_jax.execution.rules import RULES
 
 RNG = np.random.default_rng(0)
 TRUTH = np.einsum("ir,jr,kr->ijk", *RNG.normal(size=(3, 12, 2)))
@@ -68,10 +69,34 @@ def test_a_program_is_hot_by_its_work_in_this_call_alone(compiles):
     assert len(compiles) == 1
 
 
-def test_large_data_is_compiled_at_once(compiles):
-    with running(entries=LARGE):
-        Program(lambda x: x + 1)(1.0)
-    assert len(compiles) == 1
+def test_a_program_whose_one_run_outweighs_its_compile_is_compiled_at_once(compiles):
+    def repeated(x, *, times):
+        return jax.lax.scan(lambda x, _: (x + 1, None), x, length=times)[0]
+
+    program, x = Program(repeated, static=("times",)), np.zeros(2**21, np.float32)
+    assert np.asarray(program(x, times=3))[0] == 3 and compiles == []
+    assert np.asarray(program(x, times=300))[0] == 300 and len(compiles) == 1
+
+
+def test_a_large_fit_that_is_soon_over_compiles_nothing(compiles):
+    rng = np.random.default_rng(0)
+    data = np.einsum("ir,jr,kr->ijk", *rng.normal(size=(3, 160, 2))).astype(np.float32)
+    data += rng.standard_normal(data.shape, np.float32)
+    assert irtd.decompose(data).rank == (2, 2, 2) and compiles == []
+
+
+@pytest.mark.parametrize("fault", ["a renamed attribute", "a rule that cannot plan", "a bad step"])
+def test_whatever_a_later_jax_breaks_in_the_interpreter_costs_only_a_compile(
+    compiles, monkeypatch, fault
+):
+    def broken(*arguments, **named):
+        raise RuntimeError
+
+    if fault == "a renamed attribute":
+        monkeypatch.setattr(jax.stages.Traced, "in_tree", property(lambda self: self.gone))
+    else:
+        monkeypatch.setitem(RULES, "cos", broken if "plan" in fault else lambda *_, **__: broken)
+    assert float(Program(lambda x: jnp.cos(x))(0.0)) == 1 and len(compiles) == 1
 
 
 def test_a_fit_that_turns_hot_repeats_its_bits_with_a_callback_and_from_a_checkpoint(compiles):

@@ -1,0 +1,25 @@
+"""Rows whose Gram matrices are multiples of one, as they are where the mask is even."""
+
+from typing import NamedTuple, TypeAlias
+
+from jax import Array
+
+
+class Even(NamedTuple):
+    """G_i = s_i G. One factorisation then solves every row, which costs R² and not R³."""
+
+    shares: Array  # s, (I,): about 1, and 0 for a row with no observation
+    gram: Array  # G, (R, R)
+
+
+Grams: TypeAlias = Array | Even
+
+
+def by_row(grams: Grams) -> Array:
+    """Each row's own Gram matrix, (I, R, R).
+
+    >>> import jax.numpy as jnp
+    >>> by_row(Even(jnp.array([1.0, 2.0]), jnp.array([[3.0]]))).tolist()
+    [[[3.0]], [[6.0]]]
+    """
+    return grams.shares[:, None, None] * grams.gram[None] if isinstance(grams, Even) else grams
