@@ -6,7 +6,7 @@ The choices depend on counted work and never on a clock, so that a fit repeats e
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,8 @@ class CapacityPlan:
     guessed_from: float = 4e6  # from here a round lasts as long as a compile that may be wasted
     averaged_from: float = 4e6  # from here the mask's mean outweighs a compile that may be wasted
     averaged_flops: float = 2e8  # the same for CP, whose iterations are many more
+    # Of an iteration of Tucker and of CP: from here growth may be tested on unseen entries.
+    costly_flops: tuple[float, float] = 4e9, 1e8
     compressed_from: float = 4e6  # from here CP's search outweighs a Tucker fit and its trace
     averaged_ample: int = 20  # observations for each free number, below which it seldom serves
 
@@ -106,9 +108,16 @@ class CapacityPlan:
             plain = not any(likelihood.reweights for likelihood in likelihoods)
             return plain and given.work >= self.averaged_from and bool(sampling.total >= needed)
         # A row's Gram matrix strays from the mean's by about √((1 − p) R / its observations).
-        ample = bool(sampling.total >= needed * (1 - sampling.fraction))
+        ample = bool(sampling.total >= needed * (1 - sampling.fraction) / 4)
         costly = iteration_flops(given.shape, given.work, state.capacity) >= self.averaged_flops
         return ample and costly and all(likelihood.QUADRATIC for likelihood in likelihoods)
+
+    def may_overfit(self, state: State, sampling: Sampling, entries: float) -> bool:
+        """Whether a fit is costly, and has enough free numbers to learn much of the noise."""
+        flops = iteration_flops(_lengths(state), entries, state.rank)
+        costly = flops >= self.costly_flops[len(state.rank) == 1]
+        free = degrees_of_freedom(state.rank, sampling.lengths)
+        return costly and bool(sampling.total < self.averaged_ample * free)
 
     def waste(self, state: State, entries: float) -> tuple[tuple[int, ...], float]:
         """The capacity that a pruned core could shrink to, and the work saved in an iteration."""
@@ -122,6 +131,17 @@ class CapacityPlan:
 
 
 PLAN = CapacityPlan()
+
+
+class Averaging(NamedTuple):
+    """When the mask's mean may be tried. It mostly fails on spare slices that hold a few entries,
+    which the exact equations soon remove. So each refusal only doubles the pause."""
+
+    since: int = 0  # an iteration
+    pause: int = 2
+
+    def refused(self, iteration: int) -> "Averaging":
+        return Averaging(iteration + self.pause, 2 * self.pause)
 
 
 class Growing:

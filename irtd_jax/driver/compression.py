@@ -48,8 +48,8 @@ def searched(runner: Runner, sources: Sources, state: State) -> State:
         return state
     state = runner.converge(sources, state.reopened(may_grow=False), job.tol, last)
     found, sampling = state.noises[0], runner.samplings[0]
-    gap = sampling.total * abs((promised.error / found.deviation) ** 2 - (found.error / found.deviation) ** 2)
-    print("gap", gap, term_charge(sampling.lengths), rank, state.rank)
+    squares = [(each.error / found.deviation) ** 2 for each in (promised, found)]
+    gap = sampling.total * abs(squares[0] - squares[1])  # between the two RSS, over σ²
     agrees = gap <= job.method.strength * term_charge(sampling.lengths) and state.rank == rank
     return state if state.done and agrees else state.reopened(may_grow=True)
 
@@ -78,7 +78,6 @@ def _compressed(runner: Runner, sources: Sources, state: State) -> Compressed | 
         )
     except Diverged:
         return None
-    print("tucker", found.rank, found.iteration, found.status, tucker.averaging)
     if found.status != Status.CONVERGED:
         return None
     (noise,) = found.noises

@@ -15,6 +15,7 @@ from irtd_jax.cautions import IRTDWarning
 from irtd_jax.driver.job import Job
 from irtd_jax.driver.misfit import REAL_SHARE, about_the_model
 from irtd_jax.driver.runner import Runner
+from irtd_jax.engine.model import MOST_COMPONENTS
 from irtd_jax.engine.source import Sources, is_shared, users
 from irtd_jax.engine.state import State
 from irtd_jax.fit import Fit
@@ -71,8 +72,11 @@ def warnings_about(
         )
     if modes := runner.capped_modes(state):
         rank = tuple(fits[0].history.rank[-1].tolist())[:1] if joint.numbers else fits[0].rank
+        where = f" in mode {', '.join(map(str, modes))}"
+        if len(state.rank) == 1 and joint.ranks.most[0] == MOST_COMPONENTS:
+            where = f", which is {MOST_COMPONENTS} components by default"
         yield cautions.RankLimitWarning(
-            f"the rank {rank} is held at max_rank in mode {', '.join(map(str, modes))}: "
+            f"the rank {rank} is held at max_rank{where}: "
             "raise max_rank to see whether the data holds more"
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from irtd_jax.driver import capacity, programs
-from irtd_jax.driver.capacity import PLAN
+from irtd_jax.driver.capacity import PLAN, Averaging
 from irtd_jax.driver.checkpoints import Checkpoints
 from irtd_jax.driver.job import Joint
 from irtd_jax.engine import iteration
@@ -46,7 +46,7 @@ class Runner:
         self.method = joint.method.unvalidated()
         self.records: list[History] = []
         self.validation_errors: tuple[float, ...] | None = None  # by source
-        self.averaging = True  # until an iteration under the mask's mean is refused
+        self.averaging = Averaging()
         self.is_new = False  # whether the last start was of shapes that had yet to be compiled
         self.ordered: Array | None = None  # the modes that the last round left ordered
         self._splits: tuple = (None,)  # the sources that were last split, and their two parts
@@ -65,9 +65,8 @@ class Runner:
         The iterations depend on which modes that round will find ordered. Unless an earlier fit
         has told, guessing that none is pays only where the round takes long.
         """
-        state = self._with_room(state)
-        programs.prepare(programs.grow, sources, self._for_round(sources, state))
-        state = self._averaged(sources, state)
+        state = self._averaged(sources, self._with_room(state))
+        programs.prepare(programs.grow, sources, state)
         if self.ordered is not None or self.joint.work >= PLAN.guessed_from:
             state = state if self.ordered is None else state.replace(ordered=self.ordered)
             stop = self.job.dtype.type(0), np.int32(0)
@@ -164,18 +163,15 @@ class Runner:
 
     def _grow(self, sources: Sources, state: State) -> State:
         state = self._with_room(state)
-        self.averaging |= state.structure.DESCENDS  # a refusal then holds for one round only
-        grown = programs.call(programs.grow, sources, self._for_round(sources, state))
+        grown = programs.call(programs.grow, sources, self._averaged(sources, state))
         self.ordered = grown.ordered
         return grown.replace(averaged=None, solves=state.solves)
 
-    def _for_round(self, sources: Sources, state: State) -> State:
-        # CP's round is the same under the mask's mean, and so need not be traced twice.
-        return state if state.structure.DESCENDS else self._averaged(sources, state)
-
     def _averaged(self, sources: Sources, state: State) -> State:
         pairs = zip(self.samplings, self.joint.jobs, strict=True)
-        tried = self.averaging and not isinstance(sources[0].data, Compressed)
+        tried = state.iteration >= self.averaging.since and not isinstance(
+            sources[0].data, Compressed
+        )
         tried = tried and all(PLAN.may_average(state, s, job.given) for s, job in pairs)
         return state.replace(averaged=np.True_ if tried else None)
 
@@ -186,11 +182,13 @@ class Runner:
         # Stretches end at the same iterations with and without a callback. On large data they are
         # short, to keep the bar moving and Ctrl-C prompt.
         stride = 1 if self.callback or work > PLAN.large else STRETCH - first % STRETCH
+        last = min(last, self.averaging.since) if first < self.averaging.since else last
         stop = np.int32(min(first + stride, last))
         state, ring = programs.iterate(
             sources, method.for_iterating(state), self.job.dtype.type(tol), stop
         )
-        self.averaging &= not state.refused
+        if state.refused:
+            self.averaging = self.averaging.refused(int(state.iteration))
         state = state.replace(method=method, averaged=None)
         rows = np.arange(first, int(state.iteration)) % STRETCH
         if not rows.size:
@@ -217,7 +215,10 @@ class Runner:
         elif marked := marks.next_leg():
             there, wasted, averaging, accounts = jax.tree.unflatten(structure, marked[: len(place)])
             spent.update((int(name), work) for name, work in accounts.tolist())
-            state, self.averaging = there.replace(method=state.method), bool(averaging)
+            state, self.averaging = (
+                there.replace(method=state.method),
+                Averaging(*map(int, averaging)),
+            )
             self.records = [History(*marked[len(place) :])] if marked[len(place) :] else []
         return state, float(wasted)
 

@@ -21,6 +21,10 @@ from irtd_jax.tucker import Tucker, expand
 Modes = tuple[tuple[int, ...], ...]  # for each source, the factor's number in each of its modes
 ByFactor = dict[int, Array]
 
+MOST_COMPONENTS = (
+    256  # of a CP model, with its spare terms, unless a rank or max_rank asks for more
+)
+
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 class Record:
@@ -121,11 +125,15 @@ class RankRange(Record):
     def room(self) -> Array | np.ndarray:
         """The ranks that the search may pass through. With no spare terms, CP falls into minima in
         which some diverge and cancel; so it has room for R + max(4, R/2), and cuts back."""
-        return self.most if len(self.most) > 1 else self.most + (self.most // 2).clip(4)
+        if len(self.most) > 1:
+            return self.most
+        return (self.most + (self.most // 2).clip(4)).clip(max=MOST_COMPONENTS).clip(self.most)
 
     def caps(self, rank: Array) -> Array:
         """For each entry of ``rank``, whether only ``max_rank`` keeps it from being higher."""
-        return (rank >= self.most) & (self.least < self.most) & (self.most < self.full)
+        # With no room for spare terms, a search that presses on its ceiling ends a few below it.
+        slack = (self.room == self.most) * (self.most >> 5) if len(self.most) == 1 else 0
+        return (rank + slack >= self.most) & (self.least < self.most) & (self.most < self.full)
 
 
 class WarmStart(NamedTuple):

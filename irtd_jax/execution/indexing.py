@@ -15,11 +15,15 @@ Mode = jax.lax.GatherScatterMode
 
 def _window(shape: Sequence[int], sizes: Sequence[int]) -> Callable[[Sequence], tuple]:
     """The slices of a window of these ``sizes``, from starts that are clamped to keep it inside."""
-    limits = [(length - size, size) for length, size in zip(shape, sizes, strict=True)]
-    return lambda starts: tuple(
-        slice(first := min(max(int(start), 0), last), first + size)
-        for start, (last, size) in zip(starts, limits, strict=True)
-    )
+    cut = [(n, shape[n] - size, size) for n, size in enumerate(sizes) if size < shape[n]]
+
+    def window(starts: Sequence) -> tuple:
+        slices = [slice(None)] * len(shape)
+        for n, last, size in cut:
+            slices[n] = slice(first := min(max(int(starts[n]), 0), last), first + size)
+        return tuple(slices)
+
+    return window
 
 
 @rule("dynamic_slice")

@@ -15,6 +15,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from irtd_jax.execution import threads
+
 Rule = Callable[..., Callable[..., Any]]
 RULES: dict[str, Rule] = {}
 
@@ -164,12 +166,15 @@ def _select(out: Any, which: Any, *cases: Any) -> Callable:
 
 def is_zero(constant: Any) -> bool:
     """Whether a ``constant``, which is None where there is none, is +0.0 broadcast."""
-    return constant is not None and not any(constant.strides) and not any(constant.flat[0].tobytes())
+    return (
+        constant is not None and not any(constant.strides) and not any(constant.flat[0].tobytes())
+    )
 
 
-def masked(which: Any, yes: Any) -> np.ndarray:
+def masked(which: Any, yes: Any, in_place: bool = False) -> np.ndarray:
     """``where(which, yes, 0)`` in one pass. A product of floats would let a NaN through."""
-    return (yes.view(f"u{yes.itemsize}") * which).view(yes.dtype)
+    bits = yes.view(f"u{yes.itemsize}")
+    return np.multiply(bits, which, out=bits if in_place else None).view(yes.dtype)
 
 
 @rule("convert_element_type")
@@ -350,7 +355,10 @@ def _dot(
         return lambda x: x.transpose(order).reshape(shape)
 
     rows, columns, shape = as_matrices(left, 0), as_matrices(right, 1), out.shape
-    return lambda left, right: (rows(left) @ columns(right)).reshape(shape)
+    products = out.size * math.prod(left.shape[n] for n in summed[0])
+    large = not batch[0] and products >= threads.PIECES * threads.SMALLEST_PIECE
+    times = threads.product_in_pieces if large else operator.matmul
+    return lambda left, right: times(rows(left), columns(right)).reshape(shape)
 
 
 @rule("cholesky")

@@ -1,15 +1,16 @@
 """What an equation costs when it is interpreted, in the time of one NumPy call on scalars, which is
-about a microsecond. The rates are measured, and need only be right to a factor of two."""
+about a microsecond. The rates are measured, and need only be right to a factor of two.
 
-import math
+Products and factorisations count only their entries: their arithmetic is no faster compiled.
+"""
+
 from collections.abc import Sequence
 from typing import Any
 
 from irtd_jax.execution.rules import ENTRYWISE
 
 ENTRIES_PER_CALL = 2500
-PRODUCTS_PER_CALL = 100_000  # of a matrix product: only what XLA's threads would save counts
-TRIPS = 8  # that are expected of a loop whose length is not known
+TRIPS = 4  # that are expected of a loop whose length is not known
 
 _VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev", "dynamic_slice"}
 # For the primitives that work by index: the operand, or the result, whose entries they visit; and
@@ -17,15 +18,12 @@ _VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev",
 _INDEXED = {"gather": (-1, 4), "sort": (0, 100), "scatter": (2, 20), "scatter-add": (2, 20)}
 
 
-def work_of(name: str, ins: Sequence[Any], outs: Sequence[Any], params: dict) -> float:
+def work_of(name: str, ins: Sequence[Any], outs: Sequence[Any]) -> float:
     """The cost of the primitive ``name``, for operands and results of these types."""
     avals = *ins, *outs
     work = 1.0 if name in ENTRYWISE else 2.0
     if name in _VIEWS:
         return work
-    if name == "dot_general":
-        summed = params["dimension_numbers"][0][0]
-        work += outs[0].size * math.prod(ins[0].shape[n] for n in summed) / PRODUCTS_PER_CALL
     entries = ins[1].size if name == "dynamic_update_slice" else max(a.size for a in avals)
     if name in _INDEXED:
         place, price = _INDEXED[name]

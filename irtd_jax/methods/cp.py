@@ -25,8 +25,6 @@ from irtd_jax.priors.smoothness import looks_grouped, looks_ordered
 from irtd_jax.searches.terms import TermSearch
 from irtd_jax.structures.diagonal_core import DiagonalCore
 
-MOST_COMPONENTS = 256  # unless max_rank asks for more
-
 
 @register_method
 @dataclasses.dataclass(frozen=True)

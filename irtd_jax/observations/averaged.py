@@ -16,6 +16,10 @@ from irtd_jax.observations.dense import Dense
 from irtd_jax.observations.even import Even
 from irtd_jax.tucker import Factors, Tucker, expand, hermitian, matmul, unfold
 
+# How far a step's true curvature may lie from that under the mask's mean, as a share of it. It is
+# also the share of the error that such a step leaves.
+AVERAGING_ERROR = 0.6
+
 
 class Averaged(NamedTuple):
     """Answers the solver's equations as ``data`` would, were its mask even about ``anchor``."""

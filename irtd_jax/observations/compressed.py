@@ -10,16 +10,14 @@ full length, so the penalty, the constraints and the priors all mean what they d
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
 from typing import Any, Never
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from irtd_jax.observations.averaged import crossed, overlaps
-from irtd_jax.observations.base import Observations, Sampling, itself
+from irtd_jax.observations.base import Observations, Sampling
 from irtd_jax.observations.dense import mttkrp
 from irtd_jax.observations.even import Even
 from irtd_jax.tucker import Factors, Tucker, expand, inner, matmul
@@ -45,7 +43,9 @@ class Compressed(Observations):
         within = list(map(matmul, self.bases, self._inside(factors)))
         beyond = [a - b for a, b in zip(factors, within, strict=True)]
         inside, outside, whole = (overlaps(each, each, seen) for each in (within, beyond, factors))
-        grams = sum(math.prod([*inside[:n], part, *whole[n + 1 :]]) for n, part in enumerate(outside))
+        grams = sum(
+            math.prod([*inside[:n], part, *whole[n + 1 :]]) for n, part in enumerate(outside)
+        )
         lost, errors = inner(weights, matmul(grams, weights)), self.entries(residual)  # type: ignore[arg-type]
         return self.floor + self.sampling.fraction * (inner(errors, errors) + lost)
 

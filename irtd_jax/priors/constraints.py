@@ -93,20 +93,24 @@ class Constraint(Prior):
         curvatures = diagonals(matrices)
         if not self.ENTRYWISE:
             curvatures = jnp.max(curvatures, axis=0, keepdims=True)
-        units = np.eye(matrices.shape[-1], dtype=bool)
-        by_column = matrices.transpose(1, 0, 2), problem.right_side.T, curvatures.T, units
+        # The loop is long, so all else is done before it, with each column contiguous.
+        units, curvatures = np.eye(matrices.shape[-1], dtype=matrices.dtype), curvatures.T
+        couplings = units[:, :, None] - matrices.transpose(1, 2, 0) / curvatures[:, None]
+        places = jnp.arange(len(units), dtype=np.int32)
+        by_column = couplings, problem.right_side.T / curvatures, places
 
-        def update(factor: Array, parts: tuple) -> tuple[Array, None]:
-            couplings, target, curvature, unit = parts
-            column = jnp.sum(jnp.where(unit[None], factor, 0), axis=1)
-            column += (target - jnp.sum(couplings * factor, axis=1)) / curvature
-            column = jnp.asarray(self.project(column), factor.dtype)
-            return jnp.where(unit[None], column[:, None], factor), None
+        def update(columns: Array, parts: tuple) -> tuple[Array, None]:
+            coupling, target, place = parts
+            column = target + jnp.sum(coupling * columns, axis=0)
+            column = jnp.asarray(self.project(column), columns.dtype)
+            return jax.lax.dynamic_update_slice_in_dim(
+                columns, column.reshape(1, -1), place, 0, allow_negative_indices=False
+            ), None
 
-        def one_pass(_: Array, factor: Array) -> Array:
-            return jax.lax.scan(update, factor, by_column)[0]
+        def one_pass(_: Array, columns: Array) -> Array:
+            return jax.lax.scan(update, columns, by_column)[0]
 
-        return Rows(jax.lax.fori_loop(0, self._PASSES, one_pass, problem.factor), matrices)
+        return Rows(jax.lax.fori_loop(0, self._PASSES, one_pass, problem.factor.T).T, matrices)
 
 
 @program()

@@ -15,6 +15,7 @@ from jax.sharding import PartitionSpec as P
 
 from irtd_jax.execution.branching import when
 from irtd_jax.observations.base import take
+from irtd_jax.observations.even import Grams, diagonal_rows, times_rows
 from irtd_jax.observations.mesh import on_parts
 from irtd_jax.priors.base import Prior, RowProblem, Rows
 from irtd_jax.tucker import matmul, squared
@@ -35,12 +36,12 @@ class Smooth(Prior):
 
     def solve(self, problem: RowProblem, exact: bool = False) -> Rows:
         rows, precisions = Prior.solve(self, problem, exact)
-        grams, targets, mean, precision, *rest, split, _ = problem
+        grams, targets, mean, precision, *rest, split, even = problem
 
         def smoothed(rows: Array) -> Array:
             # Whole on every device: XLA's partitioner gives the FFT a layout that it refuses.
             solve = on_parts(functools.partial(smooth_rows, exact=exact), split, P(), P())
-            return solve(grams, targets, (mean, precision), rows, *rest)
+            return solve(even or grams, targets, (mean, precision), rows, *rest)
 
         rows = smoothed(rows) if self.ordered is None else when(self.ordered, smoothed, rows)
         return Rows(rows, precisions)
@@ -207,7 +208,7 @@ def roughness_penalty(columns: Array, variance: Array) -> Array:
 
 
 def smooth_rows(
-    grams: Array,
+    grams: Grams,
     targets: Array,
     prior: tuple[Array, Array],
     rows: Array,
@@ -221,7 +222,7 @@ def smooth_rows(
     ``prior`` is the mean and precision of each row alone, and ``variance`` the data's noise.
     """
     mean, precision = prior
-    information = (jnp.diagonal(grams, axis1=1, axis2=2) + jnp.diag(precision)[None]).real
+    information = (diagonal_rows(grams) + jnp.diag(precision)[None]).real
     typical = jnp.sum(information * seen[:, None], axis=0) / jnp.sum(seen)
     row_noise = jnp.sum(seen[:, None] / information, axis=0) / jnp.sum(seen)
     before, after = _nearest_seen(seen)
@@ -232,13 +233,12 @@ def smooth_rows(
 
     # An empty slice should follow its neighbours and not the mean row.
     trust = (seen + 1e-3 * (1 - seen))[:, None]
-    matrices = grams + trust[:, :, None] * precision[None]
     right_side = targets + trust * matmul(precision, mean)[None]
     # In the DCT basis and scaled by its diagonal, the system is close to the identity.
     scaling = jax.lax.stop_gradient(jax.lax.rsqrt(typical[None] + penalty))
 
     def row_products(columns: Array) -> Array:
-        return matmul(matrices, columns[:, :, None])[:, :, 0]
+        return times_rows(grams, columns) + trust * matmul(columns, precision.T)
 
     def coupled(scaled: Array) -> Array:
         spectrum = scaling * scaled

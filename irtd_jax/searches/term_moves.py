@@ -48,6 +48,7 @@ class ComponentRules:
     safe: float = 30.0  # the x above which a term on ample data needs no protection
     degenerate: float = -0.85  # the congruence of two terms that diverge and cancel
     promising: float = 3.0  # the x that a new term must show on ample data; the log keeps 4
+    many: int = 32  # terms, beyond which a move must gain ever more to be repeated
     longest_round: int = 16  # sweeps after the ramp, if the rank has gained; else four times that
     # Sweeps in which a model without a term must be on course to catch up. It is long, since the
     # pace rises manyfold once momentum has carried that model out of a swamp.

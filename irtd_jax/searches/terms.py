@@ -5,6 +5,7 @@ The result replaces the incumbent if it is better. A move is repeated while it s
 pass a given rank or ceiling, by `RankRange.room`; the drops that follow are then kept regardless.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Self
 
@@ -36,7 +37,7 @@ from irtd_jax.searches.term_moves import (
     RENEW,
     SHARE,
 )
-from irtd_jax.structures.diagonal_core import Descent
+from irtd_jax.structures.diagonal_core import Descent, averaged
 from irtd_jax.structures.survival import LEAST_VARIANCE
 from irtd_jax.structures.terms import CPProblem, Terms, normalised, offset_count
 from irtd_jax.updates import noise
@@ -132,6 +133,11 @@ class TermSearch(Search):
             problem, shown, rival, _misfit(problem, state, shown, rival, problem.losses())
         )
         best = normalised(problem, best)[0]
+        if state.averaged is not None:
+            residuals = [working.residual for working in workings]
+            problem = dataclasses.replace(
+                problem, equations=averaged(problem, residuals, shown, True)
+            )
         tried = term_moves.dropped(problem, state, best, move)
         tried, age = term_moves.grown(
             problem, state, tried.permuted(tried.order(problem.fractions)), move
@@ -159,8 +165,11 @@ class TermSearch(Search):
         grown = (tried.size > incumbent.size) & ~dropping
         kept = grown | (deficit < 0) | (incumbent.size == 0) | (move == POLISH)
         kept |= self.is_cutting(incumbent)
-        again = grown | (dropping & kept & (tried.size < incumbent.size))
-        again |= deficit < -jnp.max(problem.charges / problem.variances[:, None])
+        # Among many terms there is always one more to find, or a little more fit.
+        surplus = jnp.maximum(incumbent.size - COMPONENTS.many, 0)
+        again = grown & (tried.size > incumbent.size + surplus // COMPONENTS.many)
+        again |= dropping & kept & (tried.size < incumbent.size)
+        again |= deficit < -(1 + surplus) * jnp.max(problem.charges / problem.variances[:, None])
         again = self.opening | (again & (move != SHARE))
         second, last = (OFFSET, SHARE) if len(problem.modes) > 1 else (DROP, POLISH)
         following = jnp.where(move == RENEW, last, jnp.where(move == GROW_FIRST, second, move + 1))

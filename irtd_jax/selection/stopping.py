@@ -19,6 +19,7 @@ class StoppingRule:
     proven: float = 0.9  # of the mean's: the fit needs no further check
     luck: float = 0.3  # over √(held-out entries): the share by which two like fits may differ
     longest_trial: int = 48  # iterations, after which a rough fit is good enough to compare
+    refit: int = 8  # iterations in which a fit that was stopped takes in the held-out entries
     pace_rounds: int = 3  # of growth, over which a trial's pace toward a rival's error is judged
     costly: float = 6e7  # cells times the highest rank: each round then outlasts the other ways
     pays: float = 0.95  # so a model that is still behind must have cut its error to this share

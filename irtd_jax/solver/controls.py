@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irtd_jax.engine.model import RankRange, WarmStart
+from irtd_jax.engine.model import MOST_COMPONENTS, RankRange, WarmStart
 from irtd_jax.entries import is_traced, number_array
 from irtd_jax.execution import linalg
 from irtd_jax.execution.program import program
@@ -23,7 +23,7 @@ from irtd_jax.inputs.settings import check_count, check_number, checked_modes, f
 from irtd_jax.inputs.terms import Term
 from irtd_jax.likelihoods import BY_NAME, Likelihood
 from irtd_jax.methods.base import Method, with_dtype
-from irtd_jax.methods.cp import CP, MOST_COMPONENTS
+from irtd_jax.methods.cp import CP
 from irtd_jax.observations import Given
 from irtd_jax.status import OUTLIER_LIMIT
 from irtd_jax.tucker import (

@@ -20,7 +20,7 @@ from irtd_jax.engine.sweep import Swept, after_sweep, sweep
 from irtd_jax.execution.branching import when
 from irtd_jax.likelihoods.slice_statistics import stacked
 from irtd_jax.likelihoods.working import Working
-from irtd_jax.observations.averaged import Averaged, slice_loads
+from irtd_jax.observations.averaged import AVERAGING_ERROR, Averaged, slice_loads
 from irtd_jax.observations.base import take
 from irtd_jax.observations.even import Even, by_row
 from irtd_jax.priors.base import INDEPENDENT, Prior, RowProblem, Rows, row_products
@@ -259,8 +259,18 @@ class DiagonalCore(Structure):
         return problem.fractions[:, 0] * jnp.stack(moves)
 
     def averaging_held(self, problem: CPProblem, new: State, change: Array, report: Any) -> Array:
-        # Under the mask's mean, a spiky term can overshoot.
-        return report.gain >= -1e-5 * jnp.abs(new.objective) / problem.variances[0]
+        """A spiky term can overshoot. But a prior on the rows can raise the objective too, so
+        the curvature along such a step is looked at."""
+
+        def is_gentle(_: Array) -> Array:
+            bends = []
+            for k, (data, working) in enumerate(zip(problem.arrays, problem.workings, strict=True)):
+                step = data.residual(*problem.own_model(report.terms, k)) - working.residual
+                bends.append(data.energy(data.standardised(step)))
+            return jnp.all(jnp.stack(bends) <= (1 + AVERAGING_ERROR) * change)
+
+        fell = report.gain >= -1e-5 * jnp.abs(new.objective) / problem.variances[0]
+        return when(~fell, is_gentle, fell)
 
     def pruned(self, problem: CPProblem, state: State) -> State:
         """The terms that are left are sorted too, with the strongest first."""

@@ -17,7 +17,7 @@ from irtd_jax.engine.structure import RowProblems, Structure
 from irtd_jax.engine.sweep import after_sweep, sweep
 from irtd_jax.likelihoods.slice_statistics import row_leverages, stacked, times_rows, unstacked
 from irtd_jax.observations import Observations
-from irtd_jax.observations.averaged import Averaged
+from irtd_jax.observations.averaged import AVERAGING_ERROR, Averaged
 from irtd_jax.observations.base import Sampling
 from irtd_jax.priors.base import Prior, RowProblem
 from irtd_jax.priors.combined import without_constraint
@@ -30,9 +30,6 @@ from irtd_jax.updates.pruning import live_slices, truncate
 
 CORE_STEPS = 2  # of MFISTA: the factors move next, so a more exact core would be wasted
 LONG_LIST = 500_000  # entries, from which the core's Hessian is nearly scalar: one step will do
-# How far a step's true curvature may lie from that under the mask's mean, as a share of it. It is
-# also the share of the error that such a step leaves.
-AVERAGING_ERROR = 0.6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -182,7 +179,9 @@ class FullCore(Structure):
     def distance(self, problem: TuckerProblem, old: Model, new: Model) -> Array:
         return squared_distance(problem, *(problem.own_model(each, 0) for each in (old, new)))
 
-    def averaging_held(self, problem: TuckerProblem, new: State, change: Array, report: Any) -> Array:
+    def averaging_held(
+        self, problem: TuckerProblem, new: State, change: Array, report: Any
+    ) -> Array:
         # The mask's mean took the curvature along the step for ``change``.
         allowed = AVERAGING_ERROR * change + noise.resolution(problem.sampling.total)
         return jnp.abs(problem.kernels.bend(*new.own_model()) - change) <= allowed

@@ -11,7 +11,7 @@ from jaxtyping import Float, Inexact, Shaped
 from irtd_jax.aliases import Core, Scalar, Tensor
 from irtd_jax.execution import linalg
 from irtd_jax.observations.dense import masked_grams
-from irtd_jax.observations.even import Even
+from irtd_jax.observations.even import Even, times_rows
 from irtd_jax.penalties import LOG_SUM
 from irtd_jax.tucker import along, hermitian, kept_definite, matmul, squared, unfold
 from irtd_jax.updates.surrogate import slice_energies
@@ -61,7 +61,7 @@ def solve_even_rows(
     values, vectors = linalg.eigh(matmul(matmul(inverse, precision), hermitian(inverse)))
     basis, values = matmul(hermitian(inverse), vectors), values.clip(1e-30, 1)[None]
     rows = jnp.where(shares > 0, rows, 0)
-    left = targets - shares * matmul(rows, gram.T) - matmul(rows, precision.T)
+    left = targets - times_rows(grams, rows) - matmul(rows, precision.T)
     return rows + matmul(matmul(left, basis.conj()) / (shares * (1 - values) + values), basis.T)
 
 
