@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
@@ -18,7 +19,6 @@ from irtd_jax.engine.source import Sources
 from irtd_jax.engine.state import State
 from irtd_jax.execution import ledger
 from irtd_jax.fit import Fit
-from irtd_jax.observations.compressed import Compressed
 from irtd_jax.selection import score
 from irtd_jax.selection.fitter import split
 from irtd_jax.solver import result
@@ -70,7 +70,7 @@ class Runner:
         if self.ordered is not None or self.joint.work >= PLAN.guessed_from:
             state = state if self.ordered is None else state.replace(ordered=self.ordered)
             stop = self.job.dtype.type(0), np.int32(0)
-            programs.ITERATIONS.prepare(sources, state.method.for_iterating(state), *stop)
+            programs.ITERATIONS.prepare(sources, _for_iterating(sources, state), *stop)
 
     def resume(self, sources: Sources, start: WarmStart) -> State:
         """A warm start, under the noise model that it had."""
@@ -99,9 +99,10 @@ class Runner:
         last = int(state.iteration) + job.max_iter if last is None else last
         while not state.done and state.iteration < last:
             if state.due:
-                if self.is_new and state.is_starting and not job.sharded:
-                    self._prepare(sources, state)
-                state, new_leg = self._grow(sources, state), True
+                with self._foreseeing(state):
+                    if self.is_new and state.is_starting and not job.sharded:
+                        self._prepare(sources, state)
+                    state, new_leg = self._grow(sources, state), True
                 continue
             if isinstance(self.callback, Checkpoints):
                 state, wasted = self._along(self.callback, new_leg, state, wasted)
@@ -126,7 +127,7 @@ class Runner:
 
     def aside(self, sources: Sources, state: State, iterations: int) -> State:
         """``state`` after more iterations, with no growth and no report."""
-        last, state = np.int32(state.iteration + iterations), state.method.for_iterating(state)
+        last, state = np.int32(state.iteration + iterations), _for_iterating(sources, state)
         while state.iteration < last and state.status != Status.NOT_FINITE:
             state = programs.iterate(
                 sources, state.reopened(may_grow=False), self.job.dtype.type(0), last
@@ -167,11 +168,13 @@ class Runner:
         self.ordered = grown.ordered
         return grown.replace(averaged=None, solves=state.solves)
 
+    def _foreseeing(self, state: State) -> AbstractContextManager[None]:
+        is_pause = state.iteration < self.averaging.since
+        return ledger.current().foreseeing(1 if is_pause else state.search.rounds_ahead())
+
     def _averaged(self, sources: Sources, state: State) -> State:
         pairs = zip(self.samplings, self.joint.jobs, strict=True)
-        tried = state.iteration >= self.averaging.since and not isinstance(
-            sources[0].data, Compressed
-        )
+        tried = state.iteration >= self.averaging.since and not sources[0].data.even
         tried = tried and all(PLAN.may_average(state, s, job.given) for s, job in pairs)
         return state.replace(averaged=np.True_ if tried else None)
 
@@ -184,9 +187,10 @@ class Runner:
         stride = 1 if self.callback or work > PLAN.large else STRETCH - first % STRETCH
         last = min(last, self.averaging.since) if first < self.averaging.since else last
         stop = np.int32(min(first + stride, last))
-        state, ring = programs.iterate(
-            sources, method.for_iterating(state), self.job.dtype.type(tol), stop
-        )
+        with self._foreseeing(state):
+            state, ring = programs.iterate(
+                sources, _for_iterating(sources, state), self.job.dtype.type(tol), stop
+            )
         if state.refused:
             self.averaging = self.averaging.refused(int(state.iteration))
         state = state.replace(method=method, averaged=None)
@@ -288,6 +292,12 @@ class Runner:
             outlier_limit=float(fit.outlier_limit),
             _labels=job.labels,
         )
+
+
+def _for_iterating(sources: Sources, state: State) -> State:
+    is_lone_cp = len(sources) == len(state.rank) == 1
+    even = is_lone_cp and (sources[0].data.even or state.averaged is not None)
+    return state.method.for_iterating(state, even)
 
 
 def _cut(estimate: Estimate, ranks: RankRange, solved: list[int]) -> Estimate:

@@ -92,6 +92,10 @@ class Search(Record):
         """Whether the model is within its constraints and its ranks, so that it may be scored."""
         return np.True_
 
+    def rounds_ahead(self) -> int:
+        """On the host, about how many rounds of a few iterations are still to come."""
+        return 4
+
     def occupied(self, state: State) -> np.ndarray:
         """On the host, the least capacity that loses nothing."""
         return np.asarray(state.rank)

@@ -11,12 +11,20 @@ from jax import Array
 
 from irtd_jax.engine.model import ByFactor, Estimate, Model, Modes, Noise, Part, Record
 from irtd_jax.engine.source import Sources, modes_of, symmetry_of, users
+from irtd_jax.observations.even import Even, by_row
 from irtd_jax.priors.base import Prior
 from irtd_jax.status import Status
 from irtd_jax.tucker import Tucker, matmul
 from irtd_jax.updates.noise import degrees_of_freedom
 
 _SOLVED_FOR = "likelihood", "variance", "error", "deviation"  # of a `Noise`
+
+
+class EvenPrecisions(NamedTuple):
+    """P_i = s_i G + P for each row i, which an iteration need not write out."""
+
+    grams: Even
+    prior: Array  # P, (R, R)
 
 
 class Solves(NamedTuple):
@@ -148,7 +156,9 @@ class State(Record):
         def covariances(factor: int, prior: Prior) -> Array:
             source, mode = users(factor, modes)[0]
             own = variance * symmetry_of(modes[source]).copies(mode)
-            return in_new_basis(prior.covariances(precisions[factor]) * own, bases[factor])  # type: ignore[index]
+            if isinstance(kept := precisions[factor], EvenPrecisions):
+                kept = by_row(kept.grams) + kept.prior[None]
+            return in_new_basis(prior.covariances(kept) * own, bases[factor])  # type: ignore[index]
 
         return {factor: covariances(factor, prior) for factor, prior in self.priors.items()}
 
@@ -228,15 +238,18 @@ class State(Record):
         bases = {n: basis[:, : shape[0]] for n, basis in self.solves.bases.items()}
         return state.replace(solves=self.solves._replace(bases=bases))
 
-    def with_solves(self) -> Self:
-        """The state with room to keep its row solves. A whole mode has none: its rows are the
-        core's slices, whose covariances are not formed."""
+    def with_solves(self, even: bool = False) -> Self:
+        """The state with room to keep its row solves, whose Gram matrices may be known to be
+        ``even``. A whole mode has none: its rows are the core's slices."""
         if self.search.ranks.whole or not self.structure.SOLVES_ROWS:
             return self
         factors, variance = self.model.factors, self.noises[0].variance
         xp = variance.__array_namespace__()
         bases = {n: xp.eye(a.shape[1], dtype=a.dtype) for n, a in factors.items()}
         blank = {n: prior.blank_precisions(factors[n]) for n, prior in self.priors.items()}
+        for n in (n for n, prior in self.priors.items() if even and not prior.PREDICTS):
+            shares = xp.zeros(len(factors[n]), variance.dtype)
+            blank[n] = EvenPrecisions(Even(shares, bases[n]), bases[n])
         return self.replace(solves=Solves(blank, variance, bases))
 
     def without_solves(self) -> Self:

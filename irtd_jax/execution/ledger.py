@@ -1,5 +1,5 @@
-"""When to stop interpreting: once a unit's work in this call, with what is expected of its next
-run, costs about what its compile will.
+"""When to stop interpreting: once a unit's work in this call, with what is foreseen of it,
+costs about what its compile will.
 
 Work is counted and never timed, and each call starts from nothing. So the same input takes the same
 route, and gives the same bits, in any process.
@@ -55,10 +55,25 @@ class Ledger:
     compile: Compile = "auto"
     work: float = 0.0  # that no unit has yet been charged for
     spent: dict[int, float] = dataclasses.field(default_factory=dict)
+    runs: int = 1  # of the next program, that the caller foresees
 
     def is_hot(self, unit: Unit, expected: float = 0) -> bool:
         """Whether ``unit`` is to be compiled before a run that is ``expected`` to cost so much."""
-        return self.compile == "auto" and self.spent.get(unit.name, 0) + expected >= unit.price
+        work = self.spent.get(unit.name, 0) + self.runs * expected
+        return self.compile == "auto" and work >= unit.price
+
+    def paid(self, unit: Unit) -> None:
+        """Note that ``unit`` is compiled, so that it stays so."""
+        self.spent[unit.name] = max(self.spent.get(unit.name, 0), unit.price)
+
+    @contextlib.contextmanager
+    def foreseeing(self, runs: int) -> Iterator[None]:
+        """Within the block, a program is expected to run so many times."""
+        self.runs = runs
+        try:
+            yield
+        finally:
+            self.runs = 1
 
     def charged(self, unit: Unit, block: Callable, *operands: Any) -> Any:
         """``block(*operands)``, with its work put down to ``unit``."""

@@ -30,17 +30,17 @@ class _Interpreted:
         require(all(isinstance(a.dtype, np.dtype) for a in (*avals, *jaxpr.out_avals)))
         with one_blas_thread():
             self._block = Block(jaxpr, outermost=True)
-        self._unit = ledger.Unit(None, None, self._block.equations, avals)
+        self.unit = ledger.Unit(None, None, self._block.equations, avals)
         self._dtypes, self._results = [aval.dtype for aval in avals], traced.out_tree
 
     def is_hot(self) -> bool:
-        return ledger.current().is_hot(self._unit, self._block.expected)
+        return ledger.current().is_hot(self.unit, self._block.expected)
 
     def __call__(self, leaves: list[Any]) -> Any:
         pairs = zip(leaves, self._dtypes, strict=True)
         with np.errstate(all="ignore"), one_blas_thread():
             operands = [contiguous(np.asarray(x, dtype)) for x, dtype in pairs]
-            results = ledger.current().charged(self._unit, self._block, *operands)
+            results = ledger.current().charged(self.unit, self._block, *operands)
         return self._results.unflatten(results)
 
 
@@ -94,19 +94,21 @@ class Program:
 
     def prepare(self, *arguments: Any) -> None:
         """If a later call with arguments like these will be compiled, begin on another thread."""
-        if self._to_interpret(arguments, {}) is None:
+        if (plan := self._plan(arguments, {})) is None or plan.is_hot():
             lowered = self._compiled.lower(*arguments)
             job = compiling.compiler.submit(lowered.compile)
             self._under_way[jax.tree.structure(arguments)] = job
 
     def _run(self, arguments: tuple, named: dict) -> tuple[Any, bool]:
         _keep_freed_memory()
-        with ledger.in_a_call():
-            if found := self._to_interpret(arguments, named):
+        with ledger.in_a_call() as account:
+            if (plan := self._plan(arguments, named)) and plan.is_hot():
+                account.paid(plan.unit)
+            elif plan:
                 compiling.announce(False)
                 # A fault of the interpreter's costs a compile. One of the caller's is raised below.
                 with contextlib.suppress(Exception):
-                    return found(self._dynamic(arguments, named)), True
+                    return plan(self._dynamic(arguments, named)), True
         if self._under_way and (job := self._under_way.pop(jax.tree.structure(arguments), None)):
             compiling.announce(True)
             job.exception()  # only waits: the call itself raises any error again
@@ -118,8 +120,8 @@ class Program:
         others = {name: x for name, x in named.items() if name not in self._static}
         return jax.tree.leaves((arguments, others))
 
-    def _to_interpret(self, arguments: tuple, named: dict) -> _Interpreted | None:
-        """The plan for this call, or None if it is to be compiled."""
+    def _plan(self, arguments: tuple, named: dict) -> _Interpreted | None:
+        """The plan for this call, or None if it must be compiled."""
         if not may_interpret(self._dynamic(arguments, named)):
             return None
         traced, found = self._plain.trace(*arguments, **named), None
@@ -129,7 +131,7 @@ class Program:
                 self._interpreted[traced.jaxpr] = None
                 self._interpreted[traced.jaxpr] = _Interpreted(traced)
             found = self._interpreted[traced.jaxpr]
-        return None if found is None or found.is_hot() else found
+        return found
 
 
 @functools.cache

@@ -15,7 +15,7 @@ TRIPS = 4  # that are expected of a loop whose length is not known
 _VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev", "dynamic_slice"}
 # For the primitives that work by index: the operand, or the result, whose entries they visit; and
 # how many plain entries a visit is worth.
-_INDEXED = {"gather": (-1, 4), "sort": (0, 100), "scatter": (2, 20), "scatter-add": (2, 20)}
+_INDEXED = {"gather": (-1, 1), "sort": (0, 10), "scatter": (2, 5), "scatter-add": (2, 5)}
 
 
 def work_of(name: str, ins: Sequence[Any], outs: Sequence[Any]) -> float:

@@ -299,10 +299,10 @@ class Auto(Method):
             return state
         return under_constraints(state, self.nonnegative is True)
 
-    def for_iterating(self, state: State) -> State:
+    def for_iterating(self, state: State, even: bool = False) -> State:
         smooth = tuple(n for n in np.flatnonzero(state.ordered).tolist() if self.is_smoothed(n))
         method = dataclasses.replace(self, smooth=smooth, scale=(), robust=False)
-        return state.replace(method=method).with_solves()
+        return state.replace(method=method).with_solves(even)
 
 
 def _checked_likelihood(likelihood: Likelihood | str) -> Likelihood:

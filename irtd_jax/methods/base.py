@@ -132,8 +132,9 @@ class Method:
         """The warm start."""
         raise NotImplementedError
 
-    def for_iterating(self, state: State) -> State:
-        """A state on the host, without the settings that its iteration would compile in vain."""
+    def for_iterating(self, state: State, even: bool = False) -> State:
+        """A state on the host, without the settings that its iteration would compile in vain.
+        ``even`` is that of `State.with_solves`."""
         return state
 
     def begin_round(self, sources: Sources, state: State) -> State:

@@ -93,6 +93,7 @@ class Observations(abc.ABC):
     """The paper's Y, and its mask O as weights. A "residual" is any array laid out like them."""
 
     listed: ClassVar[bool] = False
+    even: ClassVar[bool] = False  # whether every cell counts alike, so that the Grams are `Even`
 
     values: Array  # divided by scale, and zero where missing
     flags: Array  # the mask as it is stored, which for a large array is a byte an entry

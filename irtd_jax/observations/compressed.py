@@ -10,7 +10,7 @@ full length, so the penalty, the constraints and the priors all mean what they d
 
 import dataclasses
 import math
-from typing import Any, Never
+from typing import Any, ClassVar, Never
 
 import jax
 import numpy as np
@@ -27,6 +27,8 @@ from irtd_jax.tucker import Factors, Tucker, expand, inner, matmul
 @dataclasses.dataclass(frozen=True)
 class Compressed(Observations):
     """Its ``values`` are G. A residual T − X is held as the CP model X itself."""
+
+    even: ClassVar[bool] = True
 
     bases: tuple[Array, ...]  # U_n, orthonormal over the rows that are seen
     floor: Array  # ‖O∗(Y − T)‖²

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -42,6 +42,10 @@ from irtd_jax.tucker import (
 )
 
 
+def _product(arrays: Iterable[Array]) -> Array:
+    return functools.reduce(operator.mul, arrays)
+
+
 class _Chunk(NamedTuple):
     """The factor rows at some whole tiles, and the Tucker algebra on them."""
 
@@ -65,14 +69,19 @@ class _Chunk(NamedTuple):
 
     def entries(self, core: Array) -> Array:
         if core.ndim == 1:
-            return entries_at(core, self._all_rows())
+            return matmul(_product(self.rows), (self.shared * core[None])[:, :, None]).ravel()
         return jax.vmap(entries_at)(self._cores(core), self.rows).ravel()
 
     def design(self, core: Array, mode: int) -> Array:
         """Rows of the paper's Φ, (m, R_mode)."""
-        if mode == self.mode or core.ndim == 1:
+        if mode == self.mode:
             return design_rows(core, self._all_rows(), mode)
-        each = functools.partial(design_rows, mode=mode - (mode > self.mode))
+        place = mode - (mode > self.mode)
+        if core.ndim == 1:
+            others = *self.rows[:place], *self.rows[place + 1 :], (self.shared * core[None])[:, None]
+            rows = jnp.broadcast_to(_product(others), self.rows[0].shape)
+            return rows.reshape(-1, len(core))
+        each = functools.partial(design_rows, mode=place)
         return jax.vmap(each)(self._cores(core), self.rows).reshape(-1, core.shape[mode])
 
     def design_twice(self, core: Array, mode: int) -> Array:
@@ -86,6 +95,13 @@ class _Chunk(NamedTuple):
         conjugates = [rows.conj() for rows in self.rows]
         sums = jax.vmap(sum_of_outer_products)(self.by_tile(weights), conjugates)
         return sums.reshape(len(sums), -1)
+
+    def tile_products(self, weights: Array, core: Array) -> Array:
+        """For each tile, its weighted sum of the conjugate `design` rows of its own mode."""
+        if core.ndim > 1:
+            return matmul(self.outer_sums(weights), hermitian(unfold(core, self.mode)))
+        sums = matmul(self.by_tile(weights)[:, None], _product(self.rows).conj())
+        return sums[:, 0] * core.conj()[None]
 
     def adjoint(self, weights: Array, rank: Sequence[int]) -> Array:
         return fold(matmul(hermitian(self.shared), self.outer_sums(weights)), self.mode, rank)
@@ -106,7 +122,7 @@ class Listed(Observations):
 
     def at_entries(self, vectors: Sequence[Array]) -> Array:
         def kernel(indices: Any, vectors: Any) -> Array:
-            return functools.reduce(operator.mul, map(take, vectors, indices))
+            return _product(map(take, vectors, indices))
 
         return self._on_lists(kernel, summed=False)(self.indices, tuple(vectors))
 
@@ -140,9 +156,8 @@ class Listed(Observations):
 
     def row_products(self, residual: Array, core: Array, factors: Factors, mode: int) -> Array:
         def add(total: Array, core: Array, chunk: _Chunk, weights: Array) -> Array:
-            if mode == chunk.mode and core.ndim > 1:
-                products = matmul(chunk.outer_sums(weights), hermitian(unfold(core, mode)))
-                return add_rows(total, chunk.slices, products)
+            if mode == chunk.mode:
+                return add_rows(total, chunk.slices, chunk.tile_products(weights, core))
             design = chunk.design(core, mode).conj()
             return add_rows(total, chunk.indices[mode], weights[:, None] * design)
 

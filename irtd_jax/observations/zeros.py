@@ -33,6 +33,7 @@ class ListedWithZeros(Listed):
     """Each cell is listed at most once."""
 
     listed: ClassVar[bool] = False  # to the solver it is complete, and nothing is sparsely sampled
+    even: ClassVar[bool] = True
 
     def residual(self, core: Array, factors: Factors) -> Any:
         return Residual(Listed.residual(self, core, factors), Tucker(core, factors))

@@ -195,6 +195,9 @@ class TermSearch(Search):
     def is_presentable(self, state: State) -> Array:
         return (state.rank[0] <= self.ranks.most[0]) & self.has_reached(len(state.modes) - 1)
 
+    def rounds_ahead(self) -> int:
+        return 1 if self.move == POLISH else 8
+
     def occupied(self, state: State) -> np.ndarray:
         weights = np.asarray(self.rival.weights)
         return np.maximum(state.rank, np.flatnonzero(weights.any(axis=0)).max(initial=0) + 1)

@@ -163,7 +163,7 @@ class DiagonalCore(Structure):
         leap = jax.tree.map(jnp.subtract, terms, new)
         memory = swept.structure.replace(leap=leap, streak=jnp.where(leapt, self.streak + 1, 0))
         objective = problem.objective(terms, losses)
-        swept = Swept(terms.model, memory, swept.precisions)
+        swept = swept._replace(model=terms.model, structure=memory)
         state = after_sweep(state, swept, objective * problem.variances[0])
         report = Descent(terms, losses, before - objective)
         return state.after_change_of_basis(_diagonal(gains, start)), report
