@@ -8,7 +8,7 @@ import numpy as np
 from experiments.problems import cases
 
 CUBE_RANK = (8, 10, 12)
-LISTED_RANK = 10
+LISTED_RANK = CP_RANK = 10
 # Entries, shape and the factors' mean. Each slice of the long modes holds as many in both.
 LISTS = [
     (10**6, (10_000, 5_000, 1_000), 0.5),
@@ -40,6 +40,13 @@ def cube(side: int) -> tuple[np.ndarray, Unseen]:
         plane[rng.random(plane.shape) < 0.8] = np.nan
     indices = rng.integers(side, size=(_SCORED, 3), dtype=np.int32)
     return data, Unseen(indices, _values_at(core, factors, indices))
+
+
+def cp_cube(side: int, nonnegative: bool) -> cases.Problem:
+    """A cube of `CP_RANK` terms at 20 dB with 80% missing."""
+    rng, size = np.random.default_rng(0), (3, side, CP_RANK)
+    factors = rng.gamma(0.7, size=size) if nonnegative else rng.normal(size=size)
+    return cases.corrupt(np.einsum("ir,jr,kr->ijk", *factors, optimize=True), 0.8, 20)
 
 
 def listed(count: int, shape: Sequence[int], mean: float) -> tuple[np.ndarray, np.ndarray, Unseen]:

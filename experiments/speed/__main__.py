@@ -11,15 +11,18 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import median
 
+import jax
 import numpy as np
 
 from experiments.harness.report import DOCS, environment, markdown_table, update_page
 from experiments.problems import cases, data
 from experiments.problems.large import CUBE_RANK, LISTS
 from experiments.speed import peer, probes, revision
+from experiments.speed.agreement import agreement
 from experiments.speed.cp import cp, zeros
 from experiments.speed.gradient import gradient
 from experiments.speed.probes import in_new_process
+from experiments.speed.real import real
 
 PEER_RANK = {**cases.TRUE_RANK, "amino": (3, 3, 3), "flow": (4, 6, 4), "large": CUBE_RANK}
 NAMES = {"large": "200³", "cp": "CP 32³", "tucker": "Tucker 32³", "amino": "Amino", "flow": "Flow"}
@@ -186,12 +189,14 @@ def command() -> str:
 
 BENCHMARKS: dict[str, Callable[[], str]] = {
     run.__name__: run
-    for run in (large, small, batch, scale, listed, command, gradient, cp, zeros, long_mode)
-}
+    for run in (large, small, batch, scale, listed, command, gradient, cp, real, zeros, long_mode)
+} | {"agreement": agreement}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = _parse(argv)
+    if jax.default_backend() != "cpu" and "agreement" not in options.names:
+        _publish("agreement", agreement(), docs=False)
     if options.against:
         try:
             text = revision.compare(options.against, options.names, options.rounds)
@@ -199,8 +204,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             sys.exit(f"scripts/benchmark: {error}")
         _publish("revision", text, docs=False)
     else:
-        for name in options.names or BENCHMARKS:
-            _publish(name, BENCHMARKS[name](), options.docs)
+        for name in options.names or list(BENCHMARKS)[:-1]:
+            _publish(name, BENCHMARKS[name](), options.docs and name != "agreement")
     print(environment())
 
 
@@ -218,7 +223,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add(
         "names",
         nargs="*",
-        help=f"any of {', '.join(BENCHMARKS)} (default: all); with --against, any of "
+        help=f"any of {', '.join(BENCHMARKS)} (default: all, the last only on an accelerator); with --against, any of "
         f"{', '.join(revision.JOBS)} (default: all but the last two)",
     )
     add("--against", metavar="REV", help="compare this checkout with a git revision instead")

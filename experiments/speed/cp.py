@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Callable
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ import irtd_jax as irtd
 from experiments.harness.memory import peak_bytes
 from experiments.harness.report import markdown_table
 from experiments.problems import cases, data
+from experiments.problems.large import CP_RANK, cp_cube
 from experiments.speed.probes import in_new_process
 
-RANK, MARGIN = 10, 1.02
+RANK, MARGIN = CP_RANK, 1.02
 ITERATIONS = (15, 30, 60)
 NONNEGATIVE_ITERATIONS = 220
 
@@ -25,20 +27,18 @@ def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return jax.block_until_ready(call()), time.perf_counter() - start
 
 
-def _problem(side: int, nonnegative: bool) -> cases.Problem:
-    rng, size = np.random.default_rng(0), (3, side, RANK)
-    factors = rng.gamma(0.7, size=size) if nonnegative else rng.normal(size=size)
-    return cases.corrupt(np.einsum("ir,jr,kr->ijk", *factors, optimize=True), 0.8, 20)
-
-
 def ours(side: int, nonnegative: bool) -> dict[str, Any]:
-    """A first call with no settings, and a later one that is compiled."""
-    problem, method = _problem(side, nonnegative), irtd.CP(nonnegative=nonnegative)
+    """A first call with no settings, a later one, and one that is compiled."""
+    problem, method = cp_cube(side, nonnegative), irtd.CP(nonnegative=nonnegative)
     values = problem.data.astype(np.float32)
     fit, first = _timed(lambda: irtd.decompose(values, method=method))
-    later = [_timed(lambda: irtd.decompose(values, method=method, compile=True))[1] for _ in "ab"]
+
+    def later(**options: Any) -> float:
+        calls = (_timed(lambda: irtd.decompose(values, method=method, **options)) for _ in range(4))
+        return median(seconds for _, seconds in [*calls][1:])
+
     error = cases.relative_error(fit.reconstruct(), problem.truth)
-    return {"first": first, "later": later[-1], "error": error, "rank": fit.rank[0]}
+    return {"times": [first, later(), later(compile=True)], "error": error, "rank": fit.rank[0]}
 
 
 def _peer(
@@ -77,21 +77,21 @@ def _best(problem: cases.Problem, nonnegative: bool, target: float) -> tuple[flo
 def cp() -> str:
     """Cubes of rank 10 with 80% missing."""
     rows = []
-    for side, nonnegative in (100, False), (100, True), (200, False):
-        own, problem = in_new_process(ours, side, nonnegative), _problem(side, nonnegative)
+    for side, nonnegative in (100, False), (100, True), (200, False), (200, True):
+        own, problem = in_new_process(ours, side, nonnegative), cp_cube(side, nonnegative)
         error, seconds, options = _best(problem, nonnegative, MARGIN * own["error"])
         near = range(RANK - 2, RANK + 3) if side == 100 and not nonnegative else ()
         five = sum(_peer(problem, nonnegative, rank, **options)[1] for rank in near)
         rows.append([
             f"{side}³" + ", non-negative" * nonnegative,
             own["rank"],
-            *(f"{each:.2f}" for each in (own["first"], own["later"], seconds)),
+            *(f"{each:.2f}" for each in (*own["times"], seconds)),
             f"{five:.2f}" if five else "",
             *(f"{each:.4f}" for each in (own["error"], error)),
         ])  # fmt: skip
         print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
-    header = ["Tensor", "Rank found", "First call, s", "Later, s", "TensorLy, s", "Five ranks, s"]
-    return markdown_table([*header, "Our error", "Its error"], rows)
+    header = ["Tensor", "Rank found", "First call, s", "Later, s", "Compiled, s", "TensorLy, s"]
+    return markdown_table([*header, "Five ranks, s", "Our error", "Its error"], rows)
 
 
 def _tags(copies: int) -> irtd.Entries:

@@ -1,4 +1,4 @@
-"""What `revision` runs in a new process. Only the first release's interface is used.
+"""What `revision` runs in a new process. It asks no more of a revision than that has.
 
 Each job returns its figures by name: "cold", "warm" and "cpu" in seconds, "error", and "memory".
 """
@@ -36,11 +36,13 @@ def _timed(call: Callable[[], Any], repeats: int) -> tuple[Any, Figures]:
     return result, {"cold": seconds[0]} | ({"warm": median(seconds[1:])} if repeats else {})
 
 
-def _decomposed(problem: cases.Problem, repeats: int, always: bool = False) -> Figures:
+def _decomposed(
+    problem: cases.Problem, repeats: int, always: bool = False, **options: Any
+) -> Figures:
     values = problem.data.astype(np.float32)
     # A revision that has no such argument always compiles.
     chooses = always and "compile" in inspect.signature(irtd.decompose).parameters
-    options: dict[str, Any] = {"compile": True} if chooses else {}
+    options |= {"compile": True} if chooses else {}
     fit, times = _timed(lambda: irtd.decompose(values, **options), repeats)
     return times | {"error": cases.relative_error(fit.reconstruct(), problem.truth)}
 
@@ -49,6 +51,15 @@ def dense(side: int, missing: float, always: bool = False) -> Figures:
     """`decompose` on a cube at 20 dB."""
     truth = cases.tucker_tensor((side,) * 3, large.CUBE_RANK)
     return _decomposed(cases.corrupt(truth, missing, 20), 5, always)
+
+
+def cp(side: int, nonnegative: bool, always: bool = False) -> Figures:
+    """`CP` on a cube at 20 dB. A revision from before it has no figures."""
+    if not hasattr(irtd, "CP"):
+        return {}
+    return _decomposed(
+        large.cp_cube(side, nonnegative), 3, always, method=irtd.CP(nonnegative=nonnegative)
+    )
 
 
 def small(name: str, always: bool = False) -> Figures:

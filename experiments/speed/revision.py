@@ -37,6 +37,10 @@ def _table(name: str, *flags: str) -> Job:
 JOBS = {
     "dense80": Job("`decompose`, 200³, 80% missing", "dense", (200, 0.8), 2),
     "dense95": Job("`decompose`, 200³, 95% missing", "dense", (200, 0.95), 2),
+    "cp": Job("`CP`, 200³, 80% missing", "cp", (200, False), 2),
+    "cp-compiled": Job("`CP`, 200³, with `compile=True`", "cp", (200, False, True), 2),
+    "cp-nonnegative": Job("Non-negative `CP`, 200³, 80% missing", "cp", (200, True), 1),
+    "cp-medium": Job("`CP`, 100³, 80% missing", "cp", (100, False), 2),
     "million": Job("`decompose`, a million listed entries", "listed", LISTS[0], 1),
     "lena": Job("`complete`, Lena, 80% missing (MSE)", "lena", (256,), 2, data.lena),
     "hangzhou": Job(
@@ -147,7 +151,7 @@ def _run(job: Job, tree: Path) -> dict[str, float]:
 def _rows(title: str, theirs: dict[str, float], ours: dict[str, float]) -> list[list[str]]:
     rows: list[list[str]] = []
     for key, (label, less, more) in _FIGURES.items():
-        if key in ours:
+        if key in ours and key in theirs:
             old, new = theirs[key], ours[key]
             ratio = f"{old / new:.2f}× {less}" if new < old else f"{new / old:.2f}× {more}"
             shown = "error" in ours and not rows

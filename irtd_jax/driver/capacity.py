@@ -56,7 +56,8 @@ class CapacityPlan:
     averaged_flops: float = 2e8  # the same for CP, whose iterations are many more
     # Of an iteration of Tucker and of CP: from here growth may be tested on unseen entries.
     costly_flops: tuple[float, float] = 4e9, 1e8
-    compressed_from: float = 4e6  # from here CP's search outweighs a Tucker fit and its trace
+    # From here CP's search outweighs a Tucker fit: on a CPU, and (not measured) on an accelerator.
+    compressed_from: tuple[float, float] = 4e6, 4e8
     compressed_row: int = 1000  # for each factor row, below which the rows cost most of a sweep
     averaged_ample: int = 20  # observations for each free number, below which it seldom serves
 

@@ -8,6 +8,7 @@ from irtd_jax.driver.capacity import LADDER, PLAN
 from irtd_jax.driver.runner import Runner
 from irtd_jax.engine.source import Sources
 from irtd_jax.engine.state import State
+from irtd_jax.execution import back_end
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.base import with_dtype
 from irtd_jax.observations.base import Sampling
@@ -25,9 +26,9 @@ LONGEST_COMPRESSION = 2 * STRETCH  # iterations: CP's search on the data takes n
 def suits(runner: Runner, sources: Sources, state: State) -> bool:
     """Whether this is CP under one Gaussian noise, of a large tensor that is well observed."""
     job, sampling = runner.job, runner.samplings[0]
-    if len(sources) > 1 or len(state.rank) > 1 or job.given.work < PLAN.compressed_from:
-        return False
-    if job.given.work < PLAN.compressed_row * sum(job.shape):
+    least = PLAN.compressed_from[not back_end.is_cpu([job.values])]
+    least = max(least, PLAN.compressed_row * sum(job.shape))
+    if len(sources) > 1 or len(state.rank) > 1 or job.given.work < least:
         return False
     plain = job.method.family.QUADRATIC and not state.noises[0].likelihood.reweights
     ample = sampling.fraction >= SPARSE and _is_ample(np.full(len(job.shape), LADDER[0]), sampling)

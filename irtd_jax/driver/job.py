@@ -14,6 +14,7 @@ from irtd_jax.driver import capacity, programs
 from irtd_jax.engine.model import Modes, RankRange, WarmStart
 from irtd_jax.engine.source import Source, Sources
 from irtd_jax.entries import is_traced, on_one_device
+from irtd_jax.execution import back_end
 from irtd_jax.execution.ledger import Compile, checked_compile
 from irtd_jax.execution.limits import require_memory
 from irtd_jax.fit import Fit
@@ -117,7 +118,7 @@ class Job:
 
     def require_room(self, rank: tuple[int, ...]) -> None:
         """Refuse a job that this machine cannot hold at the padded ``rank``."""
-        if self.sharded or jax.default_backend() != "cpu":
+        if self.sharded or not back_end.is_cpu([self.values]):
             return  # the host's memory is not the limit
         by_mode = np.broadcast_to(rank, len(self.shape)).tolist()
         pairs = list(zip(self.shape, by_mode, strict=True))

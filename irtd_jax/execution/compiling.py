@@ -21,10 +21,8 @@ traced = threading.Event()  # since `make_room` last looked, which is too slow f
 _listener = contextvars.ContextVar[Callable[[bool], None]]("listener", default=lambda _: None)
 
 
-def options(level: int) -> dict[str, Any] | None:
+def options(level: int) -> dict[str, Any]:
     """Those of our options for a CPU's compiles that this version of XLA accepts."""
-    if jax.default_backend() != "cpu":
-        return None
     wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}
     return {name: value for name, value in wanted.items() if _is_accepted(name, value)}
 
@@ -32,7 +30,8 @@ def options(level: int) -> dict[str, Any] | None:
 @functools.cache
 def _is_accepted(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

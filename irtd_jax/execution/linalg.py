@@ -14,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.execution import back_end
+from irtd_jax.execution.branching import bounded_while
+
 LARGEST_ELIMINATED = 32  # unknowns, above which LAPACK on one matrix at a time is faster
-SYSTEMS_AT_ONCE = 256  # so that an elimination stays in the cache
 
 _times = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
@@ -32,7 +34,7 @@ def unbatched(function: Callable[..., Any], **options: Any) -> Callable[..., Any
     def looped(*arrays: Array) -> Any:
         if arrays[0].ndim == 2:
             return single(*arrays)
-        if jax.default_backend() != "cpu":
+        if not back_end.is_cpu():
             return jax.vmap(plain)(*arrays)
         return jax.lax.map(lambda member: looped(*member), arrays)
 
@@ -110,10 +112,11 @@ def _solved(matrices: Array, targets: Array) -> Array:
     if size > LARGEST_ELIMINATED:
         return _solved_singly(matrices, targets)
     systems = jnp.concatenate([matrices, targets], 2)
-    if count <= 2 * SYSTEMS_AT_ONCE:
+    at_once = back_end.sizes().systems
+    if count <= 2 * at_once:
         return _eliminated(systems.transpose(1, 2, 0)).transpose(2, 0, 1)
-    systems = jnp.pad(systems, ((0, -count % SYSTEMS_AT_ONCE), (0, 0), (0, 0)))
-    chunks = systems.reshape(-1, SYSTEMS_AT_ONCE, *systems.shape[1:])
+    systems = jnp.pad(systems, ((0, -count % at_once), (0, 0), (0, 0)))
+    chunks = systems.reshape(-1, at_once, *systems.shape[1:])
     found = jax.lax.map(
         lambda part: _eliminated(part.transpose(1, 2, 0)).transpose(2, 0, 1), chunks
     )
@@ -147,3 +150,29 @@ def inverse(matrices: Array) -> Array:
     """A⁻¹, for positive definite ``matrices`` (..., R, R)."""
     identity = np.eye(matrices.shape[-1], dtype=matrices.dtype)
     return solve(matrices, jnp.broadcast_to(identity, matrices.shape))
+
+
+def conjugate_gradients(
+    times: Callable[[Array], Array], right_side: Array, tol: float, most: int
+) -> Array:
+    """Toward A⁻¹b, where ``times`` applies a positive definite A: at ``most`` a few steps from
+    zero, until the residual is ``tol`` times b. Unlike JAX's own, its loop can have a fixed length.
+
+    >>> conjugate_gradients(lambda x: 2 * x, jnp.ones(2), 1e-3, 4).tolist()
+    [0.5, 0.5]
+    """
+
+    def inner(a: Array, b: Array) -> Array:
+        return jnp.sum((a.conj() * b).real)
+
+    def step(carry: tuple) -> tuple:
+        x, residual, direction, size = carry
+        image = times(direction)
+        length = size / inner(direction, image)
+        residual = residual - length * image
+        new = inner(residual, residual)
+        return x + length * direction, residual, residual + new / size * direction, new
+
+    size = inner(right_side, right_side)
+    start = 0 * right_side, right_side, right_side, size
+    return bounded_while(lambda carry: carry[3] > tol**2 * size, step, start, most)[0]

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from irtd_jax.execution import compiling, ledger
+from irtd_jax.execution import back_end, compiling, ledger
 from irtd_jax.execution.interpreter import Block, contiguous
 from irtd_jax.execution.rules import require
 from irtd_jax.execution.threads import one_blas_thread
@@ -72,43 +72,47 @@ class Program:
         # By jaxpr, so that JAX's own cache of traces decides what is the same, and for how long.
         self._interpreted = weakref.WeakKeyDictionary[Any, _Interpreted | None]()
 
-    @functools.cached_property
+    @property
     def _compiled(self) -> Any:
-        if self._level is None:
-            return self._plain
-        return self._jit(compiler_options=compiling.options(self._level))
+        return self._for_cpu if self._level is not None and back_end.is_cpu() else self._plain
+
+    @functools.cached_property
+    def _for_cpu(self) -> Any:
+        return self._jit(compiler_options=compiling.options(self._level or 0))
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         """The result as JAX arrays."""
-        if is_tracing():
-            return self._plain(*arguments, **named)
-        result, interpreted = self._run(arguments, named)
-        return jax.device_put(result, device_of((arguments, named))) if interpreted else result
+        with _where(leaves := self._dynamic(arguments, named)):
+            if is_tracing():
+                return self._plain(*arguments, **named)
+            result, interpreted = self._run(arguments, named, leaves)
+        return jax.device_put(result, device_of(leaves)) if interpreted else result
 
     def on_host(self, *arguments: Any, **named: Any) -> Any:
         """The result as NumPy arrays."""
-        result = self._run(arguments, named)[0]
-        # On a CPU there is nothing to copy, and `device_get` takes a tenth of a fit to say so.
-        on_cpu = jax.default_backend() == "cpu"
-        return jax.tree.map(np.asarray, result) if on_cpu else jax.device_get(result)
+        with _where(leaves := self._dynamic(arguments, named)):
+            result = self._run(arguments, named, leaves)[0]
+            # On a CPU there is nothing to copy, and `device_get` takes a tenth of a fit to say so.
+            return jax.tree.map(np.asarray, result) if back_end.is_cpu() else jax.device_get(result)
 
     def prepare(self, *arguments: Any) -> None:
         """If a later call with arguments like these will be compiled, begin on another thread."""
-        if (plan := self._plan(arguments, {})) is None or plan.is_hot():
-            lowered = self._compiled.lower(*arguments)
-            job = compiling.compiler.submit(lowered.compile)
-            self._under_way[jax.tree.structure(arguments)] = job
+        with _where(leaves := self._dynamic(arguments, {})):
+            if (plan := self._plan(arguments, {}, leaves)) is None or plan.is_hot():
+                lowered = self._compiled.lower(*arguments)
+                job = compiling.compiler.submit(lowered.compile)
+                self._under_way[jax.tree.structure(arguments)] = job
 
-    def _run(self, arguments: tuple, named: dict) -> tuple[Any, bool]:
+    def _run(self, arguments: tuple, named: dict, leaves: list[Any]) -> tuple[Any, bool]:
         _keep_freed_memory()
         with ledger.in_a_call() as account:
-            if (plan := self._plan(arguments, named)) and plan.is_hot():
+            if (plan := self._plan(arguments, named, leaves)) and plan.is_hot():
                 account.paid(plan.unit)
             elif plan:
                 compiling.announce(False)
                 # A fault of the interpreter's costs a compile. One of the caller's is raised below.
                 with contextlib.suppress(Exception):
-                    return plan(self._dynamic(arguments, named)), True
+                    return plan(leaves), True
         if self._under_way and (job := self._under_way.pop(jax.tree.structure(arguments), None)):
             compiling.announce(True)
             job.exception()  # only waits: the call itself raises any error again
@@ -120,9 +124,9 @@ class Program:
         others = {name: x for name, x in named.items() if name not in self._static}
         return jax.tree.leaves((arguments, others))
 
-    def _plan(self, arguments: tuple, named: dict) -> _Interpreted | None:
+    def _plan(self, arguments: tuple, named: dict, leaves: list[Any]) -> _Interpreted | None:
         """The plan for this call, or None if it must be compiled."""
-        if not may_interpret(self._dynamic(arguments, named)):
+        if not may_interpret(leaves):
             return None
         traced, found = self._plain.trace(*arguments, **named), None
         # Planning reads names that JAX does not promise to keep.
@@ -132,6 +136,10 @@ class Program:
                 self._interpreted[traced.jaxpr] = _Interpreted(traced)
             found = self._interpreted[traced.jaxpr]
         return found
+
+
+def _where(leaves: list[Any]) -> contextlib.AbstractContextManager[None]:
+    return back_end.tracing_for(back_end.platform(leaves))
 
 
 @functools.cache
@@ -167,7 +175,7 @@ def is_tracing() -> bool:
 def may_interpret(arrays: Any) -> bool:
     """Whether the call allows it, each array is on one CPU, and JAX is not being debugged."""
     settings: Any = jax.config
-    if ledger.current().compile is True or jax.default_backend() != "cpu":
+    if ledger.current().compile is True or not back_end.is_cpu():
         return False
     if settings.jax_debug_nans or settings.jax_debug_infs or settings.jax_disable_jit:
         return False

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irtd_jax.execution.branching import when
+from irtd_jax.execution.branching import lightly_when, when
 from irtd_jax.likelihoods import slice_statistics as slices
 from irtd_jax.likelihoods.base import Likelihood
 from irtd_jax.likelihoods.least_squares import LeastSquares, clear_mean
@@ -162,7 +162,7 @@ class SliceScales(LeastSquares):
         if data.weighted:
             values, weights, gain = divided(parts)
         else:
-            values, weights, gain = when(jnp.any(self.learned != 0), divided, parts)
+            values, weights, gain = lightly_when(jnp.any(self.learned != 0), divided, parts)
         return data.reweighted(values, weights), gain
 
     def _from_sizes(self, data: Observations, free: Array) -> Array:

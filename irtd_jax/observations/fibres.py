@@ -4,6 +4,7 @@ Two entries meet in that matrix only if they share a fibre. So sort the entries 
 those that are alone in theirs, and sum within each fibre.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -64,7 +65,7 @@ def fibre_products(pairs: FibrePairs, vectors: Array) -> Array:
 
     Pairs that straddle two chunks are left out. The product only proposes directions.
     """
-    chunk = min(len(pairs.rows), back_end.sizes().chunk)
+    chunk = math.gcd(len(pairs.rows), back_end.sizes().chunk)
     chunks = jax.tree.map(lambda column: column.reshape(-1, chunk), pairs)
 
     def add_chunk(number: Array, total: Array) -> Array:

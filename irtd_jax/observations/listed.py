@@ -78,7 +78,11 @@ class _Chunk(NamedTuple):
             return design_rows(core, self._all_rows(), mode)
         place = mode - (mode > self.mode)
         if core.ndim == 1:
-            others = *self.rows[:place], *self.rows[place + 1 :], (self.shared * core[None])[:, None]
+            others = (
+                *self.rows[:place],
+                *self.rows[place + 1 :],
+                (self.shared * core[None])[:, None],
+            )
             rows = jnp.broadcast_to(_product(others), self.rows[0].shape)
             return rows.reshape(-1, len(core))
         each = functools.partial(design_rows, mode=place)
@@ -239,7 +243,7 @@ def _on_lists(kernel: Callable, split: Split | None, summed: bool) -> Callable:
 
 def _chunks(lists: Any, rank: Sequence[int]) -> Any:
     return jax.tree.map(
-        lambda column: column.reshape(-1, min(len(column), entry_chunk(rank))), lists
+        lambda column: column.reshape(-1, math.gcd(len(column), entry_chunk(rank))), lists
     )
 
 

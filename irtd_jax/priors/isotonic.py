@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.execution.branching import bounded_while
 from irtd_jax.observations.base import take
 
 
@@ -71,7 +72,7 @@ def _last_runs(rows: Array) -> tuple[Array, Array]:
             return first - step * pooled, step >> 1
 
         search = jnp.where(right, pairs + half - 1, half - 1), half >> 1
-        first = take(runs, jax.lax.while_loop(lambda s: s[1] > 0, bisected, search)[0])
+        first = take(runs, bounded_while(lambda s: s[1] > 0, bisected, search, levels)[0])
         mean = (after - take(before, first)) / jnp.maximum(places + 1 - first, 1).astype(fit.dtype)
         better = right & (mean > last)
         last, starts = jnp.where(better, mean, last), jnp.where(better, first, starts)
@@ -81,5 +82,5 @@ def _last_runs(rows: Array) -> tuple[Array, Array]:
         fit = jnp.where(right, jnp.maximum(fit, level), jnp.minimum(fit, level))
         return last, starts, fit, 2 * half
 
-    start = values, places, values, jnp.int32(1)
-    return jax.lax.fori_loop(0, (rows.shape[1] - 1).bit_length(), merged, start)[:2]
+    start, levels = (values, places, values, jnp.int32(1)), (rows.shape[1] - 1).bit_length()
+    return jax.lax.fori_loop(0, levels, merged, start)[:2]

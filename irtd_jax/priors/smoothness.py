@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec as P
 
+from irtd_jax.execution import linalg
 from irtd_jax.execution.branching import when
 from irtd_jax.observations.base import take
 from irtd_jax.observations.even import Grams, diagonal_rows, times_rows
@@ -246,8 +247,10 @@ def smooth_rows(
 
     # A few steps from the factor as it was are enough: the outer iteration finishes the job.
     shortfall = right_side - row_products(factor)
-    tolerance, steps = (100 * float(jnp.finfo(rows.dtype).eps), 200) if exact else (0.03, 8)
-    correction, _ = jax.scipy.sparse.linalg.cg(
-        coupled, scaling * (dct(shortfall) - penalty * dct(factor)), tol=tolerance, maxiter=steps
-    )
+    shortfall = scaling * (dct(shortfall) - penalty * dct(factor))
+    if exact:  # with a derivative
+        tolerance = 100 * float(jnp.finfo(rows.dtype).eps)
+        correction, _ = jax.scipy.sparse.linalg.cg(coupled, shortfall, tol=tolerance, maxiter=200)
+    else:
+        correction = linalg.conjugate_gradients(coupled, shortfall, 0.03, 8)
     return factor + dct(scaling * correction, inverse=True)

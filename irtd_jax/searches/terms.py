@@ -19,7 +19,7 @@ from irtd_jax.engine.problem import Easing
 from irtd_jax.engine.search import Search
 from irtd_jax.engine.source import Sources
 from irtd_jax.engine.state import State
-from irtd_jax.execution.branching import either, when
+from irtd_jax.execution.branching import either, lightly_when
 from irtd_jax.likelihoods.base import deviance_gap
 from irtd_jax.likelihoods.working import Working
 from irtd_jax.searches import term_moves
@@ -114,7 +114,7 @@ class TermSearch(Search):
             misfit = _misfit(problem, old, report.terms, rival, report.losses)
             return _deficit(problem, report.terms, rival, misfit)
 
-        deficit = when(self.is_dropping, behind, 0 * self.deficit)
+        deficit = lightly_when(self.is_dropping, behind, 0 * self.deficit)
         pace = jnp.where(past > 1, self.deficit - deficit, np.inf)
         # Weights that follow the model flatter it, so a lead must outlast a few sweeps.
         decided = jnp.where(deficit < 0, calm | (past > 4), deficit >= COMPONENTS.patience * pace)
@@ -196,7 +196,7 @@ class TermSearch(Search):
         return (state.rank[0] <= self.ranks.most[0]) & self.has_reached(len(state.modes) - 1)
 
     def rounds_ahead(self) -> int:
-        return 1 if self.move == POLISH else 8
+        return 1 if self.move == POLISH else 2 if self.has_lingered(0) else 8
 
     def occupied(self, state: State) -> np.ndarray:
         weights = np.asarray(self.rival.weights)

@@ -24,7 +24,7 @@ from jax.typing import ArrayLike
 
 from irtd_jax.engine.source import Sources
 from irtd_jax.engine.state import State
-from irtd_jax.execution.branching import either, when
+from irtd_jax.execution.branching import either, lightly_when, when
 from irtd_jax.methods.auto import Auto
 from irtd_jax.searches.rules import SEARCH
 from irtd_jax.selection.fitter import Judge, TracedJudge, reopened_on
@@ -147,7 +147,8 @@ class Choosing(Run):
         best = either(leads, general, kept).at_iteration(state.iteration)
         running = 0 * best.status + Status.RUNNING.value
         best = best.replace(status=either(trial | failed, running, best.status))
-        best = when(decided & leads, refined, when(decided & ~leads, with_heavy_tails, best))
+        best = lightly_when(decided & ~leads, with_heavy_tails, best)
+        best = lightly_when(decided & leads, refined, best)
         # Near the sampling limit a trial can miss the signal that all the entries would show.
         lost = leads & (general.noises[0].variance > 1 / 2)
         current = when(failed | (ended & (lost | ~decided)), started, either(decided, best, state))

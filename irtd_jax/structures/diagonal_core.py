@@ -17,7 +17,7 @@ from irtd_jax.engine.source import Source, Sources, is_shared, modes_of, seen_ro
 from irtd_jax.engine.state import State
 from irtd_jax.engine.structure import RowProblems, Structure
 from irtd_jax.engine.sweep import Swept, after_sweep, sweep
-from irtd_jax.execution.branching import when
+from irtd_jax.execution.branching import lightly_when
 from irtd_jax.likelihoods.slice_statistics import stacked
 from irtd_jax.likelihoods.working import Working
 from irtd_jax.observations.averaged import AVERAGING_ERROR, Averaged, slice_loads
@@ -200,7 +200,7 @@ class DiagonalCore(Structure):
         far = normalised(problem, far)[0]
         losses = problem.losses(far)
         better = problem.objective(far, losses) < bar
-        return *when(~better, lambda _: (new, problem.losses(new)), (far, losses)), better
+        return *lightly_when(~better, lambda _: (new, problem.losses(new)), (far, losses)), better
 
     def row_problems(self, problem: CPProblem, model: Terms) -> RowProblems:
         def posed(_: Self, terms: Terms, n: int, grams: Array, targets: Array) -> RowProblem:
@@ -270,7 +270,7 @@ class DiagonalCore(Structure):
             return jnp.all(jnp.stack(bends) <= (1 + AVERAGING_ERROR) * change)
 
         fell = report.gain >= -1e-5 * jnp.abs(new.objective) / problem.variances[0]
-        return when(~fell, is_gentle, fell)
+        return lightly_when(~fell, is_gentle, fell)
 
     def pruned(self, problem: CPProblem, state: State) -> State:
         """The terms that are left are sorted too, with the strongest first."""

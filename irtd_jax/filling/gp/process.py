@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 
+from irtd_jax.execution import back_end
 from irtd_jax.execution.program import Program
 from irtd_jax.filling.gp.bases import Prior
 from irtd_jax.filling.gp.conditional import Effort, Noisy, conditional
@@ -141,7 +141,7 @@ class Process:
             free = free | loose
             noisy = Noisy(loose / variance, evidence.values + np.sqrt(variance) * jitter)
         noise = rng.standard_normal(start.shape, start.dtype) if rng else None
-        solve: Any = conditional if jax.default_backend() == "cpu" else _on_device
+        solve: Any = conditional if back_end.is_cpu() else _on_device
         kinds = self.grid.kinds
         return solve(self.prior, start, free, noise, noisy, effort, evidence.power, kinds=kinds)
 
