@@ -223,7 +223,8 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add(
         "names",
         nargs="*",
-        help=f"any of {', '.join(BENCHMARKS)} (default: all, the last only on an accelerator); with --against, any of "
+        help=f"any of {', '.join(BENCHMARKS)} (default: all, the last only on an accelerator); "
+        "with --against, any of "
         f"{', '.join(revision.JOBS)} (default: all but the last two)",
     )
     add("--against", metavar="REV", help="compare this checkout with a git revision instead")

@@ -17,6 +17,7 @@ from irtd_jax.likelihoods.slice_statistics import GAUSSIAN_OVER_GEOMETRIC, safe_
 from irtd_jax.likelihoods.working import Model, Working
 from irtd_jax.observations import Given
 from irtd_jax.observations.base import inverse_root
+from irtd_jax.observations.even import by_row
 from irtd_jax.tucker import Tucker, inner, kept_definite, matmul
 from irtd_jax.updates.gauge import peaks_at_one
 
@@ -102,6 +103,7 @@ def projected(
     def solved(weights: Array, levels: Array) -> Rows:
         blank = with_rows(jnp.zeros((len(ones), len(mean)), core.dtype))
         grams, targets = raw.reweighted(values, weights).row_equations(core, blank, mode)
+        grams = by_row(grams)
         variances, own = (noise * levels) ** 2, jnp.where(scaled, levels, 1)
         pull = variances / own**2
         inverses = linalg.inverse(kept_definite(grams) + pull[:, None, None] * precision[None])
@@ -170,7 +172,7 @@ def projected_by_link(
 
     def solved(working: Working) -> Rows:
         grams, targets = working.data.row_equations(core, start.factors, mode)
-        variance = working.least_variance
+        grams, variance = by_row(grams), working.least_variance
         if not likelihood.NORMALISED:
             variance = inner(working.residual, working.residual) / data.sampling.total + 1e-12
         inverses = linalg.inverse(kept_definite(grams) + variance * precision[None])

@@ -15,6 +15,7 @@ from irtd_jax.engine.state import State
 from irtd_jax.observations import Given
 from irtd_jax.observations.base import Sampling
 from irtd_jax.searches.rules import SEARCH
+from irtd_jax.searches.term_moves import COMPONENTS
 from irtd_jax.structures.full_core import LONG_LIST
 from irtd_jax.tucker import Tucker
 from irtd_jax.updates.noise import degrees_of_freedom
@@ -54,12 +55,12 @@ class CapacityPlan:
     guessed_from: float = 4e6  # from here a round lasts as long as a compile that may be wasted
     averaged_from: float = 4e6  # from here the mask's mean outweighs a compile that may be wasted
     averaged_flops: float = 2e8  # the same for CP, whose iterations are many more
-    # Of an iteration of Tucker and of CP: from here growth may be tested on unseen entries.
-    costly_flops: tuple[float, float] = 4e9, 1e8
     # From here CP's search outweighs a Tucker fit: on a CPU, and (not measured) on an accelerator.
     compressed_from: tuple[float, float] = 4e6, 4e8
     compressed_row: int = 1000  # for each factor row, below which the rows cost most of a sweep
-    averaged_ample: int = 20  # observations for each free number, below which it seldom serves
+    ample: int = 20  # observations for each free number, below which those two seldom serve
+    # Of an iteration of Tucker and of CP: from here growth may be tested on unseen entries.
+    costly_flops: tuple[float, float] = 4e9, 1e8
 
     def first(self, given: Given, ranks: RankRange) -> tuple[int, ...]:
         """Room for `Auto`'s start: more where there are values enough for it to use more."""
@@ -104,22 +105,31 @@ class CapacityPlan:
         """Whether to try the equations of `observations.averaged` for a source of this state."""
         if given.listed or not state.structure.MAY_AVERAGE or state.search.ranks.whole:
             return False
-        free = degrees_of_freedom(state.rank.clip(SEARCH.least_start), sampling.lengths)
-        needed, likelihoods = self.averaged_ample * free, [n.likelihood for n in state.noises]
+        rank = state.rank.clip(SEARCH.least_start)
+        likelihoods = [noise.likelihood for noise in state.noises]
         if not state.structure.DESCENDS:
             plain = not any(likelihood.reweights for likelihood in likelihoods)
-            return plain and given.work >= self.averaged_from and bool(sampling.total >= needed)
+            return plain and given.work >= self.averaged_from and self.is_ample(rank, sampling)
         # A row's Gram matrix strays from the mean's by about √((1 − p) R / its observations).
-        ample = bool(sampling.total >= needed * (1 - sampling.fraction) / 4)
+        ample = self.is_ample(rank, sampling, (1 - sampling.fraction) / 4)
         costly = iteration_flops(given.shape, given.work, state.capacity) >= self.averaged_flops
         return ample and costly and all(likelihood.QUADRATIC for likelihood in likelihoods)
 
     def may_overfit(self, state: State, sampling: Sampling, entries: float) -> bool:
-        """Whether a fit is costly, and has enough free numbers to learn much of the noise."""
-        flops = iteration_flops(_lengths(state), entries, state.rank)
-        costly = flops >= self.costly_flops[len(state.rank) == 1]
-        free = degrees_of_freedom(state.rank, sampling.lengths)
-        return costly and bool(sampling.total < self.averaged_ample * free)
+        """Whether a fit is costly, and has enough free numbers to learn much of the noise, or so
+        many terms that it would never settle."""
+        is_cp = len(state.rank) == 1
+        costly = (
+            iteration_flops(_lengths(state), entries, state.rank.tolist())
+            >= self.costly_flops[is_cp]
+        )
+        many = is_cp and state.rank[0] >= 2 * COMPONENTS.many
+        return bool(costly and (many or not self.is_ample(state.rank, sampling)))
+
+    def is_ample(self, rank: Any, sampling: Sampling, share: Any = 1) -> bool:
+        """Whether there are many observations, or that ``share`` of many, for each free number."""
+        free = degrees_of_freedom(rank, sampling.lengths)
+        return bool(sampling.total >= share * self.ample * free)
 
     def waste(self, state: State, entries: float) -> tuple[tuple[int, ...], float]:
         """The capacity that a pruned core could shrink to, and the work saved in an iteration."""

@@ -18,9 +18,8 @@ from irtd_jax.solver import controls
 from irtd_jax.status import STRETCH, Diverged
 from irtd_jax.structures.terms import term_charge
 from irtd_jax.updates.growth import SPARSE
-from irtd_jax.updates.noise import degrees_of_freedom
 
-LONGEST_COMPRESSION = 2 * STRETCH  # iterations: CP's search on the data takes no fewer
+LONGEST_COMPRESSION = 4 * STRETCH  # iterations: where it needs more, CP's own search is no slower
 
 
 def suits(runner: Runner, sources: Sources, state: State) -> bool:
@@ -31,7 +30,8 @@ def suits(runner: Runner, sources: Sources, state: State) -> bool:
     if len(sources) > 1 or len(state.rank) > 1 or job.given.work < least:
         return False
     plain = job.method.family.QUADRATIC and not state.noises[0].likelihood.reweights
-    ample = sampling.fraction >= SPARSE and _is_ample(np.full(len(job.shape), LADDER[0]), sampling)
+    rank = np.minimum(LADDER[0], sampling.lengths)
+    ample = sampling.fraction >= SPARSE and PLAN.is_ample(rank, sampling)
     return bool(plain and ample and np.count_nonzero(sampling.lengths > 1) > 2)
 
 
@@ -54,18 +54,13 @@ def searched(runner: Runner, sources: Sources, state: State) -> State:
 
 def _agrees(found: State, refined: State, sampling: Sampling) -> bool:
     """Whether the RSS on the data is that in the compressed tensor, to within what could change
-    the search's mind: the charge for a term; or where none may be added, the weakest one's worth."""
+    the search's mind: a term's charge, or where none may be added, the weakest one's worth."""
     (before,), (after,), rank = found.noises, refined.noises, int(refined.rank[0])
     gap = sampling.total * abs((before.error / after.scale) ** 2 - (after.error / after.scale) ** 2)
     bar = refined.method.strength * term_charge(sampling.lengths) * after.variance
     if rank >= refined.search.ranks.most[0]:
         bar = max(bar, sampling.fraction * abs(refined.model.cores[0][rank - 1]) ** 2)
     return bool(gap <= bar and found.rank[0] == rank)
-
-
-def _is_ample(rank: np.ndarray, sampling: Sampling) -> bool:
-    rank = np.minimum(rank, sampling.lengths)
-    return bool(sampling.total >= SEARCH.ample * degrees_of_freedom(rank, sampling.lengths))  # type: ignore[arg-type]
 
 
 def _compressed(runner: Runner, sources: Sources) -> Compressed | None:
@@ -84,7 +79,7 @@ def _compressed(runner: Runner, sources: Sources) -> Compressed | None:
     def goes_on(state: State) -> bool:
         # Once its rank is held, more iterations would only turn the bases a little.
         turning = is_held(state) and state.iteration >= STRETCH
-        return _is_ample(np.asarray(state.rank), sampling) and not turning
+        return PLAN.is_ample(state.rank, sampling) and not turning
 
     own = dataclasses.replace(job, method=with_dtype(method, job.dtype), ranks=ranks)
     tucker = Runner(own.alone, None, None)

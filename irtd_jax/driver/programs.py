@@ -1,5 +1,6 @@
 """The programs that the driver calls. States cross the boundary as NumPy arrays."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -20,6 +21,7 @@ from irtd_jax.observations import Given, Observations, Split
 from irtd_jax.observations.base import Sampling
 from irtd_jax.solver import loop
 from irtd_jax.status import STRETCH, History
+from irtd_jax.structures.full_core import is_long_list
 
 T = TypeVar("T")
 
@@ -123,6 +125,20 @@ ITERATIONS = Program(_replicated(_iterate), OPTIMISED)
 def iterate(sources: Sources, state: State, tol: Any, stop: Any) -> tuple[State, History]:
     """At most a `STRETCH` of iterations."""
     return ITERATIONS.on_host(sources, state, tol, stop)
+
+
+def _fibre_orders(sources: Sources) -> tuple[Array, ...]:
+    return sources[0].data.fibre_orders()  # type: ignore[attr-defined]
+
+
+def for_growth(sources: Sources, state: State) -> Sources:
+    """The ``sources`` with what every round would work out again: a long list's sorts, which are
+    two fifths of a Tucker round."""
+    data: Any = sources[0].data
+    if len(state.rank) == 1 or not is_long_list(data):
+        return sources
+    data = dataclasses.replace(data, orders=on_devices(_fibre_orders, sources))
+    return (sources[0].replace(data=data),)
 
 
 def grow(sources: Sources, state: State) -> State:

@@ -50,6 +50,7 @@ class Runner:
         self.is_new = False  # whether the last start was of shapes that had yet to be compiled
         self.ordered: Array | None = None  # the modes that the last round left ordered
         self._splits: tuple = (None,)  # the sources that were last split, and their two parts
+        self._sorted: tuple = (None,)  # those that last had a round, and as rounds take them
 
     def start(self, sources: Sources, general: bool, iteration: int = 0) -> State:
         """A cold start. The Gaussian's state is lean: it lacks what the general model needs."""
@@ -65,8 +66,7 @@ class Runner:
         The iterations depend on which modes that round will find ordered. Unless an earlier fit
         has told, guessing that none is pays only where the round takes long.
         """
-        state = self._averaged(sources, self._with_room(state))
-        programs.prepare(programs.grow, sources, state)
+        programs.prepare(programs.grow, self._sorted[1], state)
         if self.ordered is not None or self.joint.work >= PLAN.guessed_from:
             state = state if self.ordered is None else state.replace(ordered=self.ordered)
             stop = self.job.dtype.type(0), np.int32(0)
@@ -99,10 +99,7 @@ class Runner:
         last = int(state.iteration) + job.max_iter if last is None else last
         while not state.done and state.iteration < last:
             if state.due:
-                with self._foreseeing(state):
-                    if self.is_new and state.is_starting and not job.sharded:
-                        self._prepare(sources, state)
-                    state, new_leg = self._grow(sources, state), True
+                state, new_leg = self._grow(sources, state), True
                 continue
             if isinstance(self.callback, Checkpoints):
                 state, wasted = self._along(self.callback, new_leg, state, wasted)
@@ -163,8 +160,16 @@ class Runner:
         return self.resized(state, PLAN.for_growth(state, self.joint.work, self.joint.ceiling))
 
     def _grow(self, sources: Sources, state: State) -> State:
+        if self._sorted[0] is not sources:
+            self._sorted = sources, programs.for_growth(sources, state)
         state = self._with_room(state)
-        grown = programs.call(programs.grow, sources, self._averaged(sources, state))
+        # A Tucker round's short cuts have no check of their own, so one refusal ends them.
+        trusted = state.structure.DESCENDS or not self.averaging.since
+        tried = self._averaged(sources, state) if trusted else state
+        with self._foreseeing(state):
+            if self.is_new and state.is_starting and not self.job.sharded:
+                self._prepare(sources, tried)
+            grown = programs.call(programs.grow, self._sorted[1], tried)
         self.ordered = grown.ordered
         return grown.replace(averaged=None, solves=state.solves)
 

@@ -37,11 +37,12 @@ def platform(arrays: Iterable[Any] = ()) -> str:
     ...     platform()
     'cpu'
     """
-    for x in arrays:
-        if isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and x.committed:
-            return next(iter(x.sharding.device_set)).platform
+    concrete = (
+        x for x in arrays if isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
+    )
+    chosen: Any = next((device for x in concrete if x.committed for device in x.devices()), None)
     settings: Any = jax.config
-    chosen = _platform.value or settings.jax_default_device or jax.default_backend()
+    chosen = chosen or _platform.value or settings.jax_default_device or jax.default_backend()
     return getattr(chosen, "platform", chosen)
 
 

@@ -1,7 +1,7 @@
 """Branches and loops that suit the device.
 
-`when` stays a branch under ``vmap``, where ``lax.cond`` would always run both sides. But a GPU reads
-the predicate of each ``cond`` and of each ``while`` on the host, which costs more than light work.
+`when` stays a branch under ``vmap``, where ``lax.cond`` would always run both sides. But a GPU
+reads the predicate of each ``cond`` and ``while`` on the host, which costs more than light work.
 """
 
 from collections.abc import Callable

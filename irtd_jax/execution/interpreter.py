@@ -215,7 +215,7 @@ class _Plan:
             return step._replace(in_place={0: functools.partial(function, copy=None)}), True
         is_choice = name == "select_n" and out.dtype.kind == "f" and ins[0].shape == out.shape
         if is_choice and 2 in alike and rules.is_zero(self.values[operands[1]]):
-            over = {1: functools.partial(rules.masked, in_place=True)}
+            over: Any = {1: functools.partial(rules.masked, in_place=True)}
             return step._replace(function=rules.masked, operands=operands[::2], in_place=over), True
         if name == "reduce_sum" and not out.shape and operands[0] in self.products:
             pair = self.products[operands[0]]

@@ -16,10 +16,6 @@ from irtd_jax.observations.dense import Dense
 from irtd_jax.observations.even import Even
 from irtd_jax.tucker import Factors, Tucker, expand, hermitian, matmul, unfold
 
-# How far a step's true curvature may lie from that under the mask's mean, as a share of it. It is
-# also the share of the error that such a step leaves.
-AVERAGING_ERROR = 0.6
-
 
 class Averaged(NamedTuple):
     """Answers the solver's equations as ``data`` would, were its mask even about ``anchor``."""
@@ -53,11 +49,10 @@ class Averaged(NamedTuple):
         return self.data.squared_change(self.residual, core, factors)
 
 
-def slice_loads(data: Dense) -> Factors | None:
-    """`Averaged.loads`, for data that has weights."""
-    if not data.weighted:
-        return None
-    pairs = zip(data.slice_sums(data.mask), data.sampling.lengths, strict=True)
+def slice_loads(data: Dense) -> Factors:
+    """`Averaged.loads`: each slice's sum of weights, over its mode's mean."""
+    totals = data.slice_sums(data.mask) if data.weighted else data.sampling.counts
+    pairs = zip(totals, data.sampling.lengths, strict=True)
     return [sums * (length / data.sampling.total) for sums, length in pairs]
 
 

@@ -37,12 +37,19 @@ def scramble(columns: Sequence[Array]) -> Array:
     return mixed
 
 
-def fibre_pairs(mode: int, indices: Sequence[Array], values: Array, mask: Array) -> FibrePairs:
-    """Group the observed entries by their fibre along ``mode``."""
+def fibre_order(mode: int, indices: Sequence[Array], mask: Array) -> Array:
+    """The places (M,) of the observed entries by their fibre along ``mode``, and then the rest."""
+    others = [column for k, column in enumerate(indices) if k != mode]
+    return sorting_order(jnp.where(mask > 0, scramble(others) >> 1, np.uint32(2**32 - 1)), 32)
+
+
+def fibre_pairs(
+    mode: int, indices: Sequence[Array], values: Array, mask: Array, order: Array | None = None
+) -> FibrePairs:
+    """Group the observed entries by their fibre along ``mode``, whose ``order`` may be known."""
     others = [column for k, column in enumerate(indices) if k != mode]
     places = jnp.arange(len(values), dtype=np.int32)
-    key = jnp.where(mask > 0, scramble(others) >> 1, np.uint32(2**32 - 1))
-    order = sorting_order(key, 32)
+    order = fibre_order(mode, indices, mask) if order is None else order
     follows = (take(mask, order) > 0) & (places > 0)
     for column in (take(column, order) for column in others):
         follows &= column == jnp.roll(column, 1)

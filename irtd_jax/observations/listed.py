@@ -24,7 +24,7 @@ from irtd_jax.observations.base import (
 )
 from irtd_jax.observations.column_pairs import as_matrices, pair_count, pair_products
 from irtd_jax.observations.even import Grams
-from irtd_jax.observations.fibres import fibre_pairs, fibre_products
+from irtd_jax.observations.fibres import fibre_order, fibre_pairs, fibre_products
 from irtd_jax.observations.mesh import Split, on_parts, sum_parts
 from irtd_jax.observations.scatter import add_rows
 from irtd_jax.observations.tiles import Tiling, plan_tiles, tiled
@@ -120,6 +120,13 @@ class Listed(Observations):
 
     indices: tuple[Array, ...]  # one (M,) array for each mode
     tiling: Tiling = dataclasses.field(metadata={"static": True})
+    orders: tuple[Array, ...] | None = None  # each mode's `fibre_order`, if they are kept
+
+    def fibre_orders(self) -> tuple[Array, ...]:
+        def kernel(lists: Any, _: None) -> tuple[Array, ...]:
+            return tuple(fibre_order(mode, *lists) for mode in range(len(self.shape)))
+
+        return self._on_lists(kernel, summed=False)((self.indices, self.mask), None)
 
     def slice_sums(self, residual: Any, of: Callable = itself) -> list[Array]:
         return _slice_sums(self.indices, of(residual), self.shape, self.split)
@@ -195,7 +202,7 @@ class Listed(Observations):
     def row_covariance(self, residual: Array, mode: int) -> Callable[[Array | None], Array]:
         length = self.shape[mode]
         sort = self._on_lists(lambda lists, _: fibre_pairs(mode, *lists), summed=False)
-        pairs = sort((self.indices, residual, self.mask), None)
+        pairs = sort((self.indices, residual, self.mask, self.orders and self.orders[mode]), None)
         energies = self.slice_sums(residual, squared)[mode]
         diagonal = jnp.minimum(self.sampling.fraction, 1) * energies[:, None]
 

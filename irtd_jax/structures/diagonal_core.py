@@ -20,7 +20,7 @@ from irtd_jax.engine.sweep import Swept, after_sweep, sweep
 from irtd_jax.execution.branching import lightly_when
 from irtd_jax.likelihoods.slice_statistics import stacked
 from irtd_jax.likelihoods.working import Working
-from irtd_jax.observations.averaged import AVERAGING_ERROR, Averaged, slice_loads
+from irtd_jax.observations.averaged import Averaged, slice_loads
 from irtd_jax.observations.base import take
 from irtd_jax.observations.even import Even, by_row
 from irtd_jax.priors.base import INDEPENDENT, Prior, RowProblem, Rows, row_products
@@ -35,11 +35,13 @@ from irtd_jax.structures.terms import (
     unshared_numbers,
 )
 from irtd_jax.tucker import Factors, Tucker, hermitian, inner, matmul, squared
+from irtd_jax.updates.noise import degrees_of_freedom
 
 SHARED_ROOT = 2.0  # stands for a shared mode's √I in the sources that are not charged for it
 # Added to a matrix's Σ √I. That sum is the very edge of its noise, which one draw in six passes. A
 # tensor's lies well beyond the edge, as would this matrix's were it given a third mode of length 1.
 MATRIX_MARGIN = 1.0
+PRIORS_COST = 0.1  # in σ², for each free number in one sweep
 HALF_SHARE = 4.0  # the x at which a term that was asked for feels half of the penalty
 
 
@@ -259,18 +261,11 @@ class DiagonalCore(Structure):
         return problem.fractions[:, 0] * jnp.stack(moves)
 
     def averaging_held(self, problem: CPProblem, new: State, change: Array, report: Any) -> Array:
-        """A spiky term can overshoot. But a prior on the rows can raise the objective too, so
-        the curvature along such a step is looked at."""
-
-        def is_gentle(_: Array) -> Array:
-            bends = []
-            for k, (data, working) in enumerate(zip(problem.arrays, problem.workings, strict=True)):
-                step = data.residual(*problem.own_model(report.terms, k)) - working.residual
-                bends.append(data.energy(data.standardised(step)))
-            return jnp.all(jnp.stack(bends) <= (1 + AVERAGING_ERROR) * change)
-
-        fell = report.gain >= -1e-5 * jnp.abs(new.objective) / problem.variances[0]
-        return lightly_when(~fell, is_gentle, fell)
+        """A spiky term can overshoot, and so raise the objective. A prior that compares rows is
+        not in that objective, and may itself cost a little of the fit of each free number."""
+        free = sum(degrees_of_freedom(new.rank, data.sampling.lengths) for data in problem.arrays)
+        rounding = 1e-5 * jnp.abs(new.objective) / problem.variances[0]
+        return report.gain >= -rounding - PRIORS_COST * free * jnp.any(new.ordered)
 
     def pruned(self, problem: CPProblem, state: State) -> State:
         """The terms that are left are sorted too, with the strongest first."""

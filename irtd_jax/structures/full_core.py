@@ -17,7 +17,7 @@ from irtd_jax.engine.structure import RowProblems, Structure
 from irtd_jax.engine.sweep import after_sweep, sweep
 from irtd_jax.likelihoods.slice_statistics import row_leverages, stacked, times_rows, unstacked
 from irtd_jax.observations import Observations
-from irtd_jax.observations.averaged import AVERAGING_ERROR, Averaged
+from irtd_jax.observations.averaged import Averaged
 from irtd_jax.observations.base import Sampling
 from irtd_jax.priors.base import Prior, RowProblem
 from irtd_jax.priors.combined import without_constraint
@@ -30,6 +30,9 @@ from irtd_jax.updates.pruning import live_slices, truncate
 
 CORE_STEPS = 2  # of MFISTA: the factors move next, so a more exact core would be wasted
 LONG_LIST = 500_000  # entries, from which the core's Hessian is nearly scalar: one step will do
+# How far a step's true curvature may lie from that under the mask's mean, as a share of it. It is
+# also the share of the error that such a step leaves.
+AVERAGING_ERROR = 0.6
 
 
 @dataclasses.dataclass(frozen=True)

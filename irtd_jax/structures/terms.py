@@ -109,7 +109,7 @@ def offset_count(sources: int) -> int:
     return sources if sources > 1 else 0
 
 
-def term_charge(lengths: np.ndarray) -> float:
+def term_charge(lengths: Array) -> float:
     """w / κσ² = (Σ_n √I_n)² / 4, for a lone tensor whose modes have these ``lengths``."""
     return float(np.sqrt(lengths).sum() ** 2 / 4)
 

@@ -9,6 +9,7 @@ from experiments.problems.cases import corrupt, relative_error, tucker_tensor
 from irtd_jax.driver import capacity, programs, runner
 from irtd_jax.observations import observe
 from irtd_jax.observations.averaged import Averaged
+from irtd_jax.observations.even import by_row
 from irtd_jax.tucker import Tucker
 from tests.updates import naive
 
@@ -36,8 +37,10 @@ def test_on_a_full_array_the_equations_are_the_exact_ones():
     h = naive.kronecker(factors)
     assert_allclose(naive.vec(equations.normal(core, factors)), h.T @ h @ naive.vec(core), 1e-4)
     for mode in range(core.ndim):
-        found = equations.row_equations(core, factors, mode)
-        for ours, wanted in zip(found, naive.row_equations(case, mode), strict=True):
+        grams, targets = equations.row_equations(core, factors, mode)
+        for ours, wanted in zip(
+            (by_row(grams), targets), naive.row_equations(case, mode), strict=True
+        ):
             assert_allclose(ours, wanted, atol=1e-4 * np.abs(wanted).max())
 
 
@@ -56,7 +59,7 @@ def test_a_block_of_holes_sends_the_fit_back_to_the_mask_itself(monkeypatch):
     truth, data, _ = corrupt(tucker_tensor(SHAPE, RANK), 0.2, 20)
     data[:42, :42] = np.nan
     exact, fit, verdicts = both_fits(data, monkeypatch)
-    assert verdicts[-1] is None and any(v is not None and not v for v in verdicts)
+    assert None in verdicts and 1 <= sum(v is not None and not v for v in verdicts) <= 5
     assert fit.rank == exact.rank and len(fit.history.error) == fit.iterations
     assert relative_error(fit.reconstruct(), truth) < 1.05 * relative_error(
         exact.reconstruct(), truth

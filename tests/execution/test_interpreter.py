@@ -286,3 +286,51 @@ def test_an_ordinary_fit_compiles_nothing(compiles, likelihood, listed):
     assert fit.ordered_modes == (0,) and np.isfinite(np.asarray(fit.std([[0, 0, 0]]))).all()
     assert np.corrcoef(np.ravel(fit.reconstruct()), eta.ravel())[0, 1] > 0.8
     assert compiles == []
+
+
+SUMS = {
+    "leading": lambda x: x.sum(axis=0),
+    "transposed": lambda x: x.T.sum(axis=1),
+    "whole": lambda x: x[:, 1:].sum(),
+    "of squares": lambda x: (x * x).sum(),
+    "of a view's squares": lambda x: (x[:, 1:] ** 2).sum(),
+    "running": lambda x: x.cumsum(axis=0)[-1],
+}
+
+
+@pytest.mark.parametrize("total", SUMS.values(), ids=SUMS)
+def test_a_long_float32_sum_does_not_drift(total):
+    x = np.full((10**6 + 7, 3), 0.1, np.float32)
+    (found,) = Block(jax.make_jaxpr(total)(x))(x)
+    assert found.dtype == x.dtype
+    np.testing.assert_allclose(found, total(x.astype(float)), rtol=2e-6)
+
+
+def test_writing_in_place_spares_the_arguments_and_whatever_is_read_again():
+    def filled(x, mask):
+        def write(carry, k):
+            first, second = carry
+            row = jnp.where(mask[k], 2 * x[k], 0)[None]
+            first = lax.dynamic_update_slice_in_dim(first, row, k, 0)
+            return (first, lax.dynamic_update_slice_in_dim(second, row, k, 0)), second[k]
+
+        doubled = x + x
+        return *jax.tree.leaves(lax.scan(write, (x, doubled), jnp.arange(3))), doubled
+
+    rng = np.random.default_rng(0)
+    mask = rng.random((3, 4000)) < 0.5
+    x = np.where(mask, rng.normal(size=mask.shape), np.nan).astype(np.float32)
+    block, before = Block(jax.make_jaxpr(filled)(x, mask)), x.copy()
+    for found, wanted in zip(
+        block(x, mask), filled(jnp.asarray(x), jnp.asarray(mask)), strict=True
+    ):
+        np.testing.assert_array_equal(found, wanted)
+    np.testing.assert_array_equal(x, before)
+
+
+@pytest.mark.parametrize("rows", [61, 2003])
+def test_a_large_product_in_pieces_is_the_product(rows):
+    rng = np.random.default_rng(0)
+    a, b = (rng.standard_normal(s, np.float32) for s in ((rows, 600), (600, 1001)))
+    (found,) = Block(jax.make_jaxpr(jnp.matmul)(a, b))(a, b)
+    np.testing.assert_allclose(found, a.astype(float) @ b, atol=1e-3)

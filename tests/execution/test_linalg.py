@@ -11,7 +11,9 @@ import pytest
 from jax.test_util import check_grads
 
 import irtd_jax as irtd
-from irtd_jax.execution import linalg
+from irtd_jax.execution import back_end, linalg
+from irtd_jax.observations.even import Even
+from irtd_jax.updates.factor_rows import solve_even_rows
 
 
 def lapack_batches(function, *arrays):
@@ -72,3 +74,26 @@ def test_first_and_second_derivatives_match_finite_differences(function):
     with jax.enable_x64():
         matrices = definite(np.random.default_rng(0), 2, 3, np.complex128)
         check_grads(jax.jit(lambda a: function(a + a.conj().mT)), (matrices,), 2, ["rev"])
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("tol", [0.0, 0.2, 2.0])
+def test_a_few_conjugate_gradients_are_jaxs_own(platform, tol):
+    rng = np.random.default_rng(0)
+    matrix, b = jax.numpy.asarray(definite(rng, 1, 12, np.complex64)[0]), np.ones(12, np.complex64)
+    with back_end.tracing_for(platform):
+        found = linalg.conjugate_gradients(lambda x: matrix @ x, b, tol, 6)
+    wanted = jax.scipy.sparse.linalg.cg(matrix, b, tol=tol, maxiter=6)[0]
+    np.testing.assert_allclose(found, wanted, atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_rows_whose_grams_are_multiples_of_one_are_solved_together(dtype):
+    rng, sizes = np.random.default_rng(0), np.geomspace(1, 1e4, 6)
+    gram = (definite(rng, 1, 6, dtype)[0] * np.outer(sizes, sizes)).astype(dtype)
+    shares, ridge = np.float32([0, 0.01, 1, 7]), np.diag(rng.random(6) + 1).astype(dtype)
+    targets = ((shares > 0)[:, None] * definite(rng, 1, 6, dtype)[0, :4] * sizes).astype(dtype)
+    wanted = np.linalg.solve(shares[:, None, None] * gram + ridge + 0j, targets[..., None])[..., 0]
+    start = (1.1 * (wanted if dtype is np.complex64 else wanted.real) + 1 / sizes).astype(dtype)
+    found = solve_even_rows(Even(shares, gram), targets, ridge, start)
+    np.testing.assert_allclose(found * sizes, wanted * sizes, rtol=1e-3, atol=1e-3)

@@ -94,12 +94,12 @@ def test_a_list_tiled_in_bands_gives_the_same_sums(monkeypatch):
     jax.tree.map(assert_close, found, wanted)
 
 
-def test_an_accelerators_sizes_give_the_same_sums(monkeypatch):
+def test_an_accelerators_sizes_give_the_same_sums():
     case = naive.random_case(6, (13, 30, 29), (2, 13, 3), missing=0.1)
     wanted = kernels(as_dense(case), case.core, case.factors)
-    monkeypatch.setattr(back_end, "CPU", back_end.ACCELERATOR)
     assert case.mask.sum() > 2**13
-    jax.tree.map(assert_close, kernels(as_listed(case), case.core, case.factors), wanted)
+    with back_end.tracing_for("gpu"):
+        jax.tree.map(assert_close, kernels(as_listed(case), case.core, case.factors), wanted)
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)

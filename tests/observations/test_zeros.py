@@ -4,6 +4,7 @@ import pytest
 import irtd_jax as irtd
 from irtd_jax.execution.program import Program
 from irtd_jax.observations import observe
+from irtd_jax.observations.even import by_row
 from irtd_jax.observations.given import GivenListWithZeros
 
 
@@ -22,7 +23,8 @@ def test_the_kernels_are_those_of_the_dense_array(rank, kind):
     def kernels(data, own, other):
         residual = data.residual(*own)
         found = [data.scale, data.energy(residual), data.row_products(residual, *other, 1)]
-        found += [*data.row_equations(*own, 0), *data.row_equations(*own, 2)]
+        for grams, targets in (data.row_equations(*own, mode) for mode in range(3)):
+            found += [by_row(grams), targets]
         return found + ([data.adjoint(residual, other[1]), data.normal(*own)] if rank[1:] else [])
 
     given = GivenListWithZeros(array[array != 0], np.argwhere(array), None, None, shape)
