@@ -59,8 +59,7 @@ class CapacityPlan:
     compressed_from: tuple[float, float] = 4e6, 4e8
     compressed_row: int = 1000  # for each factor row, below which the rows cost most of a sweep
     ample: int = 20  # observations for each free number, below which those two seldom serve
-    # Of an iteration of Tucker and of CP: from here growth may be tested on unseen entries.
-    costly_flops: tuple[float, float] = 4e9, 1e8
+    costly: float = 4e9  # flops of a Tucker iteration, from which growth may be tested
 
     def first(self, given: Given, ranks: RankRange) -> tuple[int, ...]:
         """Room for `Auto`'s start: more where there are values enough for it to use more."""
@@ -110,21 +109,21 @@ class CapacityPlan:
         if not state.structure.DESCENDS:
             plain = not any(likelihood.reweights for likelihood in likelihoods)
             return plain and given.work >= self.averaged_from and self.is_ample(rank, sampling)
-        # A row's Gram matrix strays from the mean's by about √((1 − p) R / its observations).
-        ample = self.is_ample(rank, sampling, (1 - sampling.fraction) / 4)
+        # The fewer the holes, the less a row's Gram matrix can stray from the mean's.
+        ample = self.is_ample(rank, sampling, (1 - sampling.fraction) ** 3)
         costly = iteration_flops(given.shape, given.work, state.capacity) >= self.averaged_flops
         return ample and costly and all(likelihood.QUADRATIC for likelihood in likelihoods)
 
     def may_overfit(self, state: State, sampling: Sampling, entries: float) -> bool:
         """Whether a fit is costly, and has enough free numbers to learn much of the noise, or so
-        many terms that it would never settle."""
-        is_cp = len(state.rank) == 1
-        costly = (
-            iteration_flops(_lengths(state), entries, state.rank.tolist())
-            >= self.costly_flops[is_cp]
-        )
-        many = is_cp and state.rank[0] >= 2 * COMPONENTS.many
-        return bool(costly and (many or not self.is_ample(state.rank, sampling)))
+        many terms that it would never settle. Scarce data has no entries to spare for a test."""
+        rank, many = state.rank.tolist(), COMPONENTS.many
+        if len(rank) == 1:
+            costly, endless = rank[0] >= many, rank[0] >= 2 * many
+        else:
+            costly, endless = iteration_flops(_lengths(state), entries, rank) >= self.costly, False
+        spare = costly and self.is_ample(state.rank, sampling, SEARCH.scarce / self.ample)
+        return spare and (endless or not self.is_ample(state.rank, sampling))
 
     def is_ample(self, rank: Any, sampling: Sampling, share: Any = 1) -> bool:
         """Whether there are many observations, or that ``share`` of many, for each free number."""

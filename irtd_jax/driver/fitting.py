@@ -12,7 +12,7 @@ import numpy as np
 
 from irtd_jax import cautions
 from irtd_jax.driver import accuracy, compression, diagnostics, misfit, programs
-from irtd_jax.driver.capacity import PLAN
+from irtd_jax.driver.costly import CostlySearch
 from irtd_jax.driver.job import Joint
 from irtd_jax.driver.runner import Callback, Runner
 from irtd_jax.engine.source import Sources
@@ -20,11 +20,10 @@ from irtd_jax.engine.state import State
 from irtd_jax.execution import compiling
 from irtd_jax.execution.ledger import running
 from irtd_jax.fit import Fit
-from irtd_jax.selection import early_stopping, noise_model, path, score
+from irtd_jax.selection import noise_model, path, score
 from irtd_jax.selection.path import Trial, Veto
 from irtd_jax.selection.run import Run
 from irtd_jax.selection.scarce_data import ProgressCheck
-from irtd_jax.selection.stopping import STOPPING
 from irtd_jax.solver.result import described, mean_weight
 from irtd_jax.status import Diverged, Status
 
@@ -121,16 +120,14 @@ class Fitting:
         if start is None and compression.suits(runner, sources, state):
             state = compression.searched(runner, sources, state)
         check = ProgressCheck(runner, sources, functools.cache(job.deviation))
-        samplings = runner.samplings
+        samplings, watched = runner.samplings, CostlySearch(runner, sources)
 
         def converge(run: Run, seen: Sources, proceed: Callable[[State], bool]) -> State:
             state, tol = run.running, float(run.tolerance(np.float64(job.tol)))  # type: ignore[arg-type]
             if seen is not sources:
                 return runner.converge(seen, state, tol, job.max_iter, proceed, trial=True)
             runner.samplings = samplings
-            state = self._on_all(
-                sources, state, tol, lambda s: proceed(s) and not check.is_stuck(s)
-            )
+            state = watched.converge(state, tol, lambda s: proceed(s) and not check.is_stuck(s))
             stuck, check.stuck = check.stuck, False
             return state.replace(status=np.int32(Status.STUCK)) if stuck else state
 
@@ -142,45 +139,6 @@ class Fitting:
             state = converge(Run(state), sources, lambda _: True)
         runner.samplings = samplings
         return state
-
-    def _on_all(
-        self, sources: Sources, state: State, tol: float, proceed: Callable[[State], bool]
-    ) -> State:
-        """`Runner.converge` on all the observations, with early stopping if it proves costly."""
-        runner, job, doubted = self.runner, self.runner.job, False
-
-        def goes_on(state: State) -> bool:
-            nonlocal doubted
-            if not (going := proceed(state)) or not self._may_overfit(sources, state):
-                return going
-            # Shown as final, it has its noise model chosen now, and is not grown under two.
-            doubted = proceed(state.replace(status=converged))
-            return False
-
-        converged = np.int32(Status.CONVERGED)
-        state = runner.converge(sources, state, tol, job.max_iter, goes_on)
-        if not doubted:
-            return state
-        state, stopped = early_stopping.grown_while_it_pays(
-            runner, sources, state, tol, job.max_iter
-        )
-        if state.iteration >= job.max_iter:
-            return state
-        # The tenth may reveal more, where the penalty is a sound judge of it.
-        state = state.reopened(not stopped and early_stopping.is_white(runner, sources, state))
-        last = int(state.iteration) + STOPPING.refit
-        if not stopped or job.rough_tol == job.tol or last > job.max_iter:
-            return runner.converge(sources, state, tol, job.max_iter)
-        # To converge would be to overfit, so only a tol that the user gave asks for it.
-        return runner.converge(sources, state, tol, last).replace(status=converged)
-
-    def _may_overfit(self, sources: Sources, state: State) -> bool:
-        """Whether a costly search is about to go on, by a penalty that misjudges this noise."""
-        runner, joint = self.runner, self.runner.joint
-        if not state.due or joint.ranks.least.any() or runner.job.max_error:
-            return False
-        costly = PLAN.may_overfit(state, runner.samplings[0], joint.work)
-        return costly and not early_stopping.is_white(runner, sources, state)
 
     def _refit(self, sources: Sources, trial: Trial) -> tuple[Sources, State]:
         """Continue the best trial on all the observations, at the rank that it found."""

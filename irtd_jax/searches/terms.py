@@ -80,6 +80,7 @@ class TermSearch(Search):
             search=new.search.replace(rival=Terms.in_data_units(new)),
             iteration=new.iteration,
             status=new.status,
+            averaged=new.averaged,
         )
         return either(self.is_dropping, hidden, new)
 

@@ -18,10 +18,8 @@ from irtd_jax.status import STRETCH
 
 def is_white(fitter: Fitter, sources: Sources, state: State) -> bool:
     """Whether the residual is what the penalty assumes, so that its search may be trusted."""
-    if not all(source.family.QUADRATIC for source in sources):
-        return False
-    robust = any(np.any(noise.likelihood.discounts) for noise in state.noises)
-    return not (robust or fitter.call(fails, sources, state, Auto(), np.True_))
+    gaussian = all(source.family.QUADRATIC for source in sources)
+    return gaussian and not fitter.call(fails, sources, state, Auto(), np.True_)
 
 
 def grown_while_it_pays(

@@ -1,5 +1,6 @@
 """Large arrays are fitted under the mask's mean. Here a small one counts as large."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,9 +8,12 @@ from numpy.testing import assert_allclose
 import irtd_jax as irtd
 from experiments.problems.cases import corrupt, relative_error, tucker_tensor
 from irtd_jax.driver import capacity, programs, runner
+from irtd_jax.driver.job import checked_job
+from irtd_jax.engine.iteration import iterate
 from irtd_jax.observations import observe
 from irtd_jax.observations.averaged import Averaged
 from irtd_jax.observations.even import by_row
+from irtd_jax.searches.term_moves import DROP
 from irtd_jax.tucker import Tucker
 from tests.updates import naive
 
@@ -64,3 +68,14 @@ def test_a_block_of_holes_sends_the_fit_back_to_the_mask_itself(monkeypatch):
     assert relative_error(fit.reconstruct(), truth) < 1.05 * relative_error(
         exact.reconstruct(), truth
     )
+
+
+def test_a_refusal_while_a_term_is_being_dropped_ends_the_stretch():
+    data = np.ones((5, 5, 5))
+    fitter = runner.Runner(checked_job(data, None, irtd.CP(), 4, *[None] * 4).alone, None, None)
+    sources = fitter.joint.observe()
+    state = fitter.call(programs.grow, sources, fitter.start(sources, general=False))
+    spoilt = jax.tree.map(lambda part: np.full_like(part, 1e30), state.search.rival)
+    state = state.searching(move=np.int32(DROP), rival=spoilt).replace(averaged=np.True_)
+    new = fitter.call(iterate, sources, state, np.float32(0))
+    assert new.refused and new.iteration == state.iteration

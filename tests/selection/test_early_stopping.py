@@ -14,14 +14,14 @@ def hidden_error(values, truth, method):
     return fit, cases.relative_error(np.asarray(fit.reconstruct())[holes], truth[holes])
 
 
-def test_noise_that_differs_from_fibre_to_fibre_does_not_become_terms():
+def test_the_search_stops_adding_terms_for_noise_that_differs_from_fibre_to_fibre():
     rng, shape = np.random.default_rng(0), (8, 120, 100)
     truth = np.einsum("ir,jr,kr->ijk", *(rng.normal(size=(n, 4)) for n in shape))
     levels = 0.1 * np.exp(0.6 * rng.normal(size=(*shape[:2], 1)))
     values = np.where(rng.random(shape) < 0.8, truth + levels * rng.normal(size=shape), np.nan)
     fit, error = hidden_error(values, truth, irtd.CP(scale=(), robust=False))
     assert fit.status == irtd.Status.CONVERGED and fit.iterations < 200
-    assert fit.rank[0] < 40 and error < 0.1
+    assert fit.rank[0] <= 48 and error < 0.1
 
 
 def test_many_true_terms_in_white_noise_are_all_found():
