@@ -54,7 +54,7 @@ class CapacityPlan:
     large: float = 2e7  # from here the driver looks at every iteration
     guessed_from: float = 4e6  # from here a round lasts as long as a compile that may be wasted
     averaged_from: float = 4e6  # from here the mask's mean outweighs a compile that may be wasted
-    averaged_flops: float = 2e8  # the same for CP, whose iterations are many more
+    averaged_flops: float = 1.8e8  # the same for CP, whose iterations are many more
     # From here CP's search outweighs a Tucker fit: on a CPU, and (not measured) on an accelerator.
     compressed_from: tuple[float, float] = 4e6, 4e8
     compressed_row: int = 1000  # for each factor row, below which the rows cost most of a sweep

@@ -20,6 +20,7 @@ from irtd_jax.structures.terms import term_charge
 from irtd_jax.updates.growth import SPARSE
 
 LONGEST_COMPRESSION = 4 * STRETCH  # iterations: where it needs more, CP's own search is no slower
+WIDEST_AMONG_ZEROS = 24  # terms, at which a Tucker iteration is still worth only a few sweeps
 
 
 def suits(runner: Runner, sources: Sources, state: State) -> bool:
@@ -28,6 +29,10 @@ def suits(runner: Runner, sources: Sources, state: State) -> bool:
     least = PLAN.compressed_from[not back_end.is_cpu([job.values])]
     least = max(least, PLAN.compressed_row * sum(job.shape))
     if len(sources) > 1 or len(state.rank) > 1 or job.given.work < least:
+        return False
+    # A listed entry costs Tucker R^(N−1). It costs CP R², or R among unlisted zeros.
+    narrow = not sources[0].data.even or job.ranks.room[0] <= WIDEST_AMONG_ZEROS
+    if job.given.listed and not (len(job.shape) == 3 and narrow):
         return False
     plain = job.method.family.QUADRATIC and not state.noises[0].likelihood.reweights
     rank = np.minimum(LADDER[0], sampling.lengths)

@@ -57,7 +57,7 @@ def _by_cholesky(matrix: Array, targets: Array) -> Array:
 
 def _with_inverse(matrix: Array) -> tuple[Array, Array]:
     lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.asarray(np.eye(len(lower), dtype=lower.dtype))
+    identity = jnp.eye(len(lower), dtype=lower.dtype)  # custom_vmap can hold no constant
     return lower, jax.lax.linalg.triangular_solve(lower, identity, lower=True)
 
 
