@@ -166,8 +166,9 @@ class TermSearch(Search):
         grown = (tried.size > incumbent.size) & ~dropping
         kept = grown | (deficit < 0) | (incumbent.size == 0) | (move == POLISH)
         kept |= self.is_cutting(incumbent)
-        # Among many terms there is always one more to find, or a little more fit.
-        surplus = jnp.maximum(incumbent.size - COMPONENTS.many, 0)
+        # Among many terms there is always one more to find, or a little more fit. A given rank
+        # bounds that, and its cut is the better for it.
+        surplus = jnp.maximum(incumbent.size - COMPONENTS.many, 0) * (self.ranks.least[0] == 0)
         again = grown & (tried.size > incumbent.size + surplus // COMPONENTS.many)
         again |= dropping & kept & (tried.size < incumbent.size)
         again |= deficit < -(1 + surplus) * jnp.max(problem.charges / problem.variances[:, None])
