@@ -2,8 +2,9 @@
 
 import contextlib
 import functools
+import gc
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
 from typing import Any, ParamSpec, TypeVar
 
@@ -28,7 +29,7 @@ class _Interpreted:
         avals = jaxpr.in_avals
         require(len(avals) == traced.in_tree.num_leaves)
         require(all(isinstance(a.dtype, np.dtype) for a in (*avals, *jaxpr.out_avals)))
-        with one_blas_thread():
+        with one_blas_thread(), _uncollected():
             self._block = Block(jaxpr, outermost=True)
         self.unit = ledger.Unit(None, None, self._block.equations, avals)
         self._dtypes, self._results = [aval.dtype for aval in avals], traced.out_tree
@@ -62,7 +63,8 @@ class Program:
             self.traces += 1
             compiling.traced.set()
             compiling.announce(True)
-            with jax.numpy_dtype_promotion("standard"):  # a strict setting is for the caller's code
+            # A strict setting is for the caller's code.
+            with jax.numpy_dtype_promotion("standard"), _uncollected():
                 return function(*arguments, **named)
 
         self.traces, self._level, self._static = 0, level, static
@@ -82,37 +84,37 @@ class Program:
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         """The result as JAX arrays."""
-        with _where(leaves := self._dynamic(arguments, named)):
+        with _where((arguments, named)):
             if is_tracing():
                 return self._plain(*arguments, **named)
-            result, interpreted = self._run(arguments, named, leaves)
-        return jax.device_put(result, device_of(leaves)) if interpreted else result
+            result, interpreted = self._run(arguments, named)
+        return jax.device_put(result, device_of((arguments, named))) if interpreted else result
 
     def on_host(self, *arguments: Any, **named: Any) -> Any:
         """The result as NumPy arrays."""
-        with _where(leaves := self._dynamic(arguments, named)):
-            result = self._run(arguments, named, leaves)[0]
+        with _where((arguments, named)):
+            result = self._run(arguments, named)[0]
             # On a CPU there is nothing to copy, and `device_get` takes a tenth of a fit to say so.
             return jax.tree.map(np.asarray, result) if back_end.is_cpu() else jax.device_get(result)
 
     def prepare(self, *arguments: Any) -> None:
         """If a later call with arguments like these will be compiled, begin on another thread."""
-        with _where(leaves := self._dynamic(arguments, {})):
-            if (plan := self._plan(arguments, {}, leaves)) is None or plan.is_hot():
+        with _where(arguments):
+            if (plan := self._plan(arguments, {})) is None or plan.is_hot():
                 lowered = self._compiled.lower(*arguments)
                 job = compiling.compiler.submit(lowered.compile)
                 self._under_way[jax.tree.structure(arguments)] = job
 
-    def _run(self, arguments: tuple, named: dict, leaves: list[Any]) -> tuple[Any, bool]:
+    def _run(self, arguments: tuple, named: dict) -> tuple[Any, bool]:
         _keep_freed_memory()
         with ledger.in_a_call() as account:
-            if (plan := self._plan(arguments, named, leaves)) and plan.is_hot():
+            if (plan := self._plan(arguments, named)) and plan.is_hot():
                 account.paid(plan.unit)
             elif plan:
                 compiling.announce(False)
                 # A fault of the interpreter's costs a compile. One of the caller's is raised below.
                 with contextlib.suppress(Exception):
-                    return plan(leaves), True
+                    return plan(self._dynamic(arguments, named)), True
         if self._under_way and (job := self._under_way.pop(jax.tree.structure(arguments), None)):
             compiling.announce(True)
             job.exception()  # only waits: the call itself raises any error again
@@ -124,9 +126,9 @@ class Program:
         others = {name: x for name, x in named.items() if name not in self._static}
         return jax.tree.leaves((arguments, others))
 
-    def _plan(self, arguments: tuple, named: dict, leaves: list[Any]) -> _Interpreted | None:
+    def _plan(self, arguments: tuple, named: dict) -> _Interpreted | None:
         """The plan for this call, or None if it must be compiled."""
-        if not may_interpret(leaves):
+        if not may_interpret((arguments, named)):
             return None
         traced, found = self._plain.trace(*arguments, **named), None
         # Planning reads names that JAX does not promise to keep.
@@ -138,8 +140,21 @@ class Program:
         return found
 
 
-def _where(leaves: list[Any]) -> contextlib.AbstractContextManager[None]:
-    return back_end.tracing_for(back_end.platform(leaves))
+def _where(arrays: Any) -> contextlib.AbstractContextManager[None]:
+    only_cpus = jax.default_backend() == "cpu" and back_end.is_cpu()
+    return back_end.tracing_for("cpu" if only_cpus else back_end.platform(jax.tree.leaves(arrays)))
+
+
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """A trace makes many objects that all stay, and looking through them takes a fifth of it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @functools.cache

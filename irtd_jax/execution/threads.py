@@ -41,7 +41,8 @@ def product_in_pieces(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             np.matmul(rows, b, out=place)
 
-    list(_workers.map(piece, np.array_split(a, PIECES), np.array_split(out, PIECES)))
+    count = min(PIECES, 2 + len(a) // 256)  # each piece reads all of the other matrix
+    list(_workers.map(piece, np.array_split(a, count), np.array_split(out, count)))
     return result
 
 
