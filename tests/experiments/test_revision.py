@@ -4,7 +4,7 @@ import subprocess
 import pytest
 
 from experiments.speed import __main__ as benchmark
-from experiments.speed import revision
+from experiments.speed import agreement, revision
 
 # It answers every job with one number, so the error tells which tree ran.
 TOY = """
@@ -52,3 +52,16 @@ def test_the_trees_take_turns_and_medians_are_compared(checkout, monkeypatch):
 def test_an_unknown_revision_is_refused(checkout):
     with pytest.raises(SystemExit, match="takes a revision of this repository"):
         benchmark.main(["--against", "absent"])
+
+
+def test_a_devices_answers_are_checked_against_the_cpus(monkeypatch):
+    _, truth, fit = next(agreement._fits(12))
+    monkeypatch.setattr(agreement, "_fits", lambda side: [("Tucker", truth, fit)])
+    assert "Tucker, 12³" in agreement.agreement((12,))
+
+    def faulty(compile="auto"):
+        return fit(rank=1 if compile is True else None)
+
+    monkeypatch.setattr(agreement, "_fits", lambda side: [("Tucker", truth, faulty)])
+    with pytest.raises(SystemExit, match="disagree on: Tucker"):
+        agreement.agreement((12,))
