@@ -14,6 +14,7 @@ from irtd_jax.methods.base import with_dtype
 from irtd_jax.observations.base import Sampling
 from irtd_jax.observations.compressed import Compressed, compressed
 from irtd_jax.searches.rules import SEARCH
+from irtd_jax.selection.early_stopping import is_white
 from irtd_jax.solver import controls
 from irtd_jax.status import STRETCH, Diverged
 from irtd_jax.structures.terms import term_charge
@@ -40,21 +41,26 @@ def suits(runner: Runner, sources: Sources, state: State) -> bool:
     return bool(plain and ample and np.count_nonzero(sampling.lengths > 1) > 2)
 
 
-def searched(runner: Runner, sources: Sources, state: State) -> State:
-    """A cold ``state`` after the search in the compressed tensor, and a few sweeps on the data.
+def searched(runner: Runner, sources: Sources, state: State) -> tuple[State, bool]:
+    """A cold ``state`` after the search in the compressed tensor and a few sweeps on the data; and
+    whether it is final, having converged to a residual that is white.
 
     It is left to converge if the data agrees with that search, and otherwise to search again.
     """
     job, data = runner.job, _compressed(runner, sources)
     if data is None:
-        return state
+        return state, False
     found = runner.converge((sources[0].replace(data=data),), state, job.tol, job.max_iter)
     if not found.done:
-        return found
+        return found, False
     last = min(int(found.iteration) + STRETCH, job.max_iter)
     state = runner.converge(sources, found.reopened(may_grow=False), job.tol, last)
     agrees = _agrees(found, state, runner.samplings[0])
-    return state if agrees or state.iteration >= job.max_iter else state.reopened(may_grow=True)
+    # Tucker's search can miss spiky terms altogether. They then show in the residual.
+    white = agrees and is_white(runner, sources, state)
+    if white or (agrees and state.rank >= job.ranks.most) or state.iteration >= job.max_iter:
+        return state, white and bool(state.done)
+    return state.reopened(may_grow=True), False
 
 
 def _agrees(found: State, refined: State, sampling: Sampling) -> bool:

@@ -118,7 +118,9 @@ class Fitting:
             runner.start(sources, general=False) if start is None else runner.resume(sources, start)
         )
         if start is None and compression.suits(runner, sources, state):
-            state = compression.searched(runner, sources, state)
+            state, is_final = compression.searched(runner, sources, state)
+            if is_final:
+                return state
         check = ProgressCheck(runner, sources, functools.cache(job.deviation))
         samplings, watched = runner.samplings, CostlySearch(runner, sources)
 

@@ -107,6 +107,13 @@ def test_terms_that_fade_into_the_noise_are_sought_in_the_data_too(sweeps):
     assert relative_error(fit.reconstruct(), truth) < 1.3 * least_error(truth, data, 15)
 
 
+def test_spiky_terms_that_tucker_misses_are_found_with_no_noise_model_to_fall_back_on():
+    for seed in range(3):
+        truth, data = problem(np.ones(4), lambda rng, size: rng.gamma(0.15, size=size), seed=seed)
+        fit = irtd.decompose(data, method=irtd.CP(nonnegative=True, scale=(), robust=False))
+        assert relative_error(fit.reconstruct(), truth) < 1.3 * least_error(truth, data, 4)
+
+
 def test_observations_too_few_for_tucker_are_searched_as_they_are(sweeps):
     truth, data = problem(np.ones(3), seen=0.018)
     fit = irtd.decompose(data, method=irtd.CP())
