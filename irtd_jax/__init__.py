@@ -11,6 +11,7 @@ from irtd_jax.driver.coupled import decompose_coupled
 from irtd_jax.driver.sharding import shard
 from irtd_jax.entries import Entries
 from irtd_jax.fit import Fit, Status
+from irtd_jax.inputs.measurements import Measurements
 from irtd_jax.likelihoods import Likelihood
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.cp import CP
@@ -35,6 +36,7 @@ __all__ = [
     "Entries",
     "Fit",
     "Likelihood",
+    "Measurements",
     "Paper",
     "Penalty",
     "Status",

@@ -10,6 +10,7 @@ from irtd_jax.entries import Entries
 from irtd_jax.execution.ledger import Compile
 from irtd_jax.execution.program import outside_traces
 from irtd_jax.fit import Fit
+from irtd_jax.inputs.measurements import Measurements
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.base import Method
 from irtd_jax.solver.controls import Rank, Start
@@ -19,7 +20,7 @@ AUTO = Auto()
 
 @outside_traces
 def decompose(
-    data: Data | Entries,
+    data: Data | Entries | Measurements,
     mask: Mask = None,
     method: Method = AUTO,
     max_rank: Rank = None,

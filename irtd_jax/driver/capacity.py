@@ -102,7 +102,8 @@ class CapacityPlan:
 
     def may_average(self, state: State, sampling: Sampling, given: Given) -> bool:
         """Whether to try the equations of `observations.averaged` for a source of this state."""
-        if given.listed or not state.structure.MAY_AVERAGE or state.search.ranks.whole:
+        dense = given.direct and not given.listed
+        if not (dense and state.structure.MAY_AVERAGE) or state.search.ranks.whole:
             return False
         rank = state.rank.clip(SEARCH.least_start)
         likelihoods = [noise.likelihood for noise in state.noises]

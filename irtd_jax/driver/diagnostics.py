@@ -53,6 +53,8 @@ def warnings_about(
         found: list[IRTDWarning] = [*map(cautions.EmptySliceWarning, _empty_slices(runner, k, fit))]
         if message := _too_few(runner, sources, state, k, fit, trial):
             found.append(cautions.TooFewObservationsWarning(message))
+        elif not job.given.direct:
+            pass
         elif runner.samplings[k].fraction < 1:
             is_flat = functools.partial(_is_flat, runner, sources, fit)
             found += about_the_holes(job, is_flat, _linked_modes(state, k))

@@ -44,7 +44,7 @@ def about_the_model(job: Job, fit: Fit) -> Iterator[IRTDWarning]:
             f"the fit's means lie further from the observed values than their own mean does (R² is "
             f"{share:.2g}), so some are far off. Try another model, likelihood or rank"
         )
-    if job.sharded:
+    if job.sharded or not job.given.direct:
         return
     stride = job.values.size // SAMPLED | 1
     places = stride * np.flatnonzero(np.ravel(job.observed)[::stride])

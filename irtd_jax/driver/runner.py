@@ -302,7 +302,8 @@ class Runner:
 def _for_iterating(sources: Sources, state: State) -> State:
     is_lone_cp = len(sources) == len(state.rank) == 1
     even = is_lone_cp and (sources[0].data.even or state.averaged is not None)
-    return state.method.for_iterating(state, even)
+    state = state.method.for_iterating(state, even)
+    return state if sources[0].data.direct else state.without_solves()
 
 
 def _cut(estimate: Estimate, ranks: RankRange, solved: list[int]) -> Estimate:

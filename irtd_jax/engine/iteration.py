@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from irtd_jax.engine.model import Estimate, Model, rescaled_rows
 from irtd_jax.engine.problem import Easing, Problem
@@ -31,7 +32,7 @@ def _iterate(sources: Sources, state: State, tol: Array) -> State:
     easing = state.search.easing(sources, state)
 
     def step(workings: Workings) -> tuple[State, State]:
-        problem, start = posed(sources, workings, state, easing)
+        problem, start = posed(sources, workings, state, easing, tol)
         swept, report = state.structure.guarded(problem, start, exact=False)
         moved, bases = swept.structure.gauge(sources, _under(learned, swept))
         moved = moved.after_change_of_basis(bases).replace(iteration=state.iteration + 1)
@@ -75,7 +76,7 @@ def fixed_point_map(sources: Sources, state: State, solution: State) -> State:
     state = state.with_noises(likelihood=likelihoods).replace(search=state.search.matured())
     state = state.structure.gauge(sources, state)[0]
     workings, learned = _linearised(sources, state)
-    problem, start = posed(sources, workings, state, state.search.easing(sources, state))
+    problem, start = posed(sources, workings, state, state.search.easing(sources, state), None)
     swept = state.structure.guarded(problem, start, exact=True)[0]
     moved, bases = swept.structure.aligned(sources, _under(learned, swept), solution)
     return moved.after_change_of_basis(bases)
@@ -86,7 +87,9 @@ def finish(sources: Sources, state: State) -> tuple[Estimate, ...]:
     return state.structure.finished(sources, state.search.concluded(sources, state), state.model)
 
 
-def posed(sources: Sources, workings: Workings, state: State, easing: Easing) -> tuple[Any, State]:
+def posed(
+    sources: Sources, workings: Workings, state: State, easing: Easing, tol: ArrayLike | None = 1
+) -> tuple[Any, State]:
     """The structure's `Problem`, and the state with the noise that the ``workings`` show."""
     # σ² is that which the solves feel, which is right even if the user's weights are not.
     energies = [working.data.energy(working.residual) for working in workings]
@@ -98,7 +101,7 @@ def posed(sources: Sources, workings: Workings, state: State, easing: Easing) ->
     ]
     layout, method = (state.modes, state.priors, seen_rows(sources)), state.method
     plain = Problem(
-        *layout, sources, workings, variances, method.strength, method.penalty, easing, None
+        *layout, sources, workings, variances, method.strength, method.penalty, easing, None, tol
     )
     problem, errors = state.structure.posed(plain, state), [working.error for working in workings]
     deviations = [error * jnp.sqrt(each) for error, each in zip(errors, inflations, strict=True)]

@@ -11,10 +11,11 @@ from irtd_jax.engine.model import ByFactor, Modes
 from irtd_jax.engine.source import Sources
 from irtd_jax.likelihoods.working import Working
 from irtd_jax.observations import Observations
-from irtd_jax.observations.even import Grams
+from irtd_jax.observations.even import Grams, times_rows
 from irtd_jax.penalties import Penalty
 from irtd_jax.priors.base import Prior
 from irtd_jax.tucker import Tucker
+from irtd_jax.updates.coupled_solve import Coupling
 
 # From a source's number, its model and a mode: the Gram matrices (I, R, R) and the right sides
 # (I, R) of that factor's rows.
@@ -54,6 +55,7 @@ class Problem(Layout):
     penalty: Penalty
     easing: Easing
     equations: Equations | None  # to stand in for the exact ones
+    tol: ArrayLike | None  # the fit's, for the blocks that an operator couples; None to be exact
 
     @property
     def quadratic(self) -> list[bool]:
@@ -69,6 +71,13 @@ class Problem(Layout):
         if self.equations is not None:
             return self.equations(source, model, mode)
         return self.workings[source].data.row_equations(*model, mode)
+
+    def coupling(self, source: int, model: Tucker, mode: int, grams: Grams) -> Coupling | None:
+        """What the ``grams`` of `row_equations` leave out, where the rows are coupled."""
+        hessian = self.workings[source].data.row_hessian(*model, mode)
+        if hessian is None or self.equations is not None:
+            return None
+        return Coupling(lambda rows: hessian(rows) - times_rows(grams, rows), self.tol)
 
     def weighted(self, source: int, array: Array) -> Array:
         """A source's term of the objective, in the unit of the first one's σ²."""

@@ -38,6 +38,8 @@ def sweep(structure: Any, problem: Problem, model: Any, exact: bool = False) -> 
         posed = row_problem(structure, model, factor, *sums)
         if isinstance(own, Even) and posed.grams is grams.get(0):  # nothing was added to them
             posed, even[factor] = posed._replace(even=own), EvenPrecisions(own, posed.precision)
+        if coupling := problem.coupling(k, problem.own_model(model, k), mode, own):
+            posed = posed._replace(coupling=coupling)  # such a source is fitted alone
         rows = prior.solve(posed, exact)
         new, structure = structure.took_rows(problem, model, factor, posed, rows, grams)
         # A factor that stands c times in a source moves in all c places, so by 1/c of the step.

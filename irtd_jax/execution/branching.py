@@ -50,14 +50,16 @@ def lightly_when(condition: Any, change: Callable[[T], T], value: T) -> T:
     return either(condition, change(value), value)
 
 
-def bounded_while(going: Callable[[T], Any], step: Callable[[T], T], value: T, most: int) -> T:
+def bounded_while(
+    going: Callable[[T], Any], step: Callable[[T], T], value: T, most: int | Array
+) -> T:
     """``lax.while_loop`` for at ``most`` a few light steps. An accelerator takes them all, and
-    discards those that were not wanted.
+    discards those that were not wanted, unless their number is traced.
 
     >>> int(bounded_while(lambda x: x < 100, lambda x: 2 * x, jnp.int32(1), most=3))
     8
     """
-    if not back_end.is_cpu():
+    if isinstance(most, int) and not back_end.is_cpu():
         return jax.lax.fori_loop(0, most, lambda _, x: either(going(x), step(x), x), value)
     return jax.lax.while_loop(
         lambda carry: going(carry[0]) & (carry[1] < most),

@@ -153,7 +153,11 @@ def inverse(matrices: Array) -> Array:
 
 
 def conjugate_gradients(
-    times: Callable[[Array], Array], right_side: Array, tol: float, most: int
+    times: Callable[[Array], Array],
+    right_side: Array,
+    tol: float | Array,
+    most: int | Array,
+    preconditioned: Callable[[Array], Array] = lambda residual: residual,
 ) -> Array:
     """Toward A⁻¹b, where ``times`` applies a positive definite A: at ``most`` a few steps from
     zero, until the residual is ``tol`` times b. Unlike JAX's own, its loop can have a fixed length.
@@ -170,9 +174,9 @@ def conjugate_gradients(
         image = times(direction)
         length = size / inner(direction, image)
         residual = residual - length * image
-        new = inner(residual, residual)
-        return x + length * direction, residual, residual + new / size * direction, new
+        new = inner(residual, guess := preconditioned(residual))
+        return x + length * direction, residual, guess + new / size * direction, new
 
-    size = inner(right_side, right_side)
-    start = 0 * right_side, right_side, right_side, size
+    size = inner(right_side, first := preconditioned(right_side))
+    start = 0 * right_side, right_side, first, size
     return bounded_while(lambda carry: carry[3] > tol**2 * size, step, start, most)[0]

@@ -18,6 +18,7 @@ from irtd_jax.inputs.neighbours import from_neighbour
 from irtd_jax.inputs.settings import checked_mode
 from irtd_jax.observations import Given, as_given
 from irtd_jax.observations.base import working_dtype
+from irtd_jax.observations.operator import Operator
 from irtd_jax.tucker import full_rank
 
 MOST_FILLED = 2 * 10**8  # cells that `Entries.fill_value` may stand for: a fit then takes 6 GB
@@ -27,6 +28,11 @@ def checked_data(data: Any, mask: Any = None, weights: Any = None) -> Given:
     """The user's data, mask and weights, converted once."""
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
         raise TypeError("data is text or a path: to use a file, pass irtd.read(path)")
+    if isinstance(getattr(data, "_operator", None), Operator):
+        raise TypeError(
+            "this needs the tensor's own entries, and Measurements are not that: only decompose, "
+            "complete, solve, init and step take them"
+        )
     mask, weights = aligned(mask, data, "mask"), aligned(weights, data, "weights")
     data = from_neighbour(data)
     if isinstance(data, Entries) and data.fill_value is not None:
@@ -39,14 +45,14 @@ def checked_data(data: Any, mask: Any = None, weights: Any = None) -> Given:
             "least one value"
         )
     if mask is not None:
-        given = given.under(_checked_mask(mask, given.values.shape))
+        given = given.under(checked_mask(mask, given.values.shape))
     if weights is not None:
-        weights, unit = _checked_weights(weights, given)
+        weights, unit = checked_weights(weights, given)
         given = dataclasses.replace(given, weights=weights, log_weight_unit=math.log(unit))
     if not is_traced((given.values, given.mask, given.weights)):
         with jax.ensure_compile_time_eval():
             on_host = on_one_device(given.values)
-            _check_values(
+            check_values(
                 given.values, given.mask if weights is None else given.is_observed(on_host)
             )
     return given
@@ -62,7 +68,7 @@ def _made_dense(entries: Entries, mask: Any, weights: Any) -> tuple[Any, Any, An
     xp = jnp if is_traced((entries, mask, weights)) else np
     values = xp.asarray(entries.values).astype(working_dtype(entries.values.dtype))
     if mask is not None:
-        values = xp.where(_checked_mask(mask, values.shape), values, np.nan)
+        values = xp.where(checked_mask(mask, values.shape), values, np.nan)
 
     def summed(column: Any) -> Any:
         total, places = xp.zeros(entries.shape, values.dtype), tuple(xp.asarray(entries.indices).T)
@@ -73,12 +79,12 @@ def _made_dense(entries: Entries, mask: Any, weights: Any) -> tuple[Any, Any, An
 
     listed = summed(1).real
     if weights is not None:  # an unlisted entry has the weight 1
-        weights = summed(_shaped_weights(weights, values.shape)).real / xp.maximum(listed, 1)
+        weights = summed(shaped_weights(weights, values.shape)).real / xp.maximum(listed, 1)
         weights = xp.where(listed > 0, weights, 1)
     return xp.where(listed > 0, summed(values), entries.fill_value), None, weights
 
 
-def _shaped_weights(weights: Any, shape: tuple[int, ...]) -> Any:
+def shaped_weights(weights: Any, shape: tuple[int, ...]) -> Any:
     """The weights with as many axes as values of this ``shape``, to which they broadcast."""
     weights = real_array(weights, "weights")
     axes = (1,) * (len(shape) - weights.ndim) + weights.shape
@@ -91,9 +97,9 @@ def _shaped_weights(weights: Any, shape: tuple[int, ...]) -> Any:
         return (weights if is_traced(weights) else _viewed(weights)).reshape(axes)
 
 
-def _checked_weights(weights: Any, given: Given) -> tuple[Any, float]:
+def checked_weights(weights: Any, given: Given) -> tuple[Any, float]:
     """The weights, and what they have been divided by."""
-    weights, shape = _shaped_weights(weights, given.values.shape), given.values.shape
+    weights, shape = shaped_weights(weights, given.values.shape), given.values.shape
     if is_traced(weights):
         return weights, 1
     with jax.ensure_compile_time_eval():
@@ -123,7 +129,7 @@ def _viewed(array: Any) -> Any:
     return np.asarray(array) if on_one_device(array) else array
 
 
-def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+def checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     mask = from_neighbour(mask)
     if isinstance(mask, Entries):
         raise TypeError("mask must be a dense array, true where observed")
@@ -147,7 +153,7 @@ def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
         return mask != 0
 
 
-def _check_values(values: Any, mask: Any) -> None:
+def check_values(values: Any, mask: Any) -> None:
     values = _viewed(values)
     varies_in_size = values.dtype.kind != "c"
     values = values if varies_in_size else abs(values)

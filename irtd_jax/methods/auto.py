@@ -210,6 +210,8 @@ class Auto(Method):
 
     def suited(self, given: Given, ranks: RankRange) -> Self:
         self.penalty.check(given.real_dtype)
+        if not given.direct:
+            self = self._for_measurements()
         self.family.check(given)
         order = len(given.shape)
         smooth, scale = (from_zero(name, vars(self)[name], order) for name in ("smooth", "scale"))
@@ -242,6 +244,16 @@ class Auto(Method):
             symmetric=symmetric,
             nonnegative=signed,
         )
+
+    def _for_measurements(self) -> Self:
+        refused = {
+            f"the likelihood {self.family.name} acts on the tensor's own entries": not self.family.QUADRATIC,
+            "scale gives a noise level to a slice, and each leaf of the values has one already": self.scale not in ("auto", ()),
+            "symmetric mirrors the tensor's own entries": self.symmetric,
+        }
+        for reason in (reason for reason, given in refused.items() if given):
+            raise ValueError(f"{reason}, so it cannot fit Measurements: leave it out")
+        return dataclasses.replace(self, scale=())
 
     def unvalidated(self) -> Self:
         return dataclasses.replace(self, validate=False)

@@ -21,10 +21,15 @@ class Sampling(NamedTuple):
     """How much was observed. Empty slices are left out, so that padding changes nothing."""
 
     total: Array  # M, the number of observations
-    fraction: Array  # p
+    fraction: Array  # p: the `share` observed, or for measurements the mean gain in its place
     lengths: Array  # (N,), the slices of each mode that hold an observation
     seen: tuple[Array, ...]  # for each mode, 1.0 for each such slice
     counts: tuple[Array, ...] = ()  # for each mode, the observations in each slice
+
+    @property
+    def share(self) -> Array:
+        """The observations for each cell."""
+        return functools.reduce(operator.truediv, self.lengths, self.total)
 
 
 def sampling_from(slice_counts: Sequence[Array]) -> Sampling:
@@ -93,6 +98,7 @@ class Observations(abc.ABC):
     """The paper's Y, and its mask O as weights. A "residual" is any array laid out like them."""
 
     listed: ClassVar[bool] = False
+    direct: ClassVar[bool] = True  # whether each value is one cell of the tensor
     even: ClassVar[bool] = False  # whether every cell counts alike, so that the Grams are `Even`
 
     values: Array  # divided by scale, and zero where missing
@@ -158,8 +164,12 @@ class Observations(abc.ABC):
             values=values,
             flags=mask.astype(self.flags.dtype),
             scale=self.scale * rms,
-            sampling=sampling_from(self.slice_sums(jnp.sign(mask))),
+            sampling=self.sampled(mask),
         )
+
+    def sampled(self, mask: Array) -> Sampling:
+        """How much would be observed under another ``mask``."""
+        return sampling_from(self.slice_sums(jnp.sign(mask)))
 
     @property
     def listing(self) -> Array | None:
@@ -205,6 +215,11 @@ class Observations(abc.ABC):
     @abc.abstractmethod
     def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Grams, Array]:
         """For each row of a factor, ΦᵀΣ_iΦ (I, R, R) and y_iΣ_iΦ (I, R)."""
+
+    def row_hessian(self, core: Array, factors: Factors, mode: int) -> Callable | None:
+        """If the rows are coupled, the product of their Hessian with rows (I, R). `row_equations`
+        then has only the right slope, at the ``factors`` as they stand."""
+        return None
 
     @abc.abstractmethod
     def row_covariance(self, residual: Array, mode: int) -> Callable[[Array | None], Array] | None:

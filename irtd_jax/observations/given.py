@@ -27,6 +27,7 @@ class Given(abc.ABC):
     """A pytree of the user's own arrays. NaN, a false mask and a zero weight all mean missing."""
 
     listed: ClassVar[bool]
+    direct: ClassVar[bool] = True  # as in `Observations`
 
     values: Any
     indices: Any  # (m, N) for a list, and None for an array

@@ -1,5 +1,6 @@
 """What every prior on a factor does: it turns the rows' normal equations into rows."""
 
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,6 +14,7 @@ from irtd_jax.observations import Given
 from irtd_jax.observations.even import Even
 from irtd_jax.observations.mesh import Split
 from irtd_jax.tucker import kept_definite, matmul
+from irtd_jax.updates.coupled_solve import Coupling, solved
 from irtd_jax.updates.factor_rows import solve_even_rows, solve_rows
 
 
@@ -31,6 +33,8 @@ class RowProblem(NamedTuple):
     variance: Array  # σ²: the objective is 2σ² times a negative log density
     split: Split | None = None  # how the data lies on the devices
     even: Even | None = None  # the same Gram matrices, if they are multiples of one
+    # Of the rows by an operator. It adds (a − factor)ᴴ C (a − factor) to the objective.
+    coupling: Coupling | None = None
 
     @property
     def matrices(self) -> Array:
@@ -41,6 +45,11 @@ class RowProblem(NamedTuple):
     def right_side(self) -> Array:
         """b_i + Pμ, of shape (I, R)."""
         return self.targets + matmul(self.precision, self.mean)[None]
+
+    @property
+    def shortfall(self) -> Array:
+        """What the rows as they stand leave of the normal equations, (I, R)."""
+        return self.right_side - row_products(self.matrices, self.factor)
 
 
 class Rows(NamedTuple):
@@ -72,7 +81,15 @@ class Prior(Term):
         Unless ``exact``, an iterative solver may stop early, since the next sweep goes on from it.
         """
         rest = problem.right_side, problem.precision
-        if problem.even is None or exact:  # equal eigenvalues have no derivative
+        if (coupling := problem.coupling) is not None:
+            inverses = linalg.inverse(kept_definite(problem.grams) + problem.precision[None])
+
+            def hessian(rows: Array) -> Array:
+                return row_products(problem.matrices, rows) + coupling.times(rows)
+
+            guess = functools.partial(row_products, inverses)
+            rows = problem.factor + solved(hessian, problem.shortfall, guess, coupling.tol)
+        elif problem.even is None or exact:  # equal eigenvalues have no derivative
             rows = solve_rows(problem.grams, *rest)
         else:
             rows = solve_even_rows(problem.even, *rest, problem.factor)

@@ -21,6 +21,7 @@ from irtd_jax.observations.mesh import on_parts
 from irtd_jax.priors.base import Prior, RowProblem, Rows
 from irtd_jax.tucker import matmul, squared
 from irtd_jax.updates import cosines
+from irtd_jax.updates.coupled_solve import Coupling, solved
 
 SHORTEST_ORDERED_MODE = 3
 
@@ -36,16 +37,20 @@ class Smooth(Prior):
     ordered: Array | None = None
 
     def solve(self, problem: RowProblem, exact: bool = False) -> Rows:
-        rows, precisions = Prior.solve(self, problem, exact)
-        grams, targets, mean, precision, *rest, split, even = problem
+        grams, targets, mean, precision, *rest, split, even, coupling = problem
+        # Coupled rows are judged after one step, since an exact solve would colour their noise.
+        rows, precisions = Prior.solve(self, problem._replace(coupling=None), exact)
 
         def smoothed(rows: Array) -> Array:
             # Whole on every device: XLA's partitioner gives the FFT a layout that it refuses.
-            solve = on_parts(functools.partial(smooth_rows, exact=exact), split, P(), P())
+            solve = on_parts(functools.partial(smooth_rows, exact=exact, coupling=coupling), split, P(), P())
             return solve(even or grams, targets, (mean, precision), rows, *rest)
 
-        rows = smoothed(rows) if self.ordered is None else when(self.ordered, smoothed, rows)
-        return Rows(rows, precisions)
+        if self.ordered is None:
+            return Rows(smoothed(rows), precisions)
+        if coupling:
+            rows = when(~self.ordered, lambda _: Prior.solve(self, problem, exact).factor, rows)
+        return Rows(when(self.ordered, smoothed, rows), precisions)
 
 
 def laplacian_eigenvalues(frequency: np.ndarray, length: int) -> np.ndarray:
@@ -217,6 +222,7 @@ def smooth_rows(
     seen: Array,
     variance: Array,
     exact: bool,
+    coupling: Coupling | None = None,
 ) -> Array:
     """Solve the row equations again, coupled by the prior that the plain solution ``rows`` shows.
 
@@ -243,12 +249,16 @@ def smooth_rows(
 
     def coupled(scaled: Array) -> Array:
         spectrum = scaling * scaled
-        return scaling * (dct(row_products(dct(spectrum, inverse=True))) + penalty * spectrum)
+        images = row_products(columns := dct(spectrum, inverse=True))
+        images = images + coupling.times(columns) if coupling else images
+        return scaling * (dct(images) + penalty * spectrum)
 
     # A few steps from the factor as it was are enough: the outer iteration finishes the job.
     shortfall = right_side - row_products(factor)
     shortfall = scaling * (dct(shortfall) - penalty * dct(factor))
-    if exact:  # with a derivative
+    if coupling:
+        correction = solved(coupled, shortfall, lambda rest: rest, coupling.tol)
+    elif exact:  # with a derivative
         tolerance = 100 * float(jnp.finfo(rows.dtype).eps)
         correction, _ = jax.scipy.sparse.linalg.cg(coupled, shortfall, tol=tolerance, maxiter=200)
     else:

@@ -56,7 +56,7 @@ class GivenRank(Search):
         concentrations = state.structure.concentrations(state.own_model().factors)
         exact |= has_spike(concentrations, state.rank, sampling)
         share = jnp.where(self.is_scarce(state, sampling), ramp, 1)
-        return Easing(share, self.ranks.least, jnp.where(exact & (sampling.fraction < 1), least, 0))
+        return Easing(share, self.ranks.least, jnp.where(exact & (sampling.share < 1), least, 0))
 
     def is_scarce(self, state: State, sampling: Sampling) -> Array | bool:
         """Whether the data is near the sampling limit, where what is not yet modelled counts as

@@ -171,7 +171,9 @@ def follow(
                 path, going, before = paths[1], going_too, np.inf
         if not going or (strength <= usual[-1] and not STOPPING.gains(path.share, before)):
             break
-    if not path.vetoed and (rank := _variational_rank(fitter, path.seed or path.state)) is not None:
+    # A row's variance is known only where no operator couples it to the others.
+    open_ = data[0][0].data.direct and not path.vetoed
+    if open_ and (rank := _variational_rank(fitter, path.seed or path.state)) is not None:
         # Plain fits of such data keep so little that they hardly tell the two noises apart.
         for each in paths:
             each.try_variational(rank, tols[1])

@@ -1,6 +1,7 @@
 """The test that a Gaussian fit's residual must pass. It is cheap, since most data passes it."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,31 +45,34 @@ class ResidualTest:
         data, sampling = source.data, source.data.sampling
         working = part.likelihood.undiscounted().working(data, part)
         errors, total = working.data.standardised(working.residual), sampling.total
-        counts, sums = slices.stacked(sampling.counts), slices.slice_table(data, errors, squared)
+        # Measurements have no slices, so they count as one.
+        table = slices.slice_table if data.direct else lambda _, *sum_: data.total(*sum_)[None]
+        sums = table(data, errors, squared)
+        sizes = table(data, working.data.standardised(working.data.targets), squared)
         variance, leverages = jnp.sum(sums[0]) / total, slices.row_leverages(part.factors)
-
-        spare = counts * (1 - slices.absorbed_share(part, counts, sampling))
-        logs = slices.safe_log(sums / jnp.maximum(spare, 1e-3))
-        information = jnp.where(sums > 0, spare * data.parts / 2, 0)
         fourth_powers, peak = data.tail(errors, squared)
         excess = fourth_powers / total / variance**2 - (1 + 2 / data.parts)
-        # Components that max_rank shuts out make every mode unequal, beyond what the tails explain.
-        ranks, beyond_tails = state.search.ranks, information / (1 + jnp.maximum(excess, 0) / 2)
-        capped = jnp.any((state.rank >= ranks.most) & (ranks.most < ranks.full))
-        both = jnp.stack([information, beyond_tails])
-        unequal, everywhere = jax.vmap(slices.heteroscedasticity, (None, 0))(logs, both)
-        final &= ~(
-            capped & jnp.all(everywhere > self.shut_out) & (peak / variance < SIGNAL_LIMIT**2)
-        )
-
-        scaled = np.array([method.scale == "auto" or n in method.scale for n in source.modes])
-        bar = jnp.where(final, slices.NEGLIGIBLE, self.while_growing)
-        fails = jnp.any(scaled & (unequal > bar))
+        fails: Any = False
+        if data.direct:
+            counts = slices.stacked(sampling.counts)
+            spare = counts * (1 - slices.absorbed_share(part, counts, sampling))
+            logs = slices.safe_log(sums / jnp.maximum(spare, 1e-3))
+            information = jnp.where(sums > 0, spare * data.parts / 2, 0)
+            # Components that max_rank shuts out make every mode unequal, beyond what tails explain.
+            ranks, beyond_tails = state.search.ranks, information / (1 + jnp.maximum(excess, 0) / 2)
+            capped = jnp.any((state.rank >= ranks.most) & (ranks.most < ranks.full))
+            both = jnp.stack([information, beyond_tails])
+            unequal, everywhere = jax.vmap(slices.heteroscedasticity, (None, 0))(logs, both)
+            final &= ~(
+                capped & jnp.all(everywhere > self.shut_out) & (peak / variance < SIGNAL_LIMIT**2)
+            )
+            scaled = np.array([method.scale == "auto" or n in method.scale for n in source.modes])
+            bar = jnp.where(final, slices.NEGLIGIBLE, self.while_growing)
+            fails = jnp.any(scaled & (unequal > bar))
         heavy = excess > self.excess_kurtosis + 20 / jnp.sqrt(total)
         heavy |= peak / variance > 2 * jnp.log(total) + 16
         fails |= final & heavy & bool(method.robust)
         # What rounding leaves is never Gaussian. Each slice is judged in its own unit.
-        sizes = slices.slice_table(data, working.data.standardised(working.data.targets), squared)
         fails &= jnp.any((sums > FINEST**2 * sizes) & (sizes > 0))
 
         # A wrong value that the model has taken up leaves no residual, but a slice of its own.

@@ -10,6 +10,7 @@ from jax import Array
 from irtd_jax.engine.model import Part
 from irtd_jax.engine.source import Sources
 from irtd_jax.likelihoods import slice_statistics as slices
+from irtd_jax.likelihoods.leaves import in_one_noise
 from irtd_jax.observations import Observations
 from irtd_jax.status import OUTLIER_LIMIT
 from irtd_jax.tucker import Tucker, inner, squared
@@ -41,7 +42,7 @@ def score(tests: Sources, parts: Sequence[Part], rivals: Sequence[Tucker], robus
     geometric mean, in which each entry counts once.
     """
     scores = [
-        _score(test.data, part, rival, robust & test.family.QUADRATIC)
+        _score(in_one_noise(test.data, part.likelihood), part, rival, robust & test.family.QUADRATIC)
         for test, part, rival in zip(tests, parts, rivals, strict=True)
     ]
     if len(scores) == 1:
@@ -97,6 +98,7 @@ def _lost_signal(test: Observations, own: Array, rival: Array) -> Array:
 
 def outlying(data: Observations, part: Part) -> Array:
     """True for the values that `score` would take for outliers to ``part``."""
+    data = in_one_noise(data, part.likelihood)
     errors = _errors(data, part, data.fitted(*part.tucker))
     return _beyond_limit(data, part, errors, errors)
 

@@ -33,14 +33,15 @@ def held_out(given: Given, key: np.ndarray, method: Method | None = None) -> Any
     """True for about a tenth of the observed values, in their layout; None if they are too few."""
     observed = given.is_observed(on_host=split_of(given.values) is None)
     held = _chosen(given, observed, key, method.symmetry if method else ASYMMETRIC)
-    if method and method.predicted_modes(len(given.shape)):
+    if method and given.direct and method.predicted_modes(len(given.shape)):
         held |= observed & _whole_slices(given, observed, key, method)
     counts = (part.sum(dtype=np.float32) for part in (held, observed & ~held))
     return held if min(counts) >= FEWEST_HELD else None
 
 
 def _chosen(given: Given, observed: Any, key: np.ndarray, symmetry: Symmetry) -> Any:
-    if split_of(given.values) or (given.listed and math.prod(given.shape) > LARGEST_PATTERN):
+    huge = given.listed and math.prod(given.shape) > LARGEST_PATTERN
+    if split_of(given.values) or huge or not given.direct:
         return scattered(observed, given.indices, key, symmetry=symmetry)
     sizes = np.where(observed, np.abs(np.asarray(given.values)).astype(float), 0)
     # A value and its mirror image stay together, or one would give the other away.

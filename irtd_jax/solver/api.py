@@ -19,9 +19,10 @@ from irtd_jax.entries import Entries
 from irtd_jax.execution.ledger import running
 from irtd_jax.execution.program import program
 from irtd_jax.fit import Fit
-from irtd_jax.inputs.data import checked_data, checked_key
+from irtd_jax.inputs.data import checked_key
 from irtd_jax.inputs.labels import labels_of
 from irtd_jax.inputs.likelihood_check import screened
+from irtd_jax.inputs.measurements import Measurements, checked_input
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.base import Method
 from irtd_jax.observations import Given, Split, split_of
@@ -52,7 +53,7 @@ class Shapes(NamedTuple):
 
 
 def solve(
-    data: Data | Entries,
+    data: Data | Entries | Measurements,
     mask: Mask = None,
     method: Method = AUTO,
     *,
@@ -105,7 +106,7 @@ def solve(
 
 
 def init(
-    data: Data | Entries,
+    data: Data | Entries | Measurements,
     mask: Mask = None,
     method: Method = AUTO,
     *,
@@ -138,7 +139,7 @@ def init(
     (2, 2)
     """
     method, modes = by_number(method, modes, labels_of(data).dims)
-    given = checked_data(data, mask, weights)
+    given = checked_input(data, mask, weights)
     given, method, ranks, start = _checked(data, given, method, max_rank, rank, modes, init)
     starter = functools.partial(_init, shapes=_shapes(ranks))
     return _across_devices(starter, [given], method, ranks, start, checked_key(key))
@@ -146,7 +147,7 @@ def init(
 
 def step(
     state: Run,
-    data: Data | Entries,
+    data: Data | Entries | Measurements,
     mask: Mask = None,
     *,
     tol: Scalar | None = None,
@@ -175,7 +176,7 @@ def step(
     """
     if not isinstance(state, Run):
         raise TypeError("step takes the state first: step(irtd.init(data, max_rank=...), data)")
-    given = checked_data(data, mask, weights)
+    given = checked_input(data, mask, weights)
     shape = tuple(len(factor) for factor in state.state.own_model().factors)
     if given.shape != shape:
         raise ValueError(f"the state is for shape {shape}, not {given.shape}: call init again")
@@ -301,7 +302,7 @@ def _solve(
 ) -> tuple[Fit, ...]:
     sources = tuple(_source(*each, split) for each in zip(givens, methods, modes, strict=True))
     fixed, settings, start, stop = jax.lax.stop_gradient((sources, method, start, tol))
-    run = _begun(fixed, settings, ranks, start, key, shapes, solves=True)
+    run = _begun(fixed, settings, ranks, start, key, shapes, solves=givens[0].direct)
     state, history = loop.whole_fit(fixed, run, stop, max_iter)
     state = state.cut(shapes.shown)
     status = result.final_status(state, not ranks.given and jnp.any(ranks.caps(state.rank)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from irtd_jax.entries import Entries, is_traced
 from irtd_jax.inputs.data import MOST_FILLED, checked_data
+from irtd_jax.inputs.measurements import checked_input
 from irtd_jax.methods.auto import Auto
 from irtd_jax.observations import Given, as_given
 from irtd_jax.observations.given import LISTED_COST, SHORTEST_LISTED_DENSE, GivenListWithZeros
@@ -18,7 +19,7 @@ from irtd_jax.priors.symmetry import Symmetry
 def checked_problem(
     data: Any, mask: Any, weights: Any, method: Any, rank: Any
 ) -> tuple[Given, Any]:
-    """`checked_data` and ``method``; but a large list keeps its zeros unlisted where that can be
+    """`checked_input` and ``method``; but a large list keeps its zeros unlisted where that can be
     done, and then has one Gaussian noise."""
     if isinstance(data, Entries) and data.fill_value == 0:
         cells = math.prod(data.shape)
@@ -33,7 +34,7 @@ def checked_problem(
             symmetry = Symmetry(symmetric_modes(method.symmetric, as_given(data)))
             smooth = () if method.smooth == "auto" else method.smooth
             return _summed(data, symmetry), dataclasses.replace(method.plain(), smooth=smooth)
-    return checked_data(data, mask, weights), method
+    return checked_input(data, mask, weights), method
 
 
 def _obstacle(data: Entries, masked: bool, method: Any, rank: Any) -> str:

@@ -25,6 +25,7 @@ from irtd_jax.structures.survival import LEAST_RIDGE, asked_share, survives
 from irtd_jax.tucker import Factors, Tucker, along, inner, matmul
 from irtd_jax.updates import gauge, noise, surrogate
 from irtd_jax.updates.core import mfista_core
+from irtd_jax.updates.coupled_solve import conjugate_core
 from irtd_jax.updates.factor_rows import borrowed_ridges, mean_row_prior
 from irtd_jax.updates.pruning import live_slices, truncate
 
@@ -65,7 +66,7 @@ class TuckerProblem(Problem):
     def row_problem(self, model: Model, factor: int, *terms: Array) -> RowProblem:
         """The ridge regression with these Gram matrices, right sides, mean and precision."""
         rest = model.factors[factor], self.seen[factor], self.variances[0], self.arrays[0].split
-        return RowProblem._make((*terms, *rest, None))
+        return RowProblem._make((*terms, *rest, None, None))
 
 
 class FullCore(Structure):
@@ -123,9 +124,10 @@ class FullCore(Structure):
         by_slice = jnp.where(asked, asked_share(problem.quadratic[0]) * column + rounding, column)
         charged = live & ~np.isin(np.arange(len(shape)), state.search.ranks.whole)[:, None]
         kernels: Any = working.data
+        fields = dict(vars(problem))
         if state.averaged is not None:
             kernels = Averaged(kernels, working.residual, state.own_model())
-        fields = vars(problem) | {"equations": lambda _, model, n: kernels.row_equations(*model, n)}
+            fields["equations"] = lambda _, model, n: kernels.row_equations(*model, n)
         values: Any = *fields.values(), kernels, by_mode, by_slice, live, charged
         return TuckerProblem(*values)
 
@@ -137,6 +139,9 @@ class FullCore(Structure):
 
     def core_step(self, problem: TuckerProblem, model: Model) -> tuple[Model, Self]:
         start, ridge = problem.own_model(model, 0), self.core_ridge(problem, model)
+        if not (data := problem.arrays[0]).direct:
+            core = conjugate_core(data, problem.workings[0].residual, *start, ridge, problem.tol)
+            return model._replace(cores=(core,)), self
         steps = 1 if is_long_list(problem.arrays[0]) else CORE_STEPS
         settings: Any = {"lambda1": 1.0, "lipschitz": self.lipschitz, "delta": 1.0, "steps": steps}
         core, met = mfista_core(
