@@ -84,6 +84,9 @@ class GivenRank(Search):
         # Real data can drift for long where nothing is observed, with no gain in the fit.
         gain = (now.error - before.error) / now.deviation
         gain *= (now.error + before.error) / now.deviation * sampling.total
+        if not problem.arrays[0].direct:  # what the operator hardly sees, the penalty alone moves
+            costs = problem.cost(*new.model.cores) - problem.cost(*old.model.cores)
+            gain += costs / now.variance
         idle = (jnp.abs(gain) <= tol**2 * free) & (age > SEARCH.longest_round)
         steady = jnp.all(new.rank == old.rank) & (problem.easing.share == 1)
         steady &= ~new.structure.is_warming_up(self.age)

@@ -11,7 +11,9 @@ class SearchRules:
 
     least_start: int = 4  # slices proposed in each mode at the start
     most_start: int = 16
-    robust_start: int = 2  # outliers show once the bulk is fitted: spare slices would take them
+    # The same where spare slices would take outliers, which show only once the bulk is fitted; or
+    # would linger where an operator hardly sees them.
+    cautious_start: int = 2
     ample: int = 8  # observations for each free number that the start keeps
     long_list_ample: int = 4  # the same where rounds cost more than spare slices do
     scarce: int = 6  # the same ratio, below which new slices need protection

@@ -32,7 +32,7 @@ class SliceSearch(GivenRank):
         freedom = noise.degrees_of_freedom(jnp.minimum(sizes, room[None]), sampling.lengths)
         start = SEARCH.least_start + jnp.sum(ample * freedom <= sampling.total, dtype=np.int32)
         cautious = own.likelihood.discounts & jnp.logical_not(self.is_scarce(state, sampling))
-        start = jnp.where(cautious, SEARCH.robust_start, start)
+        start = jnp.where(cautious | (not data.direct), SEARCH.cautious_start, start)
         step = jnp.where(state.is_starting, start - rank, jnp.maximum(2, rank >> 1))
         # A smaller step where that one would leave too little residual to estimate the noise by.
         steps = jnp.minimum(step[None], np.array([[0], [1], [2], [3], [2**20]], np.int32))

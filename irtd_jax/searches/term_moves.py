@@ -21,7 +21,7 @@ from irtd_jax.priors.constraints import Constraint
 from irtd_jax.searches.rules import SEARCH
 from irtd_jax.structures.diagonal_core import averaged
 from irtd_jax.structures.terms import CPProblem, Terms, normalised, unshared_numbers
-from irtd_jax.tucker import Tucker, kept_definite
+from irtd_jax.tucker import Tucker, inner, kept_definite, squared
 from irtd_jax.updates.noise import degrees_of_freedom
 
 # The moves. The first source grows alone, and if it is coupled exchanges a term for an offset; the
@@ -199,7 +199,13 @@ def _power_steps(
         return normalised(loose, state.structure.swept(damped, found).model)[0]
 
     start = normalised(loose, start._replace(weights=weights))[0]._replace(weights=weights)
-    return jax.lax.fori_loop(0, steps, step, start)
+    found = jax.lax.fori_loop(0, steps, step, start)
+    if (data := problem.arrays[0]).direct:
+        return found
+    # An operator's gain on these terms may be far from its mean.
+    image = data.fitted(*problem.own_model(found, 0))
+    length = inner(residuals[0], image) / (inner(data.mask, squared(image)) + 1e-30)
+    return found._replace(weights=length * found.weights)
 
 
 def _losses_without(problem: CPProblem, terms: Terms) -> Array:

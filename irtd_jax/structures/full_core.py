@@ -58,6 +58,11 @@ class TuckerProblem(Problem):
         energies = self.sampling.fraction * stacked(surrogate.slice_energies(core))
         return (energies + 1e-3 * noise.resolution(self.sampling.total)) / self.by_slice
 
+    def cost(self, core: Array) -> Array:
+        """The penalty."""
+        costs = self.penalty.value(self.energies(core))
+        return inner(jnp.where(self.charged, self.by_slice, 0), costs)
+
     def slopes(self, table: Array, shape: Sequence[int]) -> list[Array]:
         """For each mode of a core of this ``shape``, the penalty's derivative in e, from the
         ``table`` of g′(x)."""
@@ -132,9 +137,9 @@ class FullCore(Structure):
         return TuckerProblem(*values)
 
     def guarded(self, problem: TuckerProblem, state: State, exact: bool) -> tuple[State, None]:
-        data, costs = problem.arrays[0], problem.penalty.value(problem.energies(*state.model.cores))
+        data = problem.arrays[0]
         objective = data.energy(data.standardised(problem.workings[0].residual))
-        objective += inner(jnp.where(problem.charged, problem.by_slice, 0), costs)
+        objective += problem.cost(*state.model.cores)
         return after_sweep(state, sweep(self, problem, state.model, exact), objective), None
 
     def core_step(self, problem: TuckerProblem, model: Model) -> tuple[Model, Self]:
