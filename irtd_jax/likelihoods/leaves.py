@@ -28,7 +28,7 @@ class LeafScales(LeastSquares):
     # Leaves weigh as if their deviations were within this ratio. More would gain little, and what
     # only the noisier one sees would converge ever more slowly.
     REACH = math.log(30)
-    STEPS = 4  # on a model that the noise has not seen, and for the leaves' leverages
+    STEPS = 8  # on a model that the noise has not seen, and for the leaves' leverages
 
     @classmethod
     def untrained(cls, noise: LeastSquares, data: Any) -> Self:
@@ -64,9 +64,11 @@ class LeafScales(LeastSquares):
         def step(_: Array, noise: Self) -> Self:
             return noise.linearised(data, model)[1]
 
-        first = self.undiscounted().linearised(data, model)[1].replace(inner=self.inner)
-        first = first.replace(inner=self.inner.adapted(first._level(data, model.scale), model))
-        return jax.lax.fori_loop(0, self.STEPS, step, first)
+        plain = jax.lax.fori_loop(0, self.STEPS, step, self.replace(inner=LeastSquares()))
+        if type(self.inner) is LeastSquares:
+            return plain
+        noise = self.inner.adapted(plain._level(data, model.scale), model)
+        return jax.lax.fori_loop(0, self.STEPS, step, plain.replace(inner=noise))
 
     def linearised(self, data: Observations, model: Iterate) -> tuple[Working, Self]:
         level = self._level(data, model.scale)
@@ -79,12 +81,13 @@ class LeafScales(LeastSquares):
         taken = jnp.minimum(free_numbers(model, data.sampling) / data.sampling.total, 0.9)
         # A leaf that the model follows closely leaves less residual, and would gain weight for it.
         left = jnp.maximum(1 - self._leverages(shares, taken), 0.1) / (1 - taken)
-        squares = level.leaf_sums(working.inliers * working.squares) / (counts * left + 1e-6)
-        found = jnp.where(counts > 0, self.logs + jnp.log(squares + 1e-12) / 2, self.logs)
+        means = level.leaf_sums(working.inliers * working.squares) / (counts + 1e-6) + 1e-12
+        found = jnp.where(counts > 0, self.logs + jnp.log(means / left) / 2, self.logs)
         # One that it could meet exactly must not hold all the weight.
         pooled = -jax.nn.logsumexp(-2 * found, b=shares) / 2
         least = pooled + jnp.log(KnownWeights.MODEL_ERROR * taken + 1e-12) / 2
         logs = jnp.maximum(found, jnp.maximum(least, jnp.max(found) - self.REACH))
+        logs = (self.logs + logs) / 2  # or a small leaf's weight and residual would swing
         units = jnp.exp(found) / (level.gains * jnp.exp(self.logs))
         return working, self.replace(inner=noise, logs=logs - inner(shares, logs), units=units)
 
@@ -96,7 +99,7 @@ class LeafScales(LeastSquares):
         def refined(_: Array, c: Array) -> Array:
             return taken / inner(shares, weights / (1 + c * weights))
 
-        c = jax.lax.fori_loop(0, 2 * self.STEPS, refined, taken / (1 - taken) / inner(shares, weights))
+        c = jax.lax.fori_loop(0, self.STEPS, refined, taken / (1 - taken) / inner(shares, weights))
         return c * weights / (1 + c * weights)
 
     def _level(self, data: Any, scale: Array) -> Any:

@@ -216,6 +216,11 @@ class Observations(abc.ABC):
     def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Grams, Array]:
         """For each row of a factor, ΦᵀΣ_iΦ (I, R, R) and y_iΣ_iΦ (I, R)."""
 
+    def on_cells(self, residual: Array) -> tuple["Observations", Array]:
+        """Observations of the tensor's own cells, and their residual, that show what a model
+        with this ``residual`` lacks."""
+        return self, residual
+
     def row_hessian(self, core: Array, factors: Factors, mode: int) -> Callable | None:
         """If the rows are coupled, the product of their Hessian with rows (I, R). `row_equations`
         then has only the right slope, at the ``factors`` as they stand."""

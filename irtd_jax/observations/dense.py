@@ -137,7 +137,7 @@ class Dense(Observations):
     def row_covariance(self, residual: Array, mode: int) -> Callable[[Array | None], Array] | None:
         if self.split and self.split.axes[mode]:
             return None
-        excess = 1 - self.sampling.fraction
+        excess = 1 - jnp.minimum(self.sampling.share, 1)
 
         def kernel(block: Array, vectors: Array | None, _: Factors) -> Array:
             return gram_times(block, vectors, mode)

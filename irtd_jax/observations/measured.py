@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irtd_jax.execution import linalg
 from irtd_jax.execution.program import program
 from irtd_jax.observations.averaged import Averaged
 from irtd_jax.observations.base import Observations, Sampling, sampling_from, unit_rms
@@ -26,6 +27,7 @@ from irtd_jax.observations.operator import Operator
 from irtd_jax.tucker import Factors, Tucker, expand, expanded, inner, project, squared
 
 SAMPLES = 64  # random numbers from which a slice's or a leaf's mean gain is estimated, at least
+EVENING = 4  # steps of conjugate gradients, which take a residual back to the cells
 
 
 def _refused(*_: Any, **__: Any) -> Never:
@@ -114,16 +116,21 @@ class Measured(Observations):
 
         return times
 
-    def row_covariance(self, residual: Array, mode: int) -> Callable[[Array | None], Array] | None:
-        return self._cells.row_covariance(self.back(residual), mode)
+    def on_cells(self, residual: Array) -> tuple[Dense, Array]:
+        # The adjoint alone would show mostly the directions of the highest gain.
+        def normal(tensor: Array) -> Array:
+            return self.back(self.mask * self.forward(tensor))
+
+        tensor = linalg.conjugate_gradients(normal, self.back(residual), 1e-3, EVENING)
+        energy = self.energy(self.standardised(residual))  # which a mask would keep too
+        return self._cells, tensor * jnp.sqrt(energy / (inner(tensor, tensor) + 1e-30))
 
     @property
     def _cells(self) -> Dense:
         """The kernels for an array that is shaped like the tensor."""
-        sampling = self.sampling and self.sampling._replace(fraction=self.sampling.share.clip(max=1))
-        return Dense(self.values, self.flags, self.scale, sampling, None, False, None)
+        return Dense(self.values, self.flags, self.scale, self.sampling, None, False, None)
 
-    slice_sums = at_entries = _refused
+    slice_sums = at_entries = row_covariance = _refused
 
 
 def signs(shape: Sequence[int], seed: Any, dtype: np.dtype) -> Array:

@@ -55,6 +55,7 @@ class GivenRank(Search):
         )
         concentrations = state.structure.concentrations(state.own_model().factors)
         exact |= has_spike(concentrations, state.rank, sampling)
+        exact |= not sources[0].data.direct  # a spare slice may hide from the operator
         share = jnp.where(self.is_scarce(state, sampling), ramp, 1)
         return Easing(share, self.ranks.least, jnp.where(exact & (sampling.share < 1), least, 0))
 

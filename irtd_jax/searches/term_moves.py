@@ -12,14 +12,14 @@ from irtd_jax.engine.source import is_shared
 from irtd_jax.engine.state import State
 from irtd_jax.execution import linalg
 from irtd_jax.execution.branching import when
-from irtd_jax.observations.averaged import crossed, overlaps
+from irtd_jax.observations import Observations
+from irtd_jax.observations.averaged import Averaged, crossed, overlaps
 from irtd_jax.observations.base import inverse_root
 from irtd_jax.observations.even import Even, Grams, by_row
 from irtd_jax.priors.base import diagonals
 from irtd_jax.priors.combined import constraint_alone
 from irtd_jax.priors.constraints import Constraint
 from irtd_jax.searches.rules import SEARCH
-from irtd_jax.structures.diagonal_core import averaged
 from irtd_jax.structures.terms import CPProblem, Terms, normalised, unshared_numbers
 from irtd_jax.tucker import Tucker, inner, kept_definite, squared
 from irtd_jax.updates.noise import degrees_of_freedom
@@ -181,12 +181,14 @@ def _power_steps(
     ]
     charges = problem.charges / COMPONENTS.rise**COMPONENTS.ramp
     loose = dataclasses.replace(_without_row_priors(problem), charges=charges)
-    even = averaged(loose, residuals, start)  # whose weights are zero
+    cells = [data.on_cells(each) for data, each in zip(problem.arrays, residuals, strict=True)]
 
     def equations(source: int, model: Tucker, mode: int) -> tuple[Grams, Array]:
         stiffer = 1 + COMPONENTS.damping * np.eye(len(model.core), dtype=model.core.dtype)
         if problem.quadratic[source]:
-            (shares, gram), targets = even(source, model, mode)
+            # About the start, whose weights are zero.
+            even = Averaged(*cells[source], problem.own_model(start, source))
+            (shares, gram), targets = even.row_equations(*model, mode)
             return Even(shares, gram * stiffer), targets
         data = problem.arrays[source]
         errors = data.reweighted(residuals[source] * inverse_root(data.mask) ** 2, data.mask)
@@ -198,8 +200,8 @@ def _power_steps(
     def step(_: Array, found: Terms) -> Terms:
         return normalised(loose, state.structure.swept(damped, found).model)[0]
 
-    start = normalised(loose, start._replace(weights=weights))[0]._replace(weights=weights)
-    found = jax.lax.fori_loop(0, steps, step, start)
+    first = normalised(loose, start._replace(weights=weights))[0]._replace(weights=weights)
+    found = jax.lax.fori_loop(0, steps, step, first)
     if (data := problem.arrays[0]).direct:
         return found
     # An operator's gain on these terms may be far from its mean.
@@ -219,7 +221,18 @@ def _losses_without(problem: CPProblem, terms: Terms) -> Array:
         padding = jnp.diag(1 - live + 1e-5)
         inverses = linalg.inverse(kept_definite(jnp.stack(grams)) + padding[None])
         alone.append(1 / jnp.max(diagonals(inverses), axis=0))
+        if not data.direct:  # a large term may be one that the operator hardly sees
+            alone[k] *= _gains(data, units) / data.sampling.fraction
     return problem.energies(terms) * jnp.stack(alone)
+
+
+def _gains(data: Observations, units: Tucker) -> Array:
+    """(R,): the energy that each term gives the observations."""
+
+    def energy(chosen: Array) -> Array:
+        return inner(data.mask, squared(data.fitted(chosen, units.factors)))
+
+    return jax.lax.map(energy, jnp.diag(units.core))
 
 
 def _is_scarce(problem: CPProblem, rank: Array) -> Array:
@@ -227,7 +240,8 @@ def _is_scarce(problem: CPProblem, rank: Array) -> Array:
     noise and kill true terms at birth."""
     samplings = [data.sampling for data in problem.arrays]
     lacks = [s.total < SEARCH.scarce * degrees_of_freedom(rank[None], s.lengths) for s in samplings]
-    return jnp.any(jnp.stack(lacks)) | (not all(problem.quadratic))
+    # Under a link or an operator, a new term's gain is only roughly known.
+    return jnp.any(jnp.stack(lacks)) | (not (all(problem.quadratic) and problem.arrays[0].direct))
 
 
 def _free_numbers(problem: CPProblem, terms: Terms, added: np.ndarray) -> Array:

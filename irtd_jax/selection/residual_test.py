@@ -51,7 +51,8 @@ class ResidualTest:
         sizes = table(data, working.data.standardised(working.data.targets), squared)
         variance, leverages = jnp.sum(sums[0]) / total, slices.row_leverages(part.factors)
         fourth_powers, peak = data.tail(errors, squared)
-        excess = fourth_powers / total / variance**2 - (1 + 2 / data.parts)
+        variance, judged = (variance, total) if data.direct else _loudest(data, errors)
+        excess = fourth_powers / judged / variance**2 - (1 + 2 / data.parts)
         fails: Any = False
         if data.direct:
             counts = slices.stacked(sampling.counts)
@@ -69,7 +70,7 @@ class ResidualTest:
             scaled = np.array([method.scale == "auto" or n in method.scale for n in source.modes])
             bar = jnp.where(final, slices.NEGLIGIBLE, self.while_growing)
             fails = jnp.any(scaled & (unequal > bar))
-        heavy = excess > self.excess_kurtosis + 20 / jnp.sqrt(total)
+        heavy = excess > self.excess_kurtosis + 20 / jnp.sqrt(judged)
         heavy |= peak / variance > 2 * jnp.log(total) + 16
         fails |= final & heavy & bool(method.robust)
         # What rounding leaves is never Gaussian. Each slice is judged in its own unit.
@@ -95,6 +96,14 @@ class ResidualTest:
         rest = jnp.stack(fibres) - top
         usual = (jnp.sum(squared(part.core)) - top) * lengths / jnp.prod(lengths)
         return jnp.all(rest > self.ridge * usual) & (jnp.sum(rest) > self.ridge_share * top)
+
+
+def _loudest(data: Any, errors: Array) -> tuple[Array, Array]:
+    """The largest of the leaves' variances, and how many values are about that loud. A leaf may
+    be far more precise than its weight says, and would then pass for a peak at zero."""
+    counts = data.leaf_sums(jnp.sign(data.mask))
+    variances = data.leaf_sums(squared(errors)) / jnp.maximum(counts, 1)
+    return (most := jnp.max(variances)), jnp.sum(counts * (variances / most) ** 2)
 
 
 fails_residual_test = ResidualTest().fails

@@ -14,7 +14,7 @@ from irtd_jax.tucker import Factors
 
 Linear = Callable[[Array], Array]
 
-LOOSEST = 0.1  # the share of its residual that a solve may leave: the other blocks move next
+LOOSEST = 0.01  # the share of its residual that a solve may leave: the other blocks move next
 STEPS_PER_DIGIT = 8  # the most that it takes
 
 
@@ -35,7 +35,7 @@ def solved(times: Linear, right_side: Array, inverse: Linear, tol: ArrayLike | N
     [0.5, 0.25]
     """
     finest = 30 * jnp.finfo(right_side.dtype).eps
-    share = jnp.clip(3 * jnp.asarray(0 if tol is None else tol, finest.dtype), finest, LOOSEST)
+    share = jnp.clip(jnp.asarray(0 if tol is None else tol, finest.dtype) / 3, finest, LOOSEST)
     most = jnp.round(-STEPS_PER_DIGIT * jnp.log10(share))
 
     def solve(times: Linear, right_side: Array) -> Array:

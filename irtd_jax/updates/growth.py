@@ -13,6 +13,7 @@ from irtd_jax.observations import Observations
 from irtd_jax.observations.base import take
 from irtd_jax.observations.dense import gram_times
 from irtd_jax.tucker import Factors, hermitian, inner, matmul, mode_product, squared
+from irtd_jax.updates.coupled_solve import solved
 from irtd_jax.updates.pruning import live_slices
 
 SPARSE = 0.01  # the share observed, below which a few large entries can capture a power iteration
@@ -70,7 +71,7 @@ def propose(
     old, wanted = live_slices(rank, capacity), live_slices(grown, capacity)
     # A split mode starts from random directions.
     sweeps: Any = 5 if data.split else 1 if ample else 2
-    guide, sparse = residual, data.sampling.fraction < SPARSE
+    (cells, guide), sparse = data.on_cells(residual), data.sampling.fraction < SPARSE
     long_list = data.listed and max(data.shape) > LONGEST_EXACT_MODE
     if long_list:
         # On very sparse data a power iteration collapses onto a few large entries and heavy rows.
@@ -92,11 +93,11 @@ def propose(
     def sharpen(sweep: Array, carry: Any) -> Any:
         # A power step of each mode against the others. It finds what one unfolding alone cannot.
         bases = tuple(widened(mode, columns) for mode, columns in enumerate(carry[0]))
-        source = jnp.where(sweep < sweeps, guide, residual) if long_list else residual
-        core = data.adjoint(source, bases)
+        source = jnp.where(sweep < sweeps, guide, residual) if long_list else guide
+        core = cells.adjoint(source, bases)
 
         def images() -> list[Array]:
-            return [data.row_products(guide, core, bases, mode) for mode in range(core.ndim)]
+            return [cells.row_products(guide, core, bases, mode) for mode in range(core.ndim)]
 
         return jax.lax.cond(sweep < sweeps, images, lambda: carry[0]), bases, core
 
@@ -107,7 +108,7 @@ def propose(
             guesses.append(factors[mode])
             continue
         if narrowed is None:
-            covariance = data.row_covariance(guide, mode)
+            covariance = cells.row_covariance(guide, mode)
         else:
             covariance = functools.partial(gram_times, narrowed, mode=mode)
         directions = leading_directions(covariance, factors[mode], jax.random.fold_in(key, mode))
@@ -117,6 +118,11 @@ def propose(
             narrowed = mode_product(guide, hermitian(widened(0, guesses[0])), 0)
     start = (guesses, tuple(factors), jnp.zeros(capacity, data.values.dtype))
     _, bases, direction = jax.lax.fori_loop(0, sweeps + 1, sharpen, start)
+    if not data.direct:
+        # The best core along these bases, scaled as if its mean gain held for all of it.
+        slope = data.adjoint(residual, bases)
+        move = solved(lambda core: data.normal(core, bases), slope, lambda rest: rest, 0.01)
+        direction = move * (inner(move, slope) / (inner(move, move) + 1e-30))
     bend = inner(direction, data.normal(direction, bases))
     length = jnp.where(bend > 0, inner(direction, direction) / bend, 1 / data.sampling.fraction)
     return Proposal(bases, direction, length)
