@@ -122,7 +122,9 @@ class Measured(Observations):
             return self.back(self.mask * self.forward(tensor))
 
         tensor = linalg.conjugate_gradients(normal, self.back(residual), 1e-3, EVENING)
-        energy = self.energy(self.standardised(residual))  # which a mask would keep too
+        # It gets the energy that it would have if the mean gain held in every direction.
+        sampling = self.sampling
+        energy = self.energy(self.standardised(residual)) * sampling.fraction / sampling.share
         return self._cells, tensor * jnp.sqrt(energy / (inner(tensor, tensor) + 1e-30))
 
     @property

@@ -51,6 +51,11 @@ class RowProblem(NamedTuple):
         """What the rows as they stand leave of the normal equations, (I, R)."""
         return self.right_side - row_products(self.matrices, self.factor)
 
+    def hessian(self, rows: Array) -> Array:
+        """Its product with ``rows`` (I, R)."""
+        own = row_products(self.matrices, rows)
+        return own + self.coupling.times(rows) if self.coupling else own
+
 
 class Rows(NamedTuple):
     """A solved `RowProblem`."""
@@ -83,12 +88,8 @@ class Prior(Term):
         rest = problem.right_side, problem.precision
         if (coupling := problem.coupling) is not None:
             inverses = linalg.inverse(kept_definite(problem.grams) + problem.precision[None])
-
-            def hessian(rows: Array) -> Array:
-                return row_products(problem.matrices, rows) + coupling.times(rows)
-
             guess = functools.partial(row_products, inverses)
-            rows = problem.factor + solved(hessian, problem.shortfall, guess, coupling.tol)
+            rows = problem.factor + solved(problem.hessian, problem.shortfall, guess, coupling.tol)
         elif problem.even is None or exact:  # equal eigenvalues have no derivative
             rows = solve_rows(problem.grams, *rest)
         else:

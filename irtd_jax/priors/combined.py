@@ -28,6 +28,8 @@ class Combined(Constraint):
     def solve(self, problem: RowProblem, exact: bool = False) -> Rows:
         free = self.prior.solve(problem, exact)
         targets = row_products(problem.matrices, free.factor)
+        if problem.coupling:
+            targets += problem.coupling.times(free.factor - problem.factor)
         nearest = problem._replace(targets=targets, mean=0 * problem.mean)
         return Rows(self.constraint.solve(nearest, exact).factor, free.precisions)
 

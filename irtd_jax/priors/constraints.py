@@ -1,12 +1,14 @@
 """Constraints on a factor's columns, imposed by hierarchical alternating least squares (HALS)."""
 
 import dataclasses
+import functools
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from irtd_jax.entries import is_traced
@@ -18,6 +20,7 @@ from irtd_jax.observations import Given
 from irtd_jax.priors.base import Prior, RowProblem, Rows, diagonals, row_products
 from irtd_jax.priors.isotonic import is_unimodal, unimodal_regression
 from irtd_jax.tucker import kept_definite
+from irtd_jax.updates.coupled_solve import projected_descent
 
 
 class Constraint(Prior):
@@ -89,6 +92,23 @@ class Constraint(Prior):
         return _nearest(self, means, covariances) if self.ENTRYWISE else means
 
     def solve(self, problem: RowProblem, exact: bool = False) -> Rows:
+        # A fixed point of the coupled rows is one of a plain step too, which has a derivative.
+        if problem.coupling and problem.coupling.tol is not None:
+            return Rows(self._coupled(problem, problem.coupling.tol), problem.matrices)
+        return self._by_columns(problem)
+
+    def _coupled(self, problem: RowProblem, tol: ArrayLike) -> Array:
+        def step(offset: Array, shortfall: Array, bound: Array) -> Array:
+            rows, grams = problem.factor + offset, bound * problem.grams
+            about = problem._replace(grams=grams, mean=0 * problem.mean, factor=rows)
+            about = about._replace(targets=shortfall + row_products(about.matrices, rows))
+            return self._by_columns(about).factor - problem.factor
+
+        guess = functools.partial(row_products, problem.matrices)
+        move = projected_descent(problem.hessian, problem.shortfall, guess, step, tol)
+        return self.projected(problem.factor + move)  # which rounding may have left
+
+    def _by_columns(self, problem: RowProblem) -> Rows:
         matrices = problem.matrices
         curvatures = diagonals(matrices)
         if not self.ENTRYWISE:

@@ -6,6 +6,7 @@ nugget, and s, μ_c, k and d come from its marginal likelihood, with s = 0 among
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -17,6 +18,7 @@ from irtd_jax.execution import linalg
 from irtd_jax.observations import Given
 from irtd_jax.priors.base import INDEPENDENT, Prior, RowProblem, Rows, diagonals, row_products
 from irtd_jax.tucker import kept_definite, matmul, squared
+from irtd_jax.updates.coupled_solve import Coupling, solved
 
 CORNERS, POWERS = 8, (1, 2, 4, 16)  # the candidates' μ_c, log-spaced in j, and their k
 HEIGHTS = np.geomspace(0.3, 1e6, 14)  # and their s / d
@@ -88,7 +90,31 @@ class Spectral(Prior):
         smooth = self._synthesised(coefficients)
         rest = alone - row_products(shares, smooth)
         misfits = squared(matmul(rest, pull.T)) / problem.variance
-        return Rows(problem.mean[None] + smooth + rest, Precisions(matrices, pull, ridges, misfits))
+        precisions = Precisions(matrices, pull, ridges, misfits)
+        if problem.coupling:
+            return Rows(self._coupled(problem, problem.coupling, precisions), precisions)
+        return Rows(problem.mean[None] + smooth + rest, precisions)
+
+    def _coupled(self, problem: RowProblem, coupling: Coupling, known: Precisions) -> Array:
+        """The rows where an operator couples them, so that no nugget can be eliminated. Their
+        prior precision is Λ outside the basis, and (Λ⁻¹ + D_j⁻¹)⁻¹ on coefficient j."""
+        pull, units = known.nugget[None], np.eye(len(known.nugget), dtype=known.nugget.dtype)
+        ridges = known.coefficients[:, :, None] * units[None]
+        prior = jnp.concatenate([pull, matmul(pull, linalg.solve(pull + ridges, ridges))])
+        inverses = linalg.inverse(kept_definite(jnp.mean(problem.grams, 0, keepdims=True)) + prior)
+
+        def by_blocks(blocks: Array, rows: Array) -> Array:
+            inside = self._analysed(rows)
+            outside = matmul(rows - self._synthesised(inside), blocks[0].T)
+            return outside + self._synthesised(row_products(blocks[1:], inside))
+
+        def hessian(rows: Array) -> Array:
+            return row_products(problem.grams, rows) + coupling.times(rows) + by_blocks(prior, rows)
+
+        shortfall = problem.targets - row_products(problem.grams, problem.factor)
+        shortfall -= by_blocks(prior, problem.factor - problem.mean[None])
+        guess = functools.partial(by_blocks, inverses)
+        return problem.factor + solved(hessian, shortfall, guess, coupling.tol)
 
     def blank_precisions(self, factor: Array) -> Precisions:
         rows, xp = INDEPENDENT.blank_precisions(factor), factor.__array_namespace__()

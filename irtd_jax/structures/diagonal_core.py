@@ -35,6 +35,7 @@ from irtd_jax.structures.terms import (
     unshared_numbers,
 )
 from irtd_jax.tucker import Factors, Tucker, hermitian, inner, matmul, squared
+from irtd_jax.updates.coupled_solve import Coupling
 from irtd_jax.updates.noise import degrees_of_freedom
 
 SHARED_ROOT = 2.0  # stands for a shared mode's √I in the sources that are not charged for it
@@ -228,7 +229,9 @@ class DiagonalCore(Structure):
             # gives only the shape, or a term of noise would regain its size in every sweep.
             seen, ridge = new * posed.seen[:, None], jnp.diag(posed.precision).real
             ridge *= jnp.sum(squared(seen), axis=0)
-            new *= _gains(problem, posed.grams, posed.targets, seen, ridge, [prior])
+            targets, coupling = posed.targets, posed.coupling
+            targets = targets - coupling.times(seen - posed.factor) if coupling else targets
+            new *= _gains(problem, posed.grams, targets, seen, ridge, [prior], coupling)
         if len(grams) == 1:
             return new, self
         free, sources = ~model.offsets, np.arange(len(problem.modes))
@@ -362,7 +365,13 @@ def _reweighted(problem: CPProblem, terms: Terms, source: int) -> Terms:
 
 
 def _gains(
-    problem: CPProblem, grams: Array, targets: Array, rows: Array, ridge: Array, priors: list[Prior]
+    problem: CPProblem,
+    grams: Array,
+    targets: Array,
+    rows: Array,
+    ridge: Array,
+    priors: list[Prior],
+    coupling: Coupling | None = None,
 ) -> Array:
     """(1, R): the multiples of the columns of ``rows`` that best meet their normal equations, under
     a ``ridge`` (R,). If one of the ``priors`` is a constraint, none is negative."""
@@ -370,4 +379,10 @@ def _gains(
     target = jnp.sum(rows.conj() * targets, axis=0, keepdims=True)
     signed, ones = any(isinstance(prior, Constraint) for prior in priors), jnp.ones_like(target)
     posed = _ridge_problem(problem, gram, target, ridge, ones, ones[:, 0].real)
+    if coupling:
+
+        def times(gains: Array) -> Array:
+            return jnp.sum(rows.conj() * coupling.times(rows * gains), axis=0, keepdims=True)
+
+        posed = posed._replace(coupling=coupling._replace(times=times))
     return (NonNegative() if signed else INDEPENDENT).solve(posed).factor
