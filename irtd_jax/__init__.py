@@ -25,6 +25,7 @@ from irtd_jax.tucker import Tucker
 if TYPE_CHECKING:
     from irtd_jax import baselines
     from irtd_jax.adapters.imputer import Imputer as Imputer
+    from irtd_jax.adapters.regressor import TensorRegressor as TensorRegressor
     from irtd_jax.files import load, read, save
     from irtd_jax.plotting import plot
 
@@ -64,7 +65,8 @@ __all__ = [
 
 # These bring heavy imports, so they load on first use.
 _HOMES = {"read": "files", "save": "files", "load": "files", "plot": "plotting"}
-_HOMES["Imputer"] = "adapters.imputer"  # not in __all__, since it needs scikit-learn
+# Not in __all__, since they need scikit-learn.
+_HOMES |= {"Imputer": "adapters.imputer", "TensorRegressor": "adapters.regressor"}
 
 
 def __getattr__(name: str) -> Any:

@@ -34,7 +34,8 @@ class TooFewObservationsWarning(IRTDWarning):
 
 
 class UndeterminedWarning(IRTDWarning):
-    """The observations leave some of the holes free, as where two groups share nothing."""
+    """The observations leave some of the holes free, as where two groups share nothing; or an
+    operator hides part of the model."""
 
 
 class ConvergenceWarning(IRTDWarning):
@@ -62,8 +63,8 @@ class PrecisionWarning(IRTDWarning):
 
 
 class MisfitWarning(IRTDWarning):
-    """The data contradicts the model: it is not symmetric or not non-negative as was asked, or its
-    zeros stand for values under a threshold."""
+    """The data contradicts the model: it is not symmetric or not non-negative as was asked, its
+    zeros stand for values under a threshold, or its measurements cannot be met."""
 
 
 class ComponentsWarning(IRTDWarning):

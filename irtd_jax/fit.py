@@ -26,8 +26,9 @@ from irtd_jax.analysis.projection import Rows, explained, projected, projected_b
 from irtd_jax.cautions import ComponentsWarning, warn
 from irtd_jax.entries import Entries, checked_indices, is_traced, on_one_device
 from irtd_jax.execution.limits import require_memory
-from irtd_jax.inputs.data import check_observed, checked_data, checked_slices
+from irtd_jax.inputs.data import check_observed, checked_slices
 from irtd_jax.inputs.labels import NO_LABELS, Labels
+from irtd_jax.inputs.measurements import Measurements, checked_input
 from irtd_jax.inputs.settings import check_count, check_number, checked_modes, from_zero
 from irtd_jax.likelihoods import Likelihood
 from irtd_jax.likelihoods.gaussian import GAUSSIAN
@@ -67,6 +68,8 @@ class Fit:
         projected_from: After `project`, each projected mode's original factor and noise scales.
         mean_weight: The mean of the observations' ``weights``, for which ``noise_std`` holds.
         settings: The method that was run, from which `method` is made.
+        leaf_noise_std: For `Measurements`, the noise (L,) of each leaf of the values, in the order
+            of ``jax.tree.leaves``. ``noise_std`` and the errors are then those of the first.
 
     >>> import irtd_jax as irtd
     >>> fit = irtd.decompose(np.outer([1.0, 2, 3, 4], [1.0, 2, 3]))
@@ -94,6 +97,7 @@ class Fit:
     projected_from: Sequence[tuple[Array | np.ndarray, Array | np.ndarray] | None] | None = None
     mean_weight: float | Float[Array, ""] | None = None
     settings: Method | None = None
+    leaf_noise_std: Float[AnyArray, " L"] | None = dataclasses.field(default=None, kw_only=True)
     _labels: Labels = dataclasses.field(default=NO_LABELS, kw_only=True)  # of the fitted data
 
     CORE: ClassVar[str] = "core"  # the field that holds it
@@ -244,6 +248,11 @@ class Fit:
         >>> np.asarray(fit.project([5, np.nan, 15]).reconstruct()).round(1).tolist()
         [[5.0, 10.0, 15.0]]
         """
+        if self.leaf_noise_std is not None:
+            raise ValueError(
+                "a fit of Measurements cannot project, since it has not seen the noise of the "
+                "tensor's own entries: fit all the slices, starting from init=fit"
+            )
         given, mode, labels = checked_slices(new, mask, mode, self.shape, self._labels)
         if not is_traced(given) and on_one_device(given.values):
             check_observed(given.observed_slices(mode))
@@ -397,15 +406,16 @@ class Fit:
         return result
 
     def outliers(
-        self, data: Data | Entries, mask: Mask = None, *, weights: Weights = None
+        self, data: Data | Entries | Measurements, mask: Mask = None, *, weights: Weights = None
     ) -> Int[np.ndarray, "m N"]:
         """The indices (m, N) of the observations that are outliers to this fit, worst first.
 
         They are those whose residual is above ``outlier_limit`` times the entry's noise. For
-        counts, the deviance residual is compared with that limit.
+        counts, the deviance residual is compared with that limit. For `Measurements`, a row has
+        the number of the leaf and the place in that leaf, once it is flattened.
 
         Args:
-            data: The array (I_1, ..., I_N) or the `Entries` that were fitted.
+            data: The array (I_1, ..., I_N) or the `Entries` or `Measurements` that were fitted.
             mask: The mask that was fitted, if any.
             weights: The weights that were fitted, if any.
 
@@ -419,11 +429,16 @@ class Fit:
         if places := self._labels.placement(data, "data"):
             parts = {"data": data, "mask": mask, "weights": weights}
             data, mask, weights = (places.applied(a, data, name) for name, a in parts.items())
-        given = checked_data(data, mask, weights)
+        given = checked_input(data, mask, weights)
+        if given.direct != (self.leaf_noise_std is None):
+            raise ValueError("entries and Measurements differ in their noise: pass the fit's data")
         given = self.settings.symmetry.without_implied(given, data) if self.settings else given
         self._require_single("outliers", given)
         if given.shape != self.shape:
             raise ValueError(f"the fit is for shape {self.shape}, not {given.shape}: pass its data")
+        if not given.direct:
+            noise = np.asarray(self.leaf_noise_std)
+            return outliers.by_leaf(given, self.compact, noise, float(self.outlier_limit))
         scales = [np.asarray(scale) for scale in self._scales]
         scores = outliers.scores(
             given, self.compact, self.likelihood, float(self.noise_std), scales
@@ -464,6 +479,11 @@ class Fit:
 
     @property
     def _covariances(self) -> Sequence[Array]:
+        if self.leaf_noise_std is not None:
+            raise ValueError(
+                "a fit of Measurements has no std or interval, since the operator couples the "
+                "factors' rows and they have no covariances of their own: refit resampled values"
+            )
         if self.row_covariances is None:
             raise ValueError(
                 "this fit lacks the row covariances that std and interval need, as does one from a "

@@ -14,9 +14,12 @@ from irtd_jax.entries import Entries
 from irtd_jax.execution.ledger import Compile
 from irtd_jax.execution.program import outside_traces
 from irtd_jax.filling.api import VALIDATED
+from irtd_jax.filling.correction import corrected_tensor
 from irtd_jax.filling.request import Names
 from irtd_jax.filling.result import ready_fit
 from irtd_jax.fit import Fit
+from irtd_jax.inputs.data import require_entries
+from irtd_jax.inputs.measurements import Measurements
 from irtd_jax.methods.base import Method
 from irtd_jax.solver.controls import Rank
 
@@ -88,7 +91,7 @@ def impute(
 
 
 def complete(
-    data: Data | Entries | Labelled,
+    data: Data | Entries | Labelled | Measurements,
     mask: Mask = None,
     method: Method = VALIDATED,
     max_rank: Rank = None,
@@ -112,6 +115,9 @@ def complete(
 
     This is ``impute(...).filled``, except that pandas' types come back as an array.
 
+    For `Measurements` it is the fitted tensor, with the least change that makes it meet them. It
+    then holds their noise, as it holds that of observed values.
+
     Args:
         data: An array (I_1, ..., I_N) with NaN in its holes, or anything else that `impute` takes.
         mask: True where observed, shaped like the values. What lies under a false cell is ignored.
@@ -126,6 +132,8 @@ def complete(
     >>> bool(np.abs(filled - truth).max() < 1e-2)
     True
     """
+    if isinstance(data, Measurements):
+        return corrected_tensor(**locals())
     result, container = _impute(**locals())
     return container.completed(result.filled)
 
@@ -140,6 +148,7 @@ def _impute(
     **settings: Any,
 ) -> tuple[filling.Imputation, Container]:
     """The result in the user's terms, and the adapter that gives them."""
+    require_entries(data)
     if not isinstance(settings["fill_categories"], bool | np.bool_):
         raise TypeError(
             f"fill_categories must be True or False, not {settings['fill_categories']!r}"

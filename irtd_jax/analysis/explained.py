@@ -1,5 +1,8 @@
 """R², the share of the observations' variance that a model explains."""
 
+import dataclasses
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,3 +30,14 @@ def explained_among(data: Observations, means: Array, kept: Array) -> Array:
     parts = data.values, data.values - means / data.scale
     (values, errors), weights = (jnp.where(kept, x, 0) / size for x in parts), kept * data.mask
     return explained_share(data, values, weights, inner(weights, squared(errors)))
+
+
+def explained_by_leaf(data: Any, means: Array, kept: Array) -> Array:
+    """`explained_among` for measurements: the mean of the leaves' own, each value counting once."""
+    parts = map(data.operator.by_leaf, (data.values, data.flags, means, kept))
+    shares = [
+        explained_among(dataclasses.replace(data, values=values, flags=flags), *rest)
+        for values, flags, *rest in zip(*parts, strict=True)
+    ]
+    counts = data.leaf_sums(jnp.sign(data.mask))
+    return inner(counts, jnp.where(counts > 0, jnp.stack(shares), 0)) / data.sampling.total

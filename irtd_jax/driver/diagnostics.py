@@ -10,6 +10,7 @@ from jax import Array
 
 from irtd_jax import cautions
 from irtd_jax.analysis import identifiability
+from irtd_jax.analysis.hidden import hidden_share
 from irtd_jax.analysis.uncertainty import slice_uncertainty
 from irtd_jax.cautions import IRTDWarning
 from irtd_jax.driver.job import Job
@@ -54,7 +55,7 @@ def warnings_about(
         if message := _too_few(runner, sources, state, k, fit, trial):
             found.append(cautions.TooFewObservationsWarning(message))
         elif not job.given.direct:
-            pass
+            found += _about_the_operator(runner, sources, state)
         elif runner.samplings[k].fraction < 1:
             is_flat = functools.partial(_is_flat, runner, sources, fit)
             found += about_the_holes(job, is_flat, _linked_modes(state, k))
@@ -143,6 +144,15 @@ def about_the_holes(
         )
 
 
+def _about_the_operator(runner: Runner, sources: Sources, state: State) -> Iterator[IRTDWarning]:
+    if share := hidden_share(runner.call, sources, state.part(), runner.job.ranks.whole):
+        yield cautions.UndeterminedWarning(
+            f"the operator hides about {100 * share:.2g}% of the model's free numbers, as one total "
+            "alone does: other tensors would give the same measurements, and only the penalty and "
+            "any priors chose this one. Measure in another way too, or ask for a lower rank"
+        )
+
+
 def _is_flat(runner: Runner, sources: Sources, fit: Fit) -> bool:
     if len(sources) > 1:  # the probe would not see what the other arrays determine
         return False
@@ -158,7 +168,7 @@ def _is_lost(
 ) -> bool:
     """Whether scarce data holds enough to fit a model, and still too little to find one."""
     samplings, unexplained = runner.samplings, state.noises[0].variance
-    fraction, explained = samplings[0].fraction, float(fit.explained_variance or 0)
+    fraction, explained = samplings[0].share, float(fit.explained_variance or 0)
     if fraction < SPARSE and unexplained > 0.8:
         return True
     scarce = fraction <= 0.5 and per_number < SEARCH.needed(unexplained)
@@ -191,7 +201,7 @@ def is_precise(fit: Fit, sampling: Sampling, free: float) -> bool:
 
 def is_ample(sampling: Sampling, free: float) -> bool:
     """Whether the observations vouch for any fit of so many ``free`` numbers."""
-    return bool(sampling.total >= SEARCH.trusted * free or sampling.fraction > 0.5)
+    return bool(sampling.total >= SEARCH.trusted * free or sampling.share > 0.5)
 
 
 def _linked_modes(state: State, source: int) -> list[int]:
@@ -242,7 +252,8 @@ def _too_few(
             else f"too few observations to trust the fit: {total:,.0f} for rank {fit.rank}. "
             "Observe more"
         )
-    if np.count_nonzero(lengths > 1) < 2 and len(state.rank) == 1 and not job.ranks.least.any():
+    fibre = job.given.direct and np.count_nonzero(lengths > 1) < 2
+    if fibre and len(state.rank) == 1 and not job.ranks.least.any():
         return (
             f"data of shape {job.shape} is a single fibre, in which signal cannot be told from "
             "noise: reshape it so that two modes are longer than 1, or give rank=1 to copy it"

@@ -36,7 +36,7 @@ def about_the_model(job: Job, fit: Fit) -> Iterator[IRTDWarning]:
             "or use irtd.Auto()"
         )
     if (
-        not job.method.family.QUADRATIC
+        not (job.method.family.QUADRATIC and job.given.direct)
         and (share := float(fit.explained_variance or 0)) < -REAL_SHARE - 25 / job.values.size
         and not covariates.at_values(fit.likelihood, job.given)  # its mean may be a rate
     ):
@@ -44,6 +44,8 @@ def about_the_model(job: Job, fit: Fit) -> Iterator[IRTDWarning]:
             f"the fit's means lie further from the observed values than their own mean does (R² is "
             f"{share:.2g}), so some are far off. Try another model, likelihood or rank"
         )
+    if not job.given.direct:
+        yield from _about_leaves(job, fit, model)
     if job.sharded or not job.given.direct:
         return
     stride = job.values.size // SAMPLED | 1
@@ -58,7 +60,20 @@ def about_the_model(job: Job, fit: Fit) -> Iterator[IRTDWarning]:
     if job.method.family.QUADRATIC:
         yield from _about_the_floor(job, fit, values)
         if job.method.is_nonnegative(len(job.shape)) and values.min() < 0:
-            yield from _about_signs(fit, values, values_at(model, job.given.indices_of(places)))
+            fitted = values_at(model, job.given.indices_of(places))
+            yield from _about_signs(float(fit.noise_std), values, fitted)
+
+
+def _about_leaves(job: Job, fit: Fit, model: Tucker) -> Iterator[IRTDWarning]:
+    """The checks that need no cell's place, on each real leaf of some measurements."""
+    own, signed = job.given.operator, job.method.is_nonnegative(len(job.shape))  # type: ignore[attr-defined]
+    vectors = np.asarray(job.values), job.given.predicted(model) if signed else job.observed
+    parts = *map(own.by_leaf, (*vectors, job.observed)), np.asarray(fit.leaf_noise_std)
+    for leaf, values, fitted, seen, noise in zip(own.leaves, *parts, strict=True):
+        if leaf.dtype.kind != "c" and len(values := values[seen]) >= 3:
+            yield from _about_codes(job, values[:: len(values) // SAMPLED | 1])
+            if signed and values.min() < 0 <= fitted.min():  # the operator keeps signs
+                yield from _about_signs(float(noise), values, fitted[seen])
 
 
 def about_symmetry(job: Job, fit: Fit, deviation: float, total: float) -> Iterator[IRTDWarning]:
@@ -108,11 +123,11 @@ def _means(likelihood: Likelihood, eta: jax.Array) -> jax.Array:
     return likelihood.mean(eta)
 
 
-def _about_signs(fit: Fit, values: np.ndarray, fitted: np.ndarray) -> Iterator[IRTDWarning]:
+def _about_signs(deviation: float, values: np.ndarray, fitted: np.ndarray) -> Iterator[IRTDWarning]:
     """Were the truth non-negative, at most half of the noise's energy would lie below zero."""
     size = abs(values).max()
     below = np.mean(np.minimum(values / size, 0) ** 2)
-    noise = max(np.mean(squared((values - fitted) / size)), (float(fit.noise_std) / size) ** 2)
+    noise = max(np.mean(squared((values - fitted) / size)), (deviation / size) ** 2)
     chance = noise / 2 * (1 + 4 / math.sqrt(len(values)))
     if below > chance and (share := below / np.mean((values / size) ** 2)) > REAL_SHARE:
         yield cautions.MisfitWarning(

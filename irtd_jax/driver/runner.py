@@ -285,11 +285,14 @@ class Runner:
         if estimate.numbers is not None:
             fields["component_numbers"] = tuple(estimate.numbers[estimate.core != 0].tolist())
         error = self.validation_errors[source] if self.validation_errors else np.nan
+        if fit.leaf_noise_std is not None:
+            error *= float(fit.noise_std) / float(state.noises[source].deviation)
         return dataclasses.replace(
             fit,
             **fields,
             rank=tuple(factor.shape[1] for factor in fit.factors),
             iterations=len(history.error),
+            noise_std=float(fit.noise_std),
             ordered=tuple(fit.ordered.tolist()),  # type: ignore[union-attr]
             strength=None if fit.strength is None else float(fit.strength),
             validation_error=None if np.isnan(error) else error,

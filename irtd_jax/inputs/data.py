@@ -28,11 +28,7 @@ def checked_data(data: Any, mask: Any = None, weights: Any = None) -> Given:
     """The user's data, mask and weights, converted once."""
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
         raise TypeError("data is text or a path: to use a file, pass irtd.read(path)")
-    if isinstance(getattr(data, "_operator", None), Operator):
-        raise TypeError(
-            "this needs the tensor's own entries, and Measurements are not that: only decompose, "
-            "complete, solve, init and step take them"
-        )
+    require_entries(data)
     mask, weights = aligned(mask, data, "mask"), aligned(weights, data, "weights")
     data = from_neighbour(data)
     if isinstance(data, Entries) and data.fill_value is not None:
@@ -56,6 +52,15 @@ def checked_data(data: Any, mask: Any = None, weights: Any = None) -> Given:
                 given.values, given.mask if weights is None else given.is_observed(on_host)
             )
     return given
+
+
+def require_entries(data: Any) -> None:
+    """Refuse `Measurements`."""
+    if isinstance(getattr(data, "_operator", None), Operator):
+        raise TypeError(
+            "this needs the tensor's own entries, which Measurements do not give: only decompose, "
+            "complete, solve, init and step take those"
+        )
 
 
 def _made_dense(entries: Entries, mask: Any, weights: Any) -> tuple[Any, Any, Any]:

@@ -14,7 +14,13 @@ from jaxtyping import PyTree
 
 from irtd_jax.entries import is_traced, number_array, on_one_device
 from irtd_jax.execution.limits import check_shape
-from irtd_jax.inputs.data import check_values, checked_data, checked_mask, checked_weights, shaped_weights
+from irtd_jax.inputs.data import (
+    check_values,
+    checked_data,
+    checked_mask,
+    checked_weights,
+    shaped_weights,
+)
 from irtd_jax.inputs.linearity import checked_operator
 from irtd_jax.observations import Given
 from irtd_jax.observations.base import working_dtype
@@ -55,11 +61,15 @@ class Measurements:
         dtype: DTypeLike = float,
     ) -> None:
         if not callable(forward):
-            raise TypeError(f"forward must be a function of the tensor, not {type(forward).__name__}")
+            raise TypeError(
+                f"forward must be a function of the tensor, not {type(forward).__name__}"
+            )
         tensor = jax.ShapeDtypeStruct(_checked_shape(shape), _checked_dtype(dtype, values))
         self._operator: Operator = checked_operator(forward, tensor)
         leaves = [number_array(x, "values") for x in _leaves(values, self._operator, "values")]
-        for name, own, wanted in zip(_names(self._operator), leaves, self._operator.leaves, strict=True):
+        for name, own, wanted in zip(
+            _names(self._operator), leaves, self._operator.leaves, strict=True
+        ):
             _check_leaf(name, own, wanted, tensor.dtype)
         self.values = self._operator.traced.results.unflatten(leaves)
 
@@ -105,7 +115,9 @@ def checked_input(data: Any, mask: Any, weights: Any) -> Given:
     if weights is not None:
         pairs = zip(_leaves(weights, own, "weights"), values, strict=True)
         weights = _vector(own, [shaped_weights(each, np.shape(leaf)) for each, leaf in pairs])
-    given = GivenMeasurements(_vector(own, values, True), None, mask, None, data.shape, operator=own)
+    given = GivenMeasurements(
+        _vector(own, values, True), None, mask, None, data.shape, operator=own
+    )
     given = dataclasses.replace(given, values=_cast(given.values, data.dtype))
     if weights is not None:
         weights, unit = checked_weights(weights, given)
@@ -204,5 +216,8 @@ def _checked_dtype(dtype: Any, values: Any) -> np.dtype:
     if dtype is not float and dtype is not complex:
         return working_dtype(np.dtype(dtype))
     types = (getattr(leaf, "dtype", float) for leaf in jax.tree.leaves(values))
-    reals = (np.finfo(working_dtype(t if isinstance(t, np.dtype) else np.dtype(float))).dtype for t in types)
+    reals = (
+        np.finfo(working_dtype(t if isinstance(t, np.dtype) else np.dtype(float))).dtype
+        for t in types
+    )
     return np.result_type(np.complex64 if kind == "c" else np.float32, *set(reals))

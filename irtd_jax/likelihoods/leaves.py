@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from irtd_jax.likelihoods.base import Likelihood
@@ -70,7 +71,7 @@ class LeafScales(LeastSquares):
         noise = self.inner.adapted(plain._level(data, model.scale), model)
         return jax.lax.fori_loop(0, self.STEPS, step, plain.replace(inner=noise))
 
-    def linearised(self, data: Observations, model: Iterate) -> tuple[Working, Self]:
+    def linearised(self, data: Any, model: Iterate) -> tuple[Working, Self]:
         level = self._level(data, model.scale)
         working, noise = self.inner.linearised(level, model)
         seen: Any = working.data
@@ -88,7 +89,8 @@ class LeafScales(LeastSquares):
         least = pooled + jnp.log(KnownWeights.MODEL_ERROR * taken + 1e-12) / 2
         logs = jnp.maximum(found, jnp.maximum(least, jnp.max(found) - self.REACH))
         logs = (self.logs + logs) / 2  # or a small leaf's weight and residual would swing
-        units = jnp.exp(found) / (level.gains * jnp.exp(self.logs))
+        parts = np.array([1 + data.operator.splits(leaf) for leaf in data.operator.leaves])
+        units = jnp.exp(found) / data.gains * np.sqrt(parts, dtype=data.dtype)
         return working, self.replace(inner=noise, logs=logs - inner(shares, logs), units=units)
 
     def _leverages(self, shares: Array, taken: Array) -> Array:

@@ -248,7 +248,8 @@ class Auto(Method):
     def _for_measurements(self) -> Self:
         refused = {
             f"the likelihood {self.family.name} acts on the tensor's own entries": not self.family.QUADRATIC,
-            "scale gives a noise level to a slice, and each leaf of the values has one already": self.scale not in ("auto", ()),
+            "scale gives a noise level to a slice, and each leaf of the values has one already": self.scale
+            not in ("auto", ()),
             "symmetric mirrors the tensor's own entries": self.symmetric,
         }
         for reason in (reason for reason, given in refused.items() if given):

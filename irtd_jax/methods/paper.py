@@ -110,6 +110,8 @@ class Paper(Method):
             )
         if given.listed:
             raise ValueError("Paper starts from a dense core and takes no Entries: use irtd.Auto()")
+        if not given.direct:
+            raise ValueError("Paper fits entries, as published: for Measurements, use irtd.Auto()")
         if self.core_update == "closed_form":
             check_closed_form(ranks.most.tolist())
         return self

@@ -67,7 +67,9 @@ class Measured(Observations):
         be far above that among all tensors, as for sums or correlated predictors."""
         probe = signs(self.shape, 0, self.values.dtype)
         if core.ndim == 1:
-            core = jnp.sum(self._cells.row_products(probe, 0 * core + 1, factors, 0) * factors[0].conj(), 0)
+            core = jnp.sum(
+                self._cells.row_products(probe, 0 * core + 1, factors, 0) * factors[0].conj(), 0
+            )
         else:
             core = project(probe, factors)
         probe, fraction = expand(core, factors), self.sampling.fraction

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from irtd_jax.aliases import Data, Mask
 from irtd_jax.entries import Entries
 from irtd_jax.fit import Fit
+from irtd_jax.inputs.data import require_entries
 from irtd_jax.inputs.labels import Labels, labels_of
 from irtd_jax.inputs.settings import checked_mode
 from irtd_jax.plotting.labels import Scale
@@ -59,6 +60,7 @@ def plot(
         )
     if model.factors[0].ndim != 2:
         raise ValueError("this is a batch of fits: plot one, jax.tree.map(lambda x: x[i], fit)")
+    require_entries(data)
     order, known = len(model.shape), model._labels
     if not known and getattr(data, "shape", None) == model.shape:
         known = labels_of(data)

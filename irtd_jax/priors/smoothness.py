@@ -43,7 +43,9 @@ class Smooth(Prior):
 
         def smoothed(rows: Array) -> Array:
             # Whole on every device: XLA's partitioner gives the FFT a layout that it refuses.
-            solve = on_parts(functools.partial(smooth_rows, exact=exact, coupling=coupling), split, P(), P())
+            solve = on_parts(
+                functools.partial(smooth_rows, exact=exact, coupling=coupling), split, P(), P()
+            )
             return solve(even or grams, targets, (mean, precision), rows, *rest)
 
         if self.ordered is None:

@@ -42,7 +42,9 @@ def score(tests: Sources, parts: Sequence[Part], rivals: Sequence[Tucker], robus
     geometric mean, in which each entry counts once.
     """
     scores = [
-        _score(in_one_noise(test.data, part.likelihood), part, rival, robust & test.family.QUADRATIC)
+        _score(
+            in_one_noise(test.data, part.likelihood), part, rival, robust & test.family.QUADRATIC
+        )
         for test, part, rival in zip(tests, parts, rivals, strict=True)
     ]
     if len(scores) == 1:

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from irtd_jax.analysis.explained import explained_among, explained_share
+from irtd_jax.analysis.explained import explained_among, explained_by_leaf, explained_share
 from irtd_jax.engine.model import Estimate, Part
 from irtd_jax.engine.source import Sources
 from irtd_jax.engine.state import State, in_new_basis
 from irtd_jax.fit import Fit, assembled
 from irtd_jax.likelihoods.base import reported
+from irtd_jax.likelihoods.leaves import LeafScales
 from irtd_jax.methods.base import Method
 from irtd_jax.observations import Given, Observations
 from irtd_jax.selection.score import outlying
@@ -33,11 +34,14 @@ class Shares(NamedTuple):
 def shares(data: Observations, part: Part) -> Shares:
     """Both shares, in the data's own units."""
     likelihood, total = part.likelihood, data.sampling.total
-    if likelihood.log_units is None:  # then nothing is discounted, and the part knows its error
+    if (
+        data.direct and likelihood.log_units is None
+    ):  # then nothing is discounted, and the part knows its error
         energy = total * (part.error / data.scale) ** 2
         return Shares(explained_share(data, data.values, data.flags, energy), jnp.zeros_like(total))
     kept = ~(likelihood.discounts & outlying(data, part))  # type: ignore[operator]
-    explained = explained_among(data, data.fitted(*part.tucker), kept)
+    among = explained_among if data.direct else explained_by_leaf
+    explained = among(data, data.fitted(*part.tucker), kept)
     return Shares(explained, inner(jnp.where(kept, 0, data.mask), squared(data.values)) / total)
 
 
@@ -115,7 +119,10 @@ def as_fit(
     ranks = history.rank
     if offsets := offset_count(len(state.modes)):
         ranks = xp.maximum(ranks - offsets, 0)
-    logs = likelihood.log_scales
+    logs, errors = likelihood.log_scales, history.error[:, source]
+    if isinstance(likelihood, LeafScales):  # whose σ is in no leaf's unit
+        fields["leaf_noise_std"] = fields["noise_std"] * likelihood.units
+        fields["noise_std"], errors = fields["leaf_noise_std"][0], errors * likelihood.units[0]
     return assembled(
         core,
         factors=factors,
@@ -123,7 +130,7 @@ def as_fit(
         iterations=state.iteration,
         history=History(
             history.objective,
-            history.error[:, source],
+            errors,
             xp.broadcast_to(ranks, (len(ranks), len(factors))),
         ),
         ordered=part.ordered & np.array([state.method.is_smoothed(n) for n in numbers]),

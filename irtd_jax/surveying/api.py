@@ -15,6 +15,7 @@ from irtd_jax.driver.job import Job, checked_job, listed_if_faster
 from irtd_jax.entries import Entries
 from irtd_jax.execution.ledger import Compile, running
 from irtd_jax.execution.program import outside_traces
+from irtd_jax.inputs.data import require_entries
 from irtd_jax.inputs.settings import check_count, checked_mode
 from irtd_jax.methods.cp import CP
 from irtd_jax.priors.combined import constraint_alone
@@ -82,6 +83,7 @@ def survey(
         check_count("max_rank", max_rank)
     max_iter = MAX_ITER if max_iter is None else max_iter
     options: Any = {"rank": 1, "compile": compile, "unlisted_zeros": True}
+    require_entries(data)
     job = checked_job(data, mask, method, None, max_iter, tol, None, key, weights, **options)
     order, dims = len(job.shape), job.labels.dims
     mode = None if samples is None else checked_mode("samples", samples, order, dims)
