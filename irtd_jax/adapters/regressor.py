@@ -92,7 +92,8 @@ class TensorRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         own, rest = X.shape[1:], y.shape[1:]
         shape = (*own, *rest) if len(own + rest) > 1 else (*own, 1)
 
-        self.fit_, self.rank_, coefficients = None, (0,) * len(shape), np.zeros(shape)
+        self.rank_: Any = (0,) * len(shape)
+        self.fit_, coefficients = None, np.zeros(shape)
         if all(np.ptp(a, axis=0).any() if self.fit_intercept else a.any() for a in (X, y)):
             rows = samples.reshape(len(X), -1)
             data = Measurements(
@@ -120,7 +121,7 @@ class TensorRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         return np.tensordot(X, self.coef_, (range(-len(own), 0),) * 2) + self.intercept_
 
-    def _folded(self, X: np.ndarray) -> np.ndarray:
+    def _folded(self, X: Any) -> Any:
         if self.shape is None:
             return X
         if math.prod(self.shape) != X[0].size:

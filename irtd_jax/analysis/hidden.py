@@ -74,7 +74,6 @@ def _tangent(part: Part, seen: Sequence[Array], free: Array) -> Callable[[Array]
     def moved(change: Array) -> Array:
         core, rows = unravel(change)
         rows = [matmul(a, b) * s[:, None] for a, b, s in zip(rows, bases, seen, strict=True)]
-        tangents = core, type(model.factors)(rows)
-        return jax.jvp(expand, tuple(model), tangents)[1]
+        return jax.jvp(expand, (model.core, [*model.factors]), (core, rows))[1]
 
     return moved

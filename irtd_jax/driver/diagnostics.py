@@ -147,9 +147,10 @@ def about_the_holes(
 def _about_the_operator(runner: Runner, sources: Sources, state: State) -> Iterator[IRTDWarning]:
     if share := hidden_share(runner.call, sources, state.part(), runner.job.ranks.whole):
         yield cautions.UndeterminedWarning(
-            f"the operator hides about {100 * share:.2g}% of the model's free numbers, as one total "
-            "alone does: other tensors would give the same measurements, and only the penalty and "
-            "any priors chose this one. Measure in another way too, or ask for a lower rank"
+            f"the operator hides about {100 * share:.2g}% of the model's free numbers, as one "
+            "total alone does: other tensors would give nearly the same measurements, and only the "
+            "penalty and any priors chose this one. "
+            "Measure in another way too, or ask for a lower rank"
         )
 
 

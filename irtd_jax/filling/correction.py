@@ -49,7 +49,7 @@ def corrected_tensor(
         (fit,), sources = run.fits(), job.alone.observe()
         model, noise = np.asarray(fit.reconstruct()), np.asarray(fit.leaf_noise_std)
 
-        def change(tensor: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, float]:
+        def change(tensor: np.ndarray, variances: np.ndarray) -> tuple[Any, Any]:
             variances = (variances / (variances.max() or 1)).astype(job.dtype)
             return programs.call(
                 _least_change, sources, noise, tensor.astype(model.dtype), variances

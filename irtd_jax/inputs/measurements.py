@@ -103,7 +103,7 @@ class Measurements:
 
 
 def checked_input(data: Any, mask: Any, weights: Any) -> Given:
-    """`checked_data`, or `Measurements` with a mask and weights that are pytrees like their values."""
+    """`checked_data`; or `Measurements`, whose mask and weights are pytrees like their values."""
     if not isinstance(data, Measurements):
         return checked_data(data, mask, weights)
     own, values = data._operator, jax.tree.leaves(data.values)

@@ -247,13 +247,14 @@ class Auto(Method):
 
     def _for_measurements(self) -> Self:
         refused = {
-            f"the likelihood {self.family.name} acts on the tensor's own entries": not self.family.QUADRATIC,
-            "scale gives a noise level to a slice, and each leaf of the values has one already": self.scale
-            not in ("auto", ()),
-            "symmetric mirrors the tensor's own entries": self.symmetric,
+            f"the likelihood {self.family.name} links the model to": not self.family.QUADRATIC,
+            "scale gives noise levels to slices of": self.scale not in ("auto", ()),
+            "symmetric mirrors": self.symmetric,
         }
         for reason in (reason for reason, given in refused.items() if given):
-            raise ValueError(f"{reason}, so it cannot fit Measurements: leave it out")
+            raise ValueError(
+                f"{reason} the tensor's own entries, which Measurements do not give: leave it out"
+            )
         return dataclasses.replace(self, scale=())
 
     def unvalidated(self) -> Self:

@@ -181,8 +181,11 @@ class GivenMeasurements(Given):
             means = jnp.stack([jnp.mean(own, where=seen) for own, seen in pairs])
             weights = weights / operator.spread(jnp.where(means > 0, means, 1))
         values = self.values * operator.spread(gains)
-        fields: Any = *unit_rms(values, self.mask, weights, scaled), None, None, weights is not None
-        data = Measured(*fields, self.operator, gains)
+        values, flags, scale = unit_rms(values, self.mask, weights, scaled)
+        unknown: Any = None  # the sampling, which takes the adjoint
+        data = Measured(
+            values, flags, scale, unknown, None, weights is not None, self.operator, gains
+        )
         return dataclasses.replace(data, sampling=data.sampled(data.mask))
 
     def working_numbers(self, rank: Sequence[int]) -> int:

@@ -94,8 +94,9 @@ def operator_of(forward: Callable, tensor: jax.ShapeDtypeStruct) -> Operator:
 
 def _operator(forward: Callable, tensor: jax.ShapeDtypeStruct, numbers: tuple) -> Operator:
     # Tracing hoists the arrays, but would write a scalar into the program.
-    leaves, tree = jax.tree.flatten(forward)
-    kinds = jax.Array, np.ndarray, np.generic, *numbers
+    tree: Any = jax.tree.structure(forward)
+    kinds: Any = jax.Array, np.ndarray, np.generic, *numbers
+    leaves = jax.tree.leaves(forward)
     places = [k for k, x in enumerate(leaves) if isinstance(x, kinds) and not np.ndim(x)]
 
     def function(scalars: list, tensor: Array) -> Any:

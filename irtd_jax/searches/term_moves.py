@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -181,13 +182,13 @@ def _power_steps(
     ]
     charges = problem.charges / COMPONENTS.rise**COMPONENTS.ramp
     loose = dataclasses.replace(_without_row_priors(problem), charges=charges)
-    cells = [data.on_cells(each) for data, each in zip(problem.arrays, residuals, strict=True)]
+    cells: Any = [data.on_cells(each) for data, each in zip(problem.arrays, residuals, strict=True)]
 
     def equations(source: int, model: Tucker, mode: int) -> tuple[Grams, Array]:
         stiffer = 1 + COMPONENTS.damping * np.eye(len(model.core), dtype=model.core.dtype)
         if problem.quadratic[source]:
             # About the start, whose weights are zero.
-            even = Averaged(*cells[source], problem.own_model(start, source))
+            even = Averaged(cells[source][0], cells[source][1], problem.own_model(start, source))
             (shares, gram), targets = even.row_equations(*model, mode)
             return Even(shares, gram * stiffer), targets
         data = problem.arrays[source]

@@ -34,9 +34,8 @@ class Shares(NamedTuple):
 def shares(data: Observations, part: Part) -> Shares:
     """Both shares, in the data's own units."""
     likelihood, total = part.likelihood, data.sampling.total
-    if (
-        data.direct and likelihood.log_units is None
-    ):  # then nothing is discounted, and the part knows its error
+    if data.direct and likelihood.log_units is None:
+        # Then nothing is discounted, and the part knows its error.
         energy = total * (part.error / data.scale) ** 2
         return Shares(explained_share(data, data.values, data.flags, energy), jnp.zeros_like(total))
     kept = ~(likelihood.discounts & outlying(data, part))  # type: ignore[operator]

@@ -21,6 +21,7 @@ from irtd_jax.structures.survival import ASKED_SHARE
 from irtd_jax.tucker import Tucker, expand, inner, matmul, mode_product
 from irtd_jax.updates import gauge, noise
 from irtd_jax.updates.core import lipschitz_bound
+from irtd_jax.updates.coupled_solve import projected_descent
 from irtd_jax.updates.mfista import mfista
 from irtd_jax.updates.pruning import live_slices
 from irtd_jax.updates.surrogate import slice_energies
@@ -53,9 +54,22 @@ class Constrained(FullCore):
         def hessian(direction: Array) -> Array:
             return 2 * fraction * expand(direction, overlaps)
 
-        settings = lipschitz_bound(seen, fraction) + 1e-30, 1.0, SURROGATE_STEPS
-        move = mfista(core, slope, hessian, ridge, *settings, self.nonnegative_core).x - core
-        bend = 2 * inner(move, kernels.normal(move, factors) + ridge * move)
+        def normal(direction: Array) -> Array:
+            return kernels.normal(direction, factors) + ridge * direction
+
+        def step(offset: Array, shortfall: Array, bound: Array) -> Array:
+            slope = -2 * (shortfall + ridge * (start := core + offset))
+            rest = ridge, bound * lipschitz, *settings
+            return mfista(start, slope, lambda d: bound * hessian(d), *rest).x - core
+
+        lipschitz = lipschitz_bound(seen, fraction) + 1e-30
+        settings = 1.0, SURROGATE_STEPS, self.nonnegative_core
+        if problem.arrays[0].direct or problem.tol is None:
+            move = mfista(core, slope, hessian, ridge, lipschitz, *settings).x - core
+        else:  # an operator is too unlike its mean for one such step to go far
+            shortfall = -slope / 2 - ridge * core
+            move = projected_descent(normal, shortfall, lambda d: hessian(d) / 2, step, problem.tol)
+        bend = 2 * inner(move, normal(move))
         fall = -inner(move, slope + 2 * ridge * core)
         length = jax.lax.stop_gradient(jnp.where(fall < bend, jnp.maximum(fall, 0) / bend, 1))
         core = symmetry_of(problem.modes[0]).averaged(core + length * move)

@@ -39,7 +39,8 @@ def solved(times: Linear, right_side: Array, inverse: Linear, tol: ArrayLike | N
     A fit's ``tol`` sets how near, since an inexact solve moves its fixed point a little. For None
     it is exact, and has a derivative.
 
-    >>> solved(lambda x: jnp.array([2.0, 4.0]) * x, jnp.ones(2), lambda x: x, None).round(3).tolist()
+    >>> gains = jnp.array([2.0, 4.0])
+    >>> solved(lambda x: gains * x, jnp.ones(2), lambda x: x, None).round(3).tolist()
     [0.5, 0.25]
     """
     share, most = effort(0 if tol is None else tol, right_side)
