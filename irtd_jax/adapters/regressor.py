@@ -35,7 +35,8 @@ class TensorRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     A pickle follows scikit-learn's rule: it is for the version that wrote it.
 
     Args:
-        method: The form of W: ``"tucker"``, ``"cp"``, or an `Auto` or a `CP` with its settings.
+        method: The form of W: ``"tucker"`` or ``"cp"``, by least squares; or an `Auto` or a `CP`
+            with its settings, which may discount outliers.
         rank: Exactly this rank, as in `decompose`.
         max_rank: A ceiling on the rank, as in `decompose`.
         shape: (I_1, ..., I_N), for samples that come flat, as from a pipeline.
@@ -81,7 +82,7 @@ class TensorRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 raise ValueError(
                     f'method must be "tucker", "cp", irtd.Auto(...) or irtd.CP(...), not {method!r}'
                 )
-            method = _BY_NAME[method.lower()]()
+            method = _BY_NAME[method.lower()](robust=False)
         seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
         options: Any = {"dtype": [np.float64, np.float32], "allow_nd": True, "multi_output": True}
         X, y = validate_data(self, X, y, y_numeric=True, **options)
