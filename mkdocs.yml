@@ -30,6 +30,7 @@ nav:
       - CP, with its rank found: cp.md
       - How many components to believe: survey.md
       - Coupled data: coupled.md
+      - Linear measurements: measurements.md
       - What combines: combinations.md
       - From TensorLy, pyttb or MATLAB: coming-from.md
   - Build on it:

@@ -65,7 +65,9 @@ def public_names() -> Iterator[Entry]:
     from irtd_jax.filling import Imputation
     from irtd_jax.surveying import Survey
 
-    public = {name: getattr(irtd_jax, name) for name in (*irtd_jax.__all__, "Imputer")}
+    public = {
+        name: getattr(irtd_jax, name) for name in (*irtd_jax.__all__, "Imputer", "TensorRegressor")
+    }
     public |= {"Imputation": Imputation, "Survey": Survey}
     for title, kind in ("Functions", inspect.isfunction), ("Classes", inspect.isclass):
         yield from (Entry(title, name, item) for name, item in public.items() if kind(item))

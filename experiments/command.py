@@ -22,6 +22,7 @@ from experiments.real_data import (
     filling,
     growth,
     kinds,
+    measurements,
     outages,
     side_information,
     survey,
@@ -53,6 +54,7 @@ EXPERIMENTS = {
     "components": Experiment("Components", analysis.components, "components.md"),
     "cp": Experiment("CP on real data", cp.cp, "cp.md"),
     "survey": Experiment("A survey of CP models", survey.survey, "survey.md"),
+    "measurements": Experiment("Linear measurements", measurements.measurements, "measurements.md"),
     "field": Experiment("A field between its sensors", side_information.field, "priors.md"),
     "priors": Experiment("Side information", side_information.side_information, "priors.md"),
     "real-data": Experiment("Real data", comparison.real_data, "real-data.md"),
@@ -141,7 +143,8 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         *cp.TENSORS,
     ]
     data_sets += dict.fromkeys(protocol.name for protocol in [*PROTOCOLS, *MIXED])
-    data_sets += [name for name in survey.PUBLISHED if name not in data_sets]
+    others = [*survey.PUBLISHED, *(task[1] for task in measurements.TASKS)]
+    data_sets += [name for name in dict.fromkeys(others) if name not in data_sets]
     names = ", ".join(EXPERIMENTS)
     add("experiments", nargs="*", help=f"any of {names} (default: the paper's)")
     add(

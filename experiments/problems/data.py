@@ -111,6 +111,11 @@ def shrunk(pixels: np.ndarray, side: int) -> np.ndarray:
     return np.asarray(image) / 255
 
 
+def hangzhou_counts() -> np.ndarray:
+    """Metro passengers by station, day and ten minutes, (80, 25, 108)."""
+    return _matlab("real/hangzhou.mat")["tensor"].astype(float)
+
+
 def hangzhou(pattern: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Metro passengers (80, 25, 108) under one of transdim's `HANGZHOU_PATTERNS`.
 
@@ -124,8 +129,7 @@ def hangzhou(pattern: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         draws = _matlab("real/hangzhou_random_tensor.mat")["random_tensor"]
     else:
         draws = _matlab("real/hangzhou_random_matrix.mat")["random_matrix"][:, :, None]
-    counts = _matlab("real/hangzhou.mat")["tensor"].astype(float)
-    kept = draws > float(missing)
+    counts, kept = hangzhou_counts(), draws > float(missing)
     return counts, kept & (counts != 0), ~kept & (counts != 0)
 
 

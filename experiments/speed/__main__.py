@@ -21,6 +21,7 @@ from experiments.speed import peer, probes, revision
 from experiments.speed.agreement import agreement
 from experiments.speed.cp import cp, zeros
 from experiments.speed.gradient import gradient
+from experiments.speed.measurements import coils, regression
 from experiments.speed.probes import in_new_process
 from experiments.speed.real import real
 from experiments.speed.survey import survey
@@ -191,7 +192,9 @@ def command() -> str:
 BENCHMARKS: dict[str, Callable[[], str]] = {
     run.__name__: run
     for run in (large, small, batch, scale, listed, command, gradient, cp, real, zeros, long_mode)
-} | {"survey": survey, "agreement": agreement}
+} | {"survey": survey, "regression": regression, "coils": coils, "agreement": agreement}
+PAGES = {"gradient": "jax.md", "long_mode": "priors.md"}  # of those that are not in speed.md
+PAGES |= dict.fromkeys(("regression", "coils"), "measurements.md")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -213,8 +216,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 def _publish(name: str, text: str, docs: bool) -> None:
     print(f"## {name}\n\n{text}\n", flush=True)
     if docs:
-        page = {"gradient": "jax.md", "long_mode": "priors.md"}.get(name, "speed.md")
-        update_page(DOCS / page, {name: text})
+        update_page(DOCS / PAGES.get(name, "speed.md"), {name: text})
         update_page(DOCS / "speed.md", {"environment": environment()})
 
 

@@ -47,7 +47,7 @@ def corrected_tensor(
         raise ValueError("complex values have no order, and so no bounds: leave them out")
     with fitting(job.alone, progress, callback) as run:
         (fit,), sources = run.fits(), job.alone.observe()
-        model, noise = np.asarray(fit.reconstruct()), np.asarray(fit.leaf_noise_std)
+        model, noise = np.asarray(fit.reconstruct()), np.nan_to_num(np.asarray(fit.leaf_noise_std))
 
         def change(tensor: np.ndarray, variances: np.ndarray) -> tuple[Any, Any]:
             variances = (variances / (variances.max() or 1)).astype(job.dtype)

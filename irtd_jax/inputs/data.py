@@ -59,7 +59,7 @@ def require_entries(data: Any) -> None:
     if isinstance(getattr(data, "_operator", None), Operator):
         raise TypeError(
             "this needs the tensor's own entries, which Measurements do not give: only decompose, "
-            "complete, solve, init and step take those"
+            "complete, solve, init and step take those, and not a survey or coupled arrays"
         )
 
 

@@ -24,7 +24,7 @@ class LeafScales(LeastSquares):
 
     inner: LeastSquares  # the noise once the leaves are level
     logs: Array  # (L,), of what they are divided by
-    units: Array  # (L,): each one's deviation over σ, in the user's units
+    units: Array  # (L,): each one's deviation over σ, in the user's units; 0 with no value
 
     # Leaves weigh as if their deviations were within this ratio. More would gain little, and what
     # only the noisier one sees would converge ever more slowly.
@@ -87,10 +87,11 @@ class LeafScales(LeastSquares):
         # One that it could meet exactly must not hold all the weight.
         pooled = -jax.nn.logsumexp(-2 * found, b=shares) / 2
         least = pooled + jnp.log(KnownWeights.MODEL_ERROR * taken + 1e-12) / 2
-        logs = jnp.maximum(found, jnp.maximum(least, jnp.max(found) - self.REACH))
+        loudest = jnp.max(found, where=counts > 0, initial=-np.inf)
+        logs = jnp.maximum(found, jnp.maximum(least, loudest - self.REACH))
         logs = (self.logs + logs) / 2  # or a small leaf's weight and residual would swing
         parts = np.array([1 + data.operator.splits(leaf) for leaf in data.operator.leaves])
-        units = jnp.exp(found) / data.gains * np.sqrt(parts, dtype=data.dtype)
+        units = (counts > 0) * jnp.exp(found) / data.gains * np.sqrt(parts, dtype=data.dtype)
         return working, self.replace(inner=noise, logs=logs - inner(shares, logs), units=units)
 
     def _leverages(self, shares: Array, taken: Array) -> Array:

@@ -87,7 +87,7 @@ class Measured(Observations):
         shape, total = self.operator.shape, jnp.sum(jnp.sign(mask))
         zeros = [jnp.zeros(length, self.dtype) for length in shape]
         draws = _draws(math.prod(shape) // max(shape))
-        loads = jax.lax.stop_gradient(jax.lax.fori_loop(0, draws, add, zeros))
+        loads = jax.lax.fori_loop(0, draws, add, zeros)
         # What rounding leaves in a slice is no observation of it.
         least = (100 * jnp.finfo(self.dtype).eps) ** 2
         loads = [jnp.where(each > least * jnp.mean(each), each, 0) for each in loads]
@@ -166,7 +166,7 @@ class GivenMeasurements(Given):
 
     def observe(self, split: Split | None = None, scaled: bool = True) -> Measured:
         """Each leaf is multiplied so that A's rows have norms of about 1, whatever is observed."""
-        operator, dtype = jax.lax.stop_gradient(self.operator), self.dtype
+        operator, dtype = self.operator, self.dtype
 
         def sizes(seed: Array) -> Array:
             parts = operator.by_leaf(operator(signs(self.shape, seed, dtype)))

@@ -120,8 +120,9 @@ def as_fit(
         ranks = xp.maximum(ranks - offsets, 0)
     logs, errors = likelihood.log_scales, history.error[:, source]
     if isinstance(likelihood, LeafScales):  # whose σ is in no leaf's unit
-        fields["leaf_noise_std"] = fields["noise_std"] * likelihood.units
-        fields["noise_std"], errors = fields["leaf_noise_std"][0], errors * likelihood.units[0]
+        noises = xp.where(likelihood.units > 0, fields["noise_std"] * likelihood.units, np.nan)
+        fields |= {"leaf_noise_std": noises, "noise_std": noises[0]}
+        errors = errors * likelihood.units[0]
     return assembled(
         core,
         factors=factors,

@@ -26,6 +26,7 @@ FEATURES = {
     "CP": Feature("`CP()`", "CP"),
     "list": Feature("`Entries`", "Entries"),
     "zeros": Feature("`Entries(fill_value=0)`", "zeros"),
+    "measurements": Feature("`Measurements`", "Measurements"),
     "complex": Feature("Complex values", "complex"),
     "counts": Feature('`likelihood="counts"`', "[Cc]ounts"),
     "binary": Feature('`likelihood="binary"`', "[Bb]inary"),
@@ -41,8 +42,13 @@ FEATURES = {
     "solve": Feature("`solve` or `solve_coupled`", "solve"),
 }
 ALTERNATIVES = {("Tucker", "CP"), ("list", "zeros"), ("counts", "binary")}
+ALTERNATIVES |= {("list", "measurements"), ("zeros", "measurements")}
 REFUSED = {
     ("Tucker", "coupled"): "Coupled arrays share CP's components",
+    ("measurements", "counts"): "A link acts on the tensor's own entries",
+    ("measurements", "binary"): "A link acts on the tensor's own entries",
+    ("measurements", "symmetric"): "Symmetry mirrors the tensor's own entries",
+    ("measurements", "coupled"): "Several measurements of one tensor are the leaves of a pytree",
     ("complex", "counts"): "Counts are real",
     ("complex", "binary"): "Links are real",
     ("complex", "symmetric"): "The values might be Hermitian instead",
@@ -81,6 +87,9 @@ def fitted(names, seed=0):
     eta = np.einsum("ir,jr,kr->ijk", a, b, c)
     truth, values = _drawn(eta / eta.std(), has, rng)
 
+    turn = np.linalg.qr(np.tri(8))[0]
+    values = values @ turn if has("measurements") else values
+
     weights = None
     if has("weights"):  # a third of the values belong elsewhere
         others = rng.permuted(values.ravel()).reshape(SHAPE)
@@ -114,6 +123,8 @@ def fitted(names, seed=0):
     matrix = a @ rng.normal(size=(2, 20)) + 0.02 * rng.normal(size=(32, 20))
 
     def fit(data, weights):
+        if has("measurements"):
+            data = irtd.Measurements(data, lambda x: x @ turn, SHAPE, eta.dtype)
         if not has("coupled"):
             function = irtd.solve if has("solve") else irtd.decompose
             return function(data, method=method, weights=weights, **ranks)
