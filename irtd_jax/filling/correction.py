@@ -43,7 +43,7 @@ def corrected_tensor(
     limits = checked_bounds(bounds, data.shape)
     job = checked_job(data, **settings, unlisted_zeros=True)
     bounded = limits is not None and any(np.isfinite(limit).any() for limit in limits)
-    if bounded and data.dtype.kind == "c":
+    if bounded and job.given.dtype.kind == "c":
         raise ValueError("complex values have no order, and so no bounds: leave them out")
     with fitting(job.alone, progress, callback) as run:
         (fit,), sources = run.fits(), job.alone.observe()

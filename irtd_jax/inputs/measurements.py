@@ -9,7 +9,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from irtd_jax.entries import is_traced, number_array, on_one_device
@@ -58,7 +57,7 @@ class Measurements:
         values: PyTree,
         forward: Callable[[jax.Array], PyTree],
         shape: Sequence[int],
-        dtype: DTypeLike = float,
+        dtype: type | np.dtype | str = float,
     ) -> None:
         if not callable(forward):
             raise TypeError(
@@ -75,18 +74,18 @@ class Measurements:
 
     @property
     def forward(self) -> Callable[[jax.Array], PyTree]:
-        """A, as it was traced."""
+        """A, as it was traced. At a fit's ``reconstruct()`` it gives the fitted values.
+
+        >>> data = Measurements(np.ones(3), lambda x: x.sum(0), (2, 3))
+        >>> data.forward(np.ones((2, 3))).tolist()
+        [2.0, 2.0, 2.0]
+        """
         return self._operator.forward
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The tensor's."""
         return self._operator.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The tensor's, as the fit works on it."""
-        return self._operator.dtype
 
     def tree_flatten(self) -> tuple[tuple, None]:
         return (self.values, self._operator), None
@@ -99,7 +98,7 @@ class Measurements:
 
     def __repr__(self) -> str:
         count = sum(leaf.size for leaf in self._operator.leaves)
-        return f"Measurements({count:,} values of a {self.dtype} tensor of shape {self.shape})"
+        return f"Measurements({count:,} values of a {self._operator.dtype} tensor of shape {self.shape})"
 
 
 def checked_input(data: Any, mask: Any, weights: Any) -> Given:
@@ -118,7 +117,7 @@ def checked_input(data: Any, mask: Any, weights: Any) -> Given:
     given = GivenMeasurements(
         _vector(own, values, True), None, mask, None, data.shape, operator=own
     )
-    given = dataclasses.replace(given, values=_cast(given.values, data.dtype))
+    given = dataclasses.replace(given, values=_cast(given.values, own.dtype))
     if weights is not None:
         weights, unit = checked_weights(weights, given)
         given = dataclasses.replace(given, weights=weights, log_weight_unit=math.log(unit))

@@ -174,14 +174,14 @@ class GivenMeasurements(Given):
 
         found = jax.lax.map(sizes, jnp.arange(_draws(min(operator.sizes)), dtype=np.int32))
         gains = 1 / jax.vmap(lambda column: unit_rms(column, None, None)[2], 1)(found)
-        weights = self.weights
+        weights, observed = self.weights, self.is_observed(on_host=False)
         if weights is not None:  # a leaf's level is learned, so they count only within it
-            observed = self.is_observed(on_host=False)
             pairs = zip(*map(operator.by_leaf, (weights, observed)), strict=True)
             means = jnp.stack([jnp.mean(own, where=seen) for own, seen in pairs])
             weights = weights / operator.spread(jnp.where(means > 0, means, 1))
-        values = self.values * operator.spread(gains)
-        values, flags, scale = unit_rms(values, self.mask, weights, scaled)
+        values = jnp.where(observed, self.values, 0) * operator.spread(gains)
+        present = dataclasses.replace(self, weights=None).is_observed(on_host=False)
+        values, flags, scale = unit_rms(values, present, weights, scaled)
         unknown: Any = None  # the sampling, which takes the adjoint
         data = Measured(
             values, flags, scale, unknown, None, weights is not None, self.operator, gains

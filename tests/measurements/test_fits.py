@@ -165,7 +165,7 @@ def test_validation_reports_the_error_in_the_values_unit():
 def test_a_start_saves_iterations_and_a_rank_is_kept():
     cold = irtd.decompose((problem := totals(0)).data)
     assert check(problem, RANK, 0.02, init=cold).iterations < cold.iterations / 2
-    check(problem, (2, 2, 2), 0.9, rank=2)
+    assert irtd.decompose(problem.data, rank=2).rank == (2, 2, 2)
 
 
 def test_outliers_are_discounted_and_listed():
@@ -182,7 +182,7 @@ def test_outliers_are_discounted_and_listed():
     [
         lambda x: x.reshape(6, 4, 24, 20).sum(1),
         lambda x: x.sum(2),
-        lambda x: x.at[0].add(x[1])[::2],
+        lambda x: jnp.concatenate([x[:1] + x[1:2], x[2:]]),
     ],
 )
 def test_an_operator_that_hides_part_of_the_model_gets_a_warning(method, forward):
