@@ -35,15 +35,18 @@ from irtd_jax.selection.stopping import STOPPING
 from irtd_jax.status import SIGNAL_LIMIT, STRETCH, Status
 
 
-def prefers_general(found: Score) -> Array:
+def prefers_general(found: Score, direct: bool = True) -> Array:
     """The verdict, from the general model's score against the Gaussian's.
 
     The margin is two standard errors. It is at least 2%, since the fits are rough, and at most 20%,
     since a few lost peaks make a gap that is large and never significant. The squared
     error has a veto: where most values are at a floor, dropping the others costs no absolute error.
+
+    Unless the values are ``direct``, it must also win among those that are no outliers. An operator
+    can gather the signal in a few, as the Fourier transform does, and those look like outliers.
     """
     margin = (2 * found.gap_error).clip(0.02 * found.mae, 0.2 * found.mae)
-    return (found.gap <= margin) & ~(found.lost_signal > 2)
+    return (found.gap <= margin) & ~(found.lost_signal > 2) & (direct or found.ratio < 1)
 
 
 def with_heavy_tails(state: State) -> State:
@@ -126,7 +129,8 @@ class Choosing(Run):
             found = judge.score(
                 judge.split(sources, held=True), general, either(third, state, kept)
             )
-            return either(third, found.rival_mae, found.mae), prefers_general(found)
+            verdict = prefers_general(found, sources[0].data.direct)
+            return either(third, found.rival_mae, found.mae), verdict
 
         error, ahead = when(trial & paused, scored, (self.least, self.leads))
         reached = state.search.has_reached(len(sources) - 1)  # or its error says nothing yet

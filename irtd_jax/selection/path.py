@@ -138,6 +138,7 @@ def follow(
     """Find the strength, the rank and the noise model that best predict ``data[1]`` from
     ``data[0]``. An interrupted path goes on from the state ``resumed``, at ``strongest``.
     The ``tols`` are those of a plain fit and of a variational one."""
+    direct = data[0][0].data.direct
     method, own = fitter.method, float(fitter.method.strength)  # type: ignore[arg-type]
 
     def begun(general: bool, state: State | None = None) -> _Path:
@@ -148,7 +149,7 @@ def follow(
         """`noise_model`'s rule, with the paths for its trials."""
         if len(paths) == 2:
             gaussian, general = (path.trial.state for path in paths)
-            return paths[bool(prefers_general(fitter.score(data[1], general, gaussian)))]
+            return paths[bool(prefers_general(fitter.score(data[1], general, gaussian), direct))]
         return paths[0]
 
     path = begun(False, resumed)
@@ -172,8 +173,8 @@ def follow(
         if not going or (strength <= usual[-1] and not STOPPING.gains(path.share, before)):
             break
     # A row's variance is known only where no operator couples it to the others.
-    open_ = data[0][0].data.direct and not path.vetoed
-    if open_ and (rank := _variational_rank(fitter, path.seed or path.state)) is not None:
+    may_widen = direct and not path.vetoed
+    if may_widen and (rank := _variational_rank(fitter, path.seed or path.state)) is not None:
         # Plain fits of such data keep so little that they hardly tell the two noises apart.
         for each in paths:
             each.try_variational(rank, tols[1])

@@ -165,7 +165,7 @@ def test_validation_reports_the_error_in_the_values_unit():
 def test_a_start_saves_iterations_and_a_rank_is_kept():
     cold = irtd.decompose((problem := totals(0)).data)
     assert check(problem, RANK, 0.02, init=cold).iterations < cold.iterations / 2
-    assert irtd.decompose(problem.data, rank=2).rank == (2, 2, 2)
+    assert irtd.decompose(problem.data, rank=(3, 5, 3)).rank == (3, 5, 3)
 
 
 def test_outliers_are_discounted_and_listed():
@@ -174,6 +174,20 @@ def test_outliers_are_discounted_and_listed():
     with pytest.warns(cautions.OutlierWarning):
         fit = check(problem, RANK, 0.02)
     assert fit.robust and fit.outliers(problem.data)[:3].tolist() == [[1, k] for k in places]
+
+
+@pytest.mark.filterwarnings("ignore::irtd_jax.cautions.UndeterminedWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_picture_s_low_frequencies_are_no_outliers(seed):
+    from tensorly.datasets import load_indian_pines
+
+    truth = np.asarray(load_indian_pines().tensor, float)[:24, :24, :96:8]
+    lines = np.random.default_rng(seed).random((24, 1, 12)) < 0.4
+    lines[0] = True
+    values = np.where(lines, np.fft.fft2(truth, axes=(0, 1)), np.nan)
+    problem = Measured(values, lambda x: jnp.fft.fft2(x, axes=(0, 1)), truth)
+    fit, zeros = irtd.decompose(problem.data), np.fft.ifft2(np.nan_to_num(values), axes=(0, 1))
+    assert not fit.robust and problem.error(fit.reconstruct()) < problem.error(zeros.real)
 
 
 @pytest.mark.parametrize("method", [irtd.Auto(), irtd.CP()])
