@@ -43,7 +43,8 @@ def decompose(
     removes needless slices of the core. `Auto` and `Paper` give their objectives.
 
     Args:
-        data: Y, a real or complex array (I_1, ..., I_N), NaN or masked where missing; or `Entries`.
+        data: Y, a real or complex array (I_1, ..., I_N), NaN or masked where missing; `Entries`; or
+            `Measurements`, whose mask and weights are pytrees like their values.
         mask: True where observed, shaped like the values. What lies under a false cell is ignored.
         method: `Auto`, `CP` or `Paper`.
         max_rank: A ceiling on the rank: one integer, or one for each mode.

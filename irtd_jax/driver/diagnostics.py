@@ -54,11 +54,11 @@ def warnings_about(
         found: list[IRTDWarning] = [*map(cautions.EmptySliceWarning, _empty_slices(runner, k, fit))]
         if message := _too_few(runner, sources, state, k, fit, trial):
             found.append(cautions.TooFewObservationsWarning(message))
-        elif not job.given.direct:
-            found += _about_the_operator(runner, sources, state)
-        elif runner.samplings[k].fraction < 1:
+        elif job.given.direct and runner.samplings[k].fraction < 1:
             is_flat = functools.partial(_is_flat, runner, sources, fit)
             found += about_the_holes(job, is_flat, _linked_modes(state, k))
+        if not job.given.direct:
+            found += _about_the_operator(runner, sources, state)
         if discounted[k] > REAL_SHARE:
             found.append(
                 cautions.OutlierWarning(

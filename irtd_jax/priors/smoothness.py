@@ -141,9 +141,8 @@ def looks_grouped(factor: Array, seen: Array) -> Array:
     )
 
     def criterion(errors: Array, numbers: Array) -> Array:
-        return count * jnp.sum(varies * jnp.log(jnp.maximum(errors, 1e-5)), -1) + numbers * jnp.log(
-            count
-        )
+        logs = jnp.broadcast_to(varies, errors.shape) * jnp.log(jnp.maximum(errors, 1e-5))
+        return count * jnp.sum(logs, -1) + numbers * jnp.log(count)
 
     def means(first: Array, last: Array) -> tuple[Array, Array]:
         size = take(counts, last) - take(counts, first)

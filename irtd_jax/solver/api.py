@@ -71,7 +71,8 @@ def solve(
     Derivatives come from implicit differentiation of the converged fit, at the rank that it found.
 
     Args:
-        data: Y, a real or complex array (I_1, ..., I_N), NaN or masked where missing; or `Entries`.
+        data: Y, a real or complex array (I_1, ..., I_N), NaN or masked where missing; `Entries`; or
+            `Measurements`, whose mask and weights are pytrees like their values.
         mask: True where observed, shaped like the values. What lies under a false cell is ignored.
         method: `Auto` without validation, or `Paper`. Its numbers may be traced.
         max_rank: The shape of the padded core: one integer, or one for each mode. It is static.
@@ -120,7 +121,8 @@ def init(
     """The solver's state before the first `step`, for a loop of your own.
 
     Args:
-        data: Y, a real or complex array (I_1, ..., I_N), NaN or masked where missing; or `Entries`.
+        data: Y, a real or complex array (I_1, ..., I_N), NaN or masked where missing; `Entries`; or
+            `Measurements`, whose mask and weights are pytrees like their values.
         mask: True where observed, shaped like the values. What lies under a false cell is ignored.
         method: `Auto` without validation, or `Paper`. Its numbers may be traced.
         max_rank: The shape of the padded core: one integer, or one for each mode. It is static.
@@ -157,7 +159,7 @@ def step(
 
     Args:
         state: What `init` or `step` returned. One that is ``done`` stays as it is.
-        data: Y, an array (I_1, ..., I_N) or `Entries`, of the shape that `init` was given.
+        data: Y, an array (I_1, ..., I_N), `Entries` or `Measurements`, as `init` was given.
         mask: True where observed, shaped like the values. What lies under a false cell is ignored.
         tol: Stop when an iteration changes the tensor by less than this, as in `decompose`. In
             float64 the default is 1e-5.

@@ -162,3 +162,9 @@ def test_maps_that_differ_in_one_number_share_no_program():
 def test_a_python_number_of_a_module_may_set_a_shape():
     data = irtd.Measurements(VALUES[:4], Partial(lambda share, x: x[: int(8 * share)], 0.5), SHAPE)
     assert_allclose(data.forward(VALUES), VALUES[:4], rtol=1e-6)
+
+
+def test_jax_s_strict_settings_are_for_the_caller_s_code():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        data = irtd.Measurements(np.fft.fftn(VALUES), jnp.fft.fftn, SHAPE)
+        assert irtd.decompose(data, method=irtd.CP()).rank == (2, 2, 2)
