@@ -76,7 +76,7 @@ def _check_linear(operator: Operator, guessed: bool) -> None:
         if max(map(np.linalg.norm, gaps)) > bar + TOLERANCE * np.linalg.norm(zero):
             raise ValueError(
                 "forward is not linear: at two random tensors, forward(a + b) is not forward(a) + "
-                "forward(b), or a multiple is not kept. Leave out abs, clipping, rounding and the like"
+                "forward(b), or a multiple is not kept. Leave out any abs, clipping or rounding"
             )
         if zero.any():
             raise ValueError(

@@ -98,7 +98,7 @@ class Measurements:
 
     def __repr__(self) -> str:
         count = sum(leaf.size for leaf in self._operator.leaves)
-        return f"Measurements({count:,} values of a {self._operator.dtype} tensor of shape {self.shape})"
+        return f"Measurements({count:,} values, shape={self.shape}, dtype={self._operator.dtype})"
 
 
 def checked_input(data: Any, mask: Any, weights: Any) -> Given:

@@ -1,6 +1,7 @@
 """A user's linear map as a pytree: its arrays are leaves, and only its program is static."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,10 +22,6 @@ class Traced:
     tensor: jax.ShapeDtypeStruct
     results: Any  # the tree structure of what it returns
     digest: str
-
-    def __call__(self, arrays: tuple, tensor: Array) -> list[Array]:
-        constants, rest = arrays[: (count := len(self.jaxpr.constvars))], arrays[count:]
-        return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, constants))(*rest, tensor)
 
 
 @jax.tree_util.register_dataclass
@@ -61,7 +58,7 @@ class Operator:
     def forward(self, tensor: Array) -> Any:
         """The user's function."""
         tensor = jnp.asarray(tensor, self.dtype)
-        return self.traced.results.unflatten(self.traced(self.arrays, tensor))
+        return self.traced.results.unflatten(_evaluated(self.traced.jaxpr, *self.arrays, tensor))
 
     def __call__(self, tensor: Array) -> Array:
         parts = []
@@ -106,16 +103,18 @@ def _operator(forward: Callable, tensor: jax.ShapeDtypeStruct, numbers: tuple) -
     scalars = [leaves[k] for k in places]
     with jax.default_matmul_precision("highest"):
         closed, results = jax.make_jaxpr(function, return_shape=True)(scalars, tensor)
-    while any(map(_hides_arrays, closed.eqns)):
-        closed = jax.make_jaxpr(_inlined(closed))(*scalars, tensor)
+    if any(map(_hides_arrays, closed.eqns)):
+        closed = jax.make_jaxpr(functools.partial(_inlined, closed))(*scalars, tensor)
+    jaxpr = closed.jaxpr.replace(
+        constvars=[], invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    )
     with jax.core.eval_context():
         arrays = tuple(map(_placed, (*closed.consts, *scalars)))
-        traced = Traced(closed.jaxpr, tensor, jax.tree.structure(results), "")
         shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays)
         # The first text lacks constants, and the second what only derivatives see.
-        lowered = jax.jit(lambda *arguments: traced(*arguments)).lower(shapes, tensor)
-    digest = hashlib.sha256(f"{closed.jaxpr}{lowered.as_text()}".encode()).hexdigest()
-    return Operator(arrays, dataclasses.replace(traced, digest=digest))
+        lowered = jax.jit(functools.partial(_evaluated, jaxpr)).lower(*shapes, tensor)
+    digest = hashlib.sha256(f"{jaxpr}{lowered.as_text()}".encode()).hexdigest()
+    return Operator(arrays, Traced(jaxpr, tensor, jax.tree.structure(results), digest))
 
 
 def _placed(array: Any) -> Array:
@@ -128,10 +127,24 @@ def _hides_arrays(equation: Any) -> bool:
     return inner is not None and (bool(inner.consts) or any(map(_hides_arrays, inner.eqns)))
 
 
-def _inlined(closed: Any) -> Callable:
-    """The same function, which when it is traced again has the bodies of those calls."""
-    equations = [
-        each.replace(params=each.params | {"inline": True}) if _hides_arrays(each) else each
-        for each in closed.eqns
-    ]
-    return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr.replace(eqns=equations), closed.consts))
+def _inlined(closed: Any, *arguments: Any) -> list[Any]:
+    """A traced function's results, with the bodies of those calls in their place."""
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
+
+    def read(atoms: list) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else known[atom] for atom in atoms]
+
+    for each in jaxpr.eqns:
+        if _hides_arrays(each):
+            results = _inlined(each.params["jaxpr"], *read(each.invars))
+        else:
+            needed = [*dict.fromkeys(x for x in each.invars if not isinstance(x, Literal))]
+            alone = jaxpr.replace(constvars=[], invars=needed, outvars=each.outvars, eqns=[each])
+            results = _evaluated(alone, *read(needed))
+        known.update(zip(each.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _evaluated(jaxpr: Any, *arguments: Any) -> list[Array]:
+    return jaxpr_as_fun(ClosedJaxpr(jaxpr, ()))(*arguments)

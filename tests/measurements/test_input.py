@@ -136,7 +136,9 @@ class Module:
 
 FORMS = {
     "closure": lambda a, _: lambda x: jnp.tensordot(a, x, 3),
-    "jitted": lambda a, _: jax.jit(lambda x: jax.jit(lambda x: jnp.tensordot(a, x, 3))(x)),
+    "jitted": lambda a, _: jax.jit(
+        lambda x: 2 * jax.jit(lambda x: jnp.tensordot(a, jnp.split(jnp.tile(x, 2), 2, 2)[0], 3))(x)
+    ),
     "partial": lambda a, g: Partial(lambda a, g, x: g * jnp.tensordot(a, x, 3), a, jnp.array(g)),
     "module": Module,
 }
@@ -166,5 +168,5 @@ def test_a_python_number_of_a_module_may_set_a_shape():
 
 def test_jax_s_strict_settings_are_for_the_caller_s_code():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        data = irtd.Measurements(np.fft.fftn(VALUES), jnp.fft.fftn, SHAPE)
+        data = irtd.Measurements(np.fft.rfftn(VALUES), jnp.fft.rfftn, SHAPE)
         assert irtd.decompose(data, method=irtd.CP()).rank == (2, 2, 2)
