@@ -275,7 +275,7 @@ def swept(data, terms, charge, prior):
         [SimpleNamespace(data=seen, residual=None)],
     )
     costs = charge * jnp.ones_like(terms.weights), None
-    problem = CPProblem(*layout, sources, workings, jnp.ones(1), 1, LOG_SUM, None, None, *costs)
+    problem = CPProblem(*layout, sources, workings, jnp.ones(1), 1, LOG_SUM, None, None, 1, *costs)
     structure = DiagonalCore(leap=terms, streak=jnp.ones(()), leverages=jnp.zeros(1))
     start = normalised(problem, terms)[0]
     new = normalised(problem, structure.swept(problem, start).model)[0]
