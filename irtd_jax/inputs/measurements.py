@@ -114,25 +114,19 @@ def checked_input(data: Any, mask: Any, weights: Any) -> Given:
     if weights is not None:
         pairs = zip(_leaves(weights, own, "weights"), values, strict=True)
         weights = _vector(own, [shaped_weights(each, np.shape(leaf)) for each, leaf in pairs])
-    given = GivenMeasurements(
-        _vector(own, values, True), None, mask, None, data.shape, operator=own
-    )
-    given = dataclasses.replace(given, values=_cast(given.values, own.dtype))
+    whole = _vector(own, values, True)
+    with np.errstate(over="ignore", invalid="ignore"):  # a hidden value may be anything
+        cast = whole.astype(own.dtype)
+    given = GivenMeasurements(cast, None, mask, None, data.shape, operator=own)
     if weights is not None:
         weights, unit = checked_weights(weights, given)
         given = dataclasses.replace(given, weights=weights, log_weight_unit=math.log(unit))
     if not is_traced((given.values, given.mask, given.weights)):
-        observed, whole = given.is_observed(), _vector(own, values, True)
-        leaves = list(zip(own.by_leaf(whole), own.by_leaf(observed), strict=True))
+        leaves = list(zip(own.by_leaf(whole), own.by_leaf(given.is_observed()), strict=True))
         with jax.ensure_compile_time_eval():
             for leaf in [pair for pair in leaves if pair[1].any()] or leaves:
                 check_values(*leaf)
     return given
-
-
-def _cast(values: Any, dtype: np.dtype) -> Any:
-    with np.errstate(over="ignore", invalid="ignore"):  # a hidden value may be anything
-        return values.astype(dtype)
 
 
 def _vector(own: Operator, leaves: Sequence[Any], parted: bool = False) -> Any:

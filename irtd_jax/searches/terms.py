@@ -136,9 +136,7 @@ class TermSearch(Search):
         best = normalised(problem, best)[0]
         if state.averaged is not None:
             residuals = [working.residual for working in workings]
-            problem = dataclasses.replace(
-                problem, equations=averaged(problem, residuals, shown, True)
-            )
+            problem = dataclasses.replace(problem, equations=averaged(problem, residuals, shown))
         tried = term_moves.dropped(problem, state, best, move)
         tried, age = term_moves.grown(
             problem, state, tried.permuted(tried.order(problem.fractions)), move

@@ -159,7 +159,7 @@ class DiagonalCore(Structure):
         before = problem.objective(start, problem.losses())
         equations = None
         if state.averaged is not None:
-            equations = averaged(problem, [w.residual for w in problem.workings], start, True)
+            equations = averaged(problem, [w.residual for w in problem.workings], start)
         swept = self.swept(dataclasses.replace(problem, equations=equations), start)
         new, gains = normalised(problem, swept.model)
         terms, losses, leapt = self.extrapolated(problem, start, new, before)
@@ -312,13 +312,11 @@ class DiagonalCore(Structure):
         return self.replace(leap=self.leap.resized(*capacity))
 
 
-def averaged(
-    problem: CPProblem, residuals: Sequence[Any], anchor: Terms, loaded: bool = False
-) -> Equations:
+def averaged(problem: CPProblem, residuals: Sequence[Any], anchor: Terms) -> Equations:
     """The equations about an ``anchor`` that leaves these ``residuals``, with each mask's mean in
-    its place. An entry then costs R and not R². If ``loaded``, each slice keeps its weight."""
+    its place. An entry then costs R and not R². Each slice keeps its weight."""
     arrays: Any = problem.arrays
-    loads = [slice_loads(data) if loaded else None for data in arrays]
+    loads = [slice_loads(data) for data in arrays]
 
     def equations(k: int, model: Tucker, mode: int) -> tuple[Even, Array]:
         even = Averaged(arrays[k], residuals[k], problem.own_model(anchor, k), loads[k])
