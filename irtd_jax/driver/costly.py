@@ -41,6 +41,8 @@ class CostlySearch:
         runner, joint = self.runner, self.runner.joint
         if not state.due or joint.ranks.least.any() or runner.job.max_error:
             return False
+        if self.sources[0].data.even:  # none of its cells can be held out
+            return False
         costly = PLAN.may_overfit(state, runner.samplings[0], joint.work)
         return costly and not is_white(runner, self.sources, state)
 

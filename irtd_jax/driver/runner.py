@@ -249,8 +249,9 @@ class Runner:
 
         Without a ``status`` they are the final ones, and have row covariances.
         """
-        covariances = None if status is not None else state.row_covariances()
+        covariances = None
         if status is None:
+            covariances = state.row_covariances() or self.call(iteration.covariances, sources, state)
             status = Status(int(result.final_status(state, bool(self.capped_modes(state)))))
         self.records = [History(*map(np.concatenate, zip(*self.records, strict=True)))]
         units = (noise.likelihood.log_units for noise in state.noises)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from irtd_jax.engine.model import Estimate, Model, rescaled_rows
+from irtd_jax.engine.model import ByFactor, Estimate, Model, rescaled_rows
 from irtd_jax.engine.problem import Easing, Problem
 from irtd_jax.engine.source import Sources, seen_rows
 from irtd_jax.engine.state import State, status_after
@@ -87,6 +87,11 @@ def finish(sources: Sources, state: State) -> tuple[Estimate, ...]:
     return state.structure.finished(sources, state.search.concluded(sources, state), state.model)
 
 
+def covariances(sources: Sources, state: State) -> ByFactor | None:
+    """The rows' covariances, where the sweeps have not given them and the structure can."""
+    return state.structure.covariances(sources, state)
+
+
 def posed(
     sources: Sources, workings: Workings, state: State, easing: Easing, tol: ArrayLike | None = 1
 ) -> tuple[Any, State]:
@@ -152,7 +157,7 @@ def _damped(
     tests = {
         k: overshoot_test(noise.likelihood, sources[k].data, state.part(k), workings[k])
         for k, noise in enumerate(state.noises)
-        if not noise.likelihood.QUADRATIC
+        if not (noise.likelihood.QUADRATIC or noise.likelihood.ADDITIVE)
     }
 
     def attempt(stiffened: dict[int, Working]) -> tuple[State, dict]:

@@ -124,6 +124,10 @@ class Structure(Record):
         """Each source's model as `Fit` promises it. The row solves were those of ``solved``."""
         return state.as_they_stand()
 
+    def covariances(self, sources: Sources, state: State) -> ByFactor | None:
+        """The rows' covariances (I, R, R), if it has some though it keeps no row solves."""
+        return None
+
     # For the layers above
 
     def own_rank(self, model: Model, source: int) -> Array:

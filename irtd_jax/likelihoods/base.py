@@ -66,6 +66,7 @@ class Likelihood(Term):
     LEARNED: ClassVar[tuple[str, ...]] = ()  # the attributes that `learn` changes
     SUPPORT: ClassVar[str] = "a value at which log_prob is finite"  # for error messages
     QUADRATIC: ClassVar[bool] = False  # whether −log p is the squared error
+    ADDITIVE: ClassVar[bool] = False  # whether η is the rate of counts, which IRLS does not fit
     # Validation's multiples of the strength: those that it always tries, and those while it gains.
     # The precisions vary from entry to entry, so a weaker penalty suits than the Gaussian's.
     PATH: ClassVar[tuple[tuple[float, ...], ...]] = (2.0, 1.0, 0.7, 0.5, 0.4, 0.32), (0.25,)

@@ -16,6 +16,10 @@ from irtd_jax.engine.search import Search
 from irtd_jax.engine.state import State
 from irtd_jax.engine.structure import Structure
 from irtd_jax.execution.branching import when
+from irtd_jax.likelihoods import Counts, Likelihood
+from irtd_jax.likelihoods.additive import AdditiveCounts
+from irtd_jax.searches.stepwise import StepwiseSearch
+from irtd_jax.structures.additive import Additive
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.base import register_method
 from irtd_jax.observations import Given
@@ -59,6 +63,12 @@ class CP(Auto):
     strength: Scalar = 1.0
 
     @property
+    def family(self) -> Likelihood:
+        own = Auto.family.fget(self)  # type: ignore[attr-defined]
+        additive = self.nonnegative is True and type(own) is Counts
+        return AdditiveCounts(own.dispersion) if additive else own
+
+    @property
     def iteration_limit(self) -> int:
         return 2000
 
@@ -78,6 +88,8 @@ class CP(Auto):
         raise ValueError("max_error needs irtd.Auto(): give CP a rank, or let it find one")
 
     def _parts(self, ranks: RankRange) -> tuple[type[Structure], type[Search]]:
+        if self.family.ADDITIVE:
+            return Additive, StepwiseSearch
         return DiagonalCore, GivenTerms if ranks.given else TermSearch
 
     def _prepared(self, state: State) -> State:

@@ -14,7 +14,7 @@ from jax import Array
 
 from irtd_jax.observations.even import Grams
 from irtd_jax.observations.mesh import Split
-from irtd_jax.tucker import Factors, inner, squared
+from irtd_jax.tucker import Factors, Tucker, inner, squared
 
 
 class Sampling(NamedTuple):
@@ -154,6 +154,19 @@ class Observations(abc.ABC):
         """The model's value η at each observation, and zero elsewhere."""
         blank = dataclasses.replace(self, values=jnp.zeros_like(self.values), flags=self.mask > 0)
         return -blank.residual(core, factors)
+
+    @property
+    def stored(self) -> "Observations":
+        """The observations without any that are implied, such as unlisted zeros."""
+        return self
+
+    def unlisted(self, model: Tucker, fitted: Array) -> Array | float:
+        """The sum of a non-negative CP ``model`` over those, from its ``fitted`` values."""
+        return 0.0
+
+    def exposures(self, core: Array, factors: Factors, mode: int) -> Array:
+        """unfold(O, mode) Φ, of shape (I, R)."""
+        return self.row_products(self.mask, core, factors, mode)
 
     def under(self, kept: Array, scaled: bool) -> Self:
         """Only the observations where ``kept`` is true, ``scaled`` to their own unit RMS or not."""

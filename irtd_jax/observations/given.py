@@ -202,7 +202,7 @@ class GivenListWithZeros(GivenList):
     """A list of distinct cells, every other cell being zero."""
 
     def observe(self, split: Split | None = None, scaled: bool = True) -> Observations:
-        return with_zeros(observe_listed(self.data, self.mask, None, split, scaled))
+        return with_zeros(observe_listed(self.data, self.mask, None, split, scaled), scaled)
 
     @property
     def lacks_cells(self) -> bool:

@@ -38,17 +38,25 @@ class ListedWithZeros(Listed):
     def residual(self, core: Array, factors: Factors) -> Any:
         return Residual(Listed.residual(self, core, factors), Tucker(core, factors))
 
+    @property
+    def stored(self) -> Listed:
+        return Listed(**vars(self))
+
+    def unlisted(self, model: Tucker, fitted: Array) -> Array:
+        whole = inner(model.factors[0], self.exposures(*model, 0))
+        return jnp.maximum(whole - inner(self.mask, fitted), 0)
+
+    def exposures(self, core: Array, factors: Factors, mode: int) -> Array:
+        sums = (jnp.sum(a, axis=0) for n, a in enumerate(factors) if n != mode)
+        return jnp.outer(self.sampling.seen[mode], math.prod(sums, start=core))
+
     def entries(self, residual: Any) -> Array:
         return residual.listed
 
     def energy(self, residual: Any) -> Array:
-        (core, factors), fitted = residual.model, self.values - residual.listed
-        whole = inner(
-            factors[0], matmul(factors[0], self._crossed(residual.model, core, factors, 0))
-        )
-        return inner(residual.listed, residual.listed) + jnp.maximum(
-            whole - inner(fitted, fitted), 0
-        )
+        fitted = self.values - residual.listed
+        unlisted = jnp.maximum(self._energy_of(residual.model) - inner(fitted, fitted), 0)
+        return inner(residual.listed, residual.listed) + unlisted
 
     def total(self, arrays: Any, of: Callable) -> Array:
         """For the pair (values, weights), each of whose unlisted entries is (0, 1)."""
@@ -78,14 +86,17 @@ class ListedWithZeros(Listed):
     def row_covariance(self, residual: Any, mode: int) -> None:  # type: ignore[override]
         return None
 
+    def _energy_of(self, model: Tucker) -> Array:
+        return inner(model.factors[0], matmul(model.factors[0], self._crossed(model, *model, 0)))
+
     def _crossed(self, model: Tucker, core: Array, factors: Factors, mode: int) -> Array:
         return crossed(model, Tucker(core, factors), self.sampling.seen, mode)
 
 
-def with_zeros(data: Listed) -> ListedWithZeros:
-    """``data``, which is at unit RMS over its list, at unit RMS over all its cells."""
+def with_zeros(data: Listed, scaled: bool) -> ListedWithZeros:
+    """``data`` with its zeros. If it is ``scaled`` to unit RMS, that is now over all its cells."""
     cells = float(math.prod(data.shape))
     sampling = sampling_from([jnp.full(n, cells / n, data.dtype) for n in data.shape])
-    gain = jnp.sqrt(cells / data.sampling.total)
+    gain = jnp.sqrt(cells / data.sampling.total) if scaled else 1
     changes: Any = {"values": data.values * gain, "scale": data.scale / gain, "sampling": sampling}
     return ListedWithZeros(**vars(data) | changes)

@@ -22,7 +22,7 @@ from irtd_jax.priors.combined import constraint_alone
 from irtd_jax.priors.constraints import Constraint
 from irtd_jax.searches.rules import SEARCH
 from irtd_jax.structures.terms import CPProblem, Terms, normalised, unshared_numbers
-from irtd_jax.tucker import Tucker, inner, kept_definite, squared
+from irtd_jax.tucker import Factors, Tucker, inner, kept_definite, squared
 from irtd_jax.updates.noise import degrees_of_freedom
 
 # The moves. The first source grows alone, and if it is coupled exchanges a term for an offset; the
@@ -218,13 +218,19 @@ def _losses_without(problem: CPProblem, terms: Terms) -> Array:
     for k, data in enumerate(problem.arrays):
         live = (terms.weights[k] != 0).astype(terms.weights.dtype)
         units = problem.own_model(terms, k)._replace(core=live)
-        grams = [crossed(units, units, data.sampling.seen, n) for n in range(len(data.shape))]
-        padding = jnp.diag(1 - live + 1e-5)
-        inverses = linalg.inverse(kept_definite(jnp.stack(grams)) + padding[None])
-        alone.append(1 / jnp.max(diagonals(inverses), axis=0))
+        alone.append(own_shares(units, data.sampling.seen))
         if not data.direct:  # a large term may be one that the operator hardly sees
             alone[k] *= _gains(data, units) / data.sampling.fraction
     return problem.energies(terms) * jnp.stack(alone)
+
+
+def own_shares(units: Tucker, seen: Factors) -> Array:
+    """(R,): the share of each term's energy for which no one factor of the others can make up. The
+    terms have unit columns, and weights of 1 or 0."""
+    grams = [crossed(units, units, seen, n) for n in range(len(seen))]
+    padding = jnp.diag(1 - units.core + 1e-5)
+    inverses = linalg.inverse(kept_definite(jnp.stack(grams)) + padding[None])
+    return 1 / jnp.max(diagonals(inverses), axis=0)
 
 
 def _gains(data: Observations, units: Tucker) -> Array:

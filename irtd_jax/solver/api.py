@@ -309,6 +309,7 @@ def _solve(
     state = state.cut(shapes.shown)
     status = result.final_status(state, not ranks.given and jnp.any(ranks.caps(state.rank)))
     state, covariances = differentiable(sources, method, state)
+    covariances = covariances or iteration.covariances(sources, state)
     unmirrored = tuple(
         source.replace(data=source.family.observe(given, split)) if source.symmetry else source
         for source, given in zip(sources, givens, strict=True)

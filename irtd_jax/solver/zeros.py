@@ -29,7 +29,9 @@ def checked_problem(
                 f"the shape {data.shape} has over {MOST_FILLED:,} cells, so its zeros must stay "
                 f"unlisted: {obstacle}"
             )
-        sparse = cells > max(SHORTEST_LISTED_DENSE, LISTED_COST * len(data.values))
+        # Additive counts take a logarithm in each dense cell, and no Gram matrix for an entry.
+        cost = LISTED_COST // 3 if not obstacle and method.family.ADDITIVE else LISTED_COST
+        sparse = cells > max(SHORTEST_LISTED_DENSE, cost * len(data.values))
         if not obstacle and (sparse or cells > MOST_FILLED):
             symmetry = Symmetry(symmetric_modes(method.symmetric, as_given(data)))
             smooth = () if method.smooth == "auto" else method.smooth
@@ -41,13 +43,17 @@ def _obstacle(data: Entries, masked: bool, method: Any, rank: Any) -> str:
     """What the user must change for the zeros to stay unlisted, if anything."""
     if not isinstance(method, Auto):
         return "use method=irtd.Auto() or irtd.CP()"
-    if method.validate or not method.family.QUADRATIC or method.plain() is method:
-        return "that takes one Gaussian noise, so leave out validate, likelihood, robust and scale"
+    additive = method.family.ADDITIVE
+    if method.validate or not (method.family.QUADRATIC or additive) or method.plain() is method:
+        return (
+            "that takes one Gaussian noise, so leave out validate, likelihood, robust and scale; "
+            'or additive counts, irtd.CP(likelihood="counts", nonnegative=True), without validate'
+        )
     if is_traced(data):
         return "that takes concrete entries, so fit outside jit, vmap and grad"
     if masked or np.isnan(data.values).any():
         return "every cell then counts as observed, so leave out NaN, mask and weights"
-    if None in np.ravel(rank).tolist():
+    if None in np.ravel(rank).tolist() and not additive:
         return "give rank=, since the noise in such data is too uneven for the rank to be found"
     return ""
 

@@ -273,7 +273,7 @@ class DiagonalCore(Structure):
     def pruned(self, problem: CPProblem, state: State) -> State:
         """The terms that are left are sorted too, with the strongest first."""
         terms = Terms.of(state.model)
-        weights = jnp.where(problem.survives(problem.energies(terms)), terms.weights, 0)
+        weights = jnp.where(problem.kept(terms), terms.weights, 0)
         kept: Any = {
             n: sum(weights[k] != 0 for k, _ in users(n, state.modes)) > 0 for n in terms.factors
         }

@@ -194,3 +194,7 @@ class CPProblem(Problem):
     def survives(self, energies: Array) -> Array:
         """Whether each weight of these `energies` is to be kept."""
         return survives(energies, self.penalty) | self.asked
+
+    def kept(self, terms: Terms) -> Array:
+        """The same for the weights of ``terms``."""
+        return self.survives(self.energies(terms))
