@@ -251,7 +251,9 @@ class Runner:
         """
         covariances = None
         if status is None:
-            covariances = state.row_covariances() or self.call(iteration.covariances, sources, state)
+            covariances = state.row_covariances() or self.call(
+                iteration.covariances, sources, state
+            )
             status = Status(int(result.final_status(state, bool(self.capped_modes(state)))))
         self.records = [History(*map(np.concatenate, zip(*self.records, strict=True)))]
         units = (noise.likelihood.log_units for noise in state.noises)

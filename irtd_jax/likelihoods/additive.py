@@ -98,4 +98,6 @@ class AdditiveCounts(Counts):
 
     def _negative_binomial(self, eta: Array) -> Counts:
         """The law that has this mean and variance, with a log link."""
-        return Counts(self.dispersion + jnp.maximum(self.fano_factor - 1, 0) / self.mean(eta) + 1e-7)
+        return Counts(
+            self.dispersion + jnp.maximum(self.fano_factor - 1, 0) / self.mean(eta) + 1e-7
+        )

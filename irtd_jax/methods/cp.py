@@ -18,8 +18,6 @@ from irtd_jax.engine.structure import Structure
 from irtd_jax.execution.branching import when
 from irtd_jax.likelihoods import Counts, Likelihood
 from irtd_jax.likelihoods.additive import AdditiveCounts
-from irtd_jax.searches.stepwise import StepwiseSearch
-from irtd_jax.structures.additive import Additive
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.base import register_method
 from irtd_jax.observations import Given
@@ -27,7 +25,9 @@ from irtd_jax.priors.combined import constraint_alone
 from irtd_jax.priors.constraints import NonNegative, Unimodal
 from irtd_jax.priors.smoothness import looks_grouped, looks_ordered
 from irtd_jax.searches.given_terms import GivenTerms
+from irtd_jax.searches.stepwise import StepwiseSearch
 from irtd_jax.searches.terms import TermSearch
+from irtd_jax.structures.additive import Additive
 from irtd_jax.structures.diagonal_core import DiagonalCore
 
 

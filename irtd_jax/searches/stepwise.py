@@ -6,11 +6,9 @@ incumbent, and sweeps until it gains little.
 """
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,18 +22,17 @@ from irtd_jax.engine.state import State
 from irtd_jax.execution.branching import either, when
 from irtd_jax.likelihoods.additive import AdditiveCounts
 from irtd_jax.likelihoods.working import Working
-from irtd_jax.searches.term_moves import COMPONENTS, own_shares
+from irtd_jax.searches.additive_moves import dropped, grown, merged
+from irtd_jax.searches.term_moves import COMPONENTS
 from irtd_jax.structures.additive import RateProblem
 from irtd_jax.structures.diagonal_core import Descent
 from irtd_jax.structures.terms import Terms, normalised
-from irtd_jax.tucker import Tucker
-from irtd_jax.updates.multiplicative import curvatures, rates_at
 from irtd_jax.updates.noise import degrees_of_freedom
 
 # The moves. Several terms are added, and the cheapest to lose is dropped while that pays. If none
-# was, more are added. Otherwise the next cheapest is tried, and then one more term. Spare terms
+# was, more are added. Otherwise two are merged, and then one is added. Spare terms
 # beyond a given rank or a ceiling are cut, whatever they gain.
-GROW, CUT, DROP_FIRST, DROP, DROP_NEXT, ADD, POLISH = range(7)
+GROW, CUT, DROP_FIRST, DROP, MERGE, ADD, POLISH = range(7)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +43,6 @@ class StepwiseRules:
     calm: float = 0.005  # the gain in a sweep, over a term's price, at which a round ends
     shortest_growth: int = 16  # sweeps, since new terms start near a saddle
     longest_round: int = 128
-    new_share: float = 0.1  # of the mean term's counts, with which a new one starts
 
 
 STEPWISE = StepwiseRules()
@@ -99,17 +95,20 @@ class StepwiseSearch(Search):
         ratio = larger.ratio_between(sources[0].data, problem.rates(tried), problem.rates(rival))
         fall = (problem.losses(rival) - problem.losses(tried))[0] / _price(problem)
         added, opening = tried.size - rival.size, rival.size == 0
-        grown, spare = (self.move <= CUT) & (added > 0), tried.size > self.ranks.most[0]
-        kept = ~spare & (opening | grown | (fall > ratio * added))
+        growth, spare = (self.move <= CUT) & (added > 0), tried.size > self.ranks.most[0]
+        kept = ~spare & (opening | growth | (fall > ratio * added))
         best, noise = either(kept, (tried, own), (rival, self.noise))
 
-        move = jnp.where(opening, GROW, self._following(kept, grown | (fall > 1), best.size))
+        move = jnp.where(opening, GROW, self._following(kept, growth | (fall > 1), best.size))
         move = jnp.where(spare, CUT, move).astype(np.int32)
-        # Spare terms go by the Poisson deviance alone, which a given rank is to minimise.
-        tried, law = either(spare, (tried, own.replace(dispersion=0 * fall)), (best, noise))
-        dropping = (move >= CUT) & (move <= DROP_NEXT)
-        tried = when(dropping, lambda t: _dropped(problem, t, law, move == DROP_NEXT), tried)
-        tried = normalised(problem, _grown(problem, state, tried, self._added(move, tried.size)))[0]
+        tried, law = either(spare, (tried, own), (best, noise))
+        # Once there is a full model to fall back on, spare terms are merged and not dropped.
+        merging = (move == MERGE) | (spare & (best.size == self.ranks.most[0]))
+        dropping = (move >= CUT) & (move <= DROP) & ~merging
+        tried = when(dropping, lambda terms: dropped(problem, terms, law), tried)
+        tried = when(merging, lambda terms: merged(problem, terms), tried)
+        tried = grown(problem, tried, self._added(move, tried.size), self.round_key(state))
+        tried = normalised(problem, tried)[0]
 
         no, rival = jnp.zeros((), bool), Terms.in_data_units(state.replace(model=best.model))
         search = self.replace(move=move, rival=rival, noise=noise, age=0 * self.age)
@@ -155,34 +154,3 @@ class StepwiseSearch(Search):
 
 def _price(problem: RateProblem) -> Array:
     return problem.strength * jnp.sum(jnp.sqrt(problem.arrays[0].sampling.lengths)) ** 2
-
-
-def _dropped(problem: RateProblem, terms: Terms, law: AdditiveCounts, second: Array) -> Terms:
-    """``terms`` without the one that seems cheapest to lose, or the ``second``.
-
-    The cost is its energy Σ μ_r² / variance, times the share of that for which no other term could
-    make up. Rates are compared by their roots, in which Poisson noise is even.
-    """
-    data, (weights, factors) = problem.sources[0].data, problem.rates(terms)
-    rates, squares = rates_at(data, problem.rates(terms)), [a**2 for a in factors]
-    precisions = curvatures(data, rates) / law.variance_ratio(rates)
-    energies = jnp.sum(squares[0] * data.stored.row_products(precisions, weights**2, squares, 0), 0)
-    roots = [jnp.sqrt(a / (jnp.sum(a, 0, keepdims=True) + 1e-30)) for a in factors]
-    shares = own_shares(Tucker(jnp.sign(weights), roots), data.sampling.seen)
-    order = jnp.argsort(jnp.where(weights > 0, energies * shares, np.inf))
-    chosen = jnp.arange(len(order)) == jnp.where(second, order[1 % len(order)], order[0])
-    return terms._replace(weights=jnp.where(chosen[None], 0, terms.weights))
-
-
-def _grown(problem: RateProblem, state: State, terms: Terms, count: Array) -> Terms:
-    """Sorted ``terms`` with ``count`` more, whose columns are random multiples of the margins."""
-    weights, factors = problem.own_model(terms, 0)
-    slots, key = jnp.arange(len(weights)), state.search.round_key(state)
-    new = ((slots >= terms.size) & (slots < terms.size + count))[None]
-    totals, drawn = math.prod((jnp.sum(a, axis=0) for a in factors), start=weights), {}
-    for n, a in terms.factors.items():
-        margin = jnp.sum(a * (totals / (jnp.sum(a, axis=0) + 1e-30))[None], 1, keepdims=True)
-        columns = margin * jax.random.exponential(jax.random.fold_in(key, n), a.shape, a.dtype)
-        drawn[n] = jnp.where(new, columns / jnp.sum(columns, 0, keepdims=True), a)
-    weight = STEPWISE.new_share * jnp.sum(totals) / terms.size
-    return Terms(jnp.where(new, weight, terms.weights), drawn)

@@ -1,7 +1,6 @@
 """The CP model of counts whose rate is a sum of non-negative terms."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -85,7 +84,9 @@ class Additive(DiagonalCore):
         seen, phi = source.data.sampling.seen, part.likelihood.variance_ratio
         return {
             source.modes[n]: source.symmetry.copies(n)
-            * multiplicative.row_covariances(source.data, part.tucker, n, column_means(a, seen[n]), phi)
+            * multiplicative.row_covariances(
+                source.data, part.tucker, n, column_means(a, seen[n]), phi
+            )
             for n, a in enumerate(part.factors)
             if source.symmetry.leader(n) == n
         }

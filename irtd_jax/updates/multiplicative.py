@@ -51,7 +51,11 @@ def updated_rows(exposures: Array, counts: Array, mean: Array) -> Array:
 
 
 def row_covariances(
-    data: Observations, model: Tucker, mode: int, mean: Array, variance_ratio: Callable[[Array], Array]
+    data: Observations,
+    model: Tucker,
+    mode: int,
+    mean: Array,
+    variance_ratio: Callable[[Array], Array],
 ) -> Array:
     """The sandwich estimate H⁻¹ J H⁻¹ (I, R, R), for counts whose variance is a multiple of μ.
 
