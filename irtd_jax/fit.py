@@ -22,7 +22,13 @@ from irtd_jax.analysis.components import (
     unreadable,
 )
 from irtd_jax.analysis.labelled_components import CP
-from irtd_jax.analysis.projection import Rows, explained, projected, projected_by_link
+from irtd_jax.analysis.projection import (
+    Rows,
+    explained,
+    projected,
+    projected_by_link,
+    projected_counts,
+)
 from irtd_jax.cautions import ComponentsWarning, warn
 from irtd_jax.entries import Entries, checked_indices, is_traced, on_one_device
 from irtd_jax.execution.limits import require_memory
@@ -31,6 +37,7 @@ from irtd_jax.inputs.labels import NO_LABELS, Labels
 from irtd_jax.inputs.measurements import Measurements, checked_input
 from irtd_jax.inputs.settings import check_count, check_number, checked_modes, from_zero
 from irtd_jax.likelihoods import Likelihood
+from irtd_jax.likelihoods.additive import AdditiveCounts
 from irtd_jax.likelihoods.gaussian import GAUSSIAN
 from irtd_jax.methods.base import Method
 from irtd_jax.observations import Given
@@ -234,7 +241,8 @@ class Fit:
         Each slice y gets the factor row a = (ΦᵀWΦ + σ²Λ)⁻¹ (ΦᵀWy + σ²Λμ). Φ is the design matrix
         of the fixed parts, μ and Λ are the mean and precision of the fitted rows, and the weights W
         allow for the mask, the noise scales and outliers. The result's ``explained_variance`` is
-        that of the new values.
+        that of the new values. For additive counts, a is the likeliest non-negative row under the
+        Poisson law.
 
         Args:
             new: The slices, with NaN where missing. They have the fit's shape but for ``mode``,
@@ -253,11 +261,12 @@ class Fit:
                 "a fit of Measurements cannot project, since it has not seen the noise of the "
                 "tensor's own entries: fit all the slices, starting from init=fit"
             )
-        given, mode, labels = checked_slices(new, mask, mode, self.shape, self._labels)
+        additive = self.likelihood.ADDITIVE
+        given, mode, labels = checked_slices(new, mask, mode, self.shape, self._labels, additive)
         if not is_traced(given) and on_one_device(given.values):
             check_observed(given.observed_slices(mode))
         given, rows = self._projected(given, mode)
-        if self.settings and (prior := self.settings.prior_on(mode)):
+        if self.settings and not additive and (prior := self.settings.prior_on(mode)):
             rows = rows._replace(factor=prior.new_rows(rows.factor, rows.covariances))
         return self._with_rows(mode, rows, labels)._explaining(given, rows.kept)
 
@@ -305,6 +314,8 @@ class Fit:
             given = dataclasses.replace(given, values=given.values.astype(self.compact.core.dtype))
         self.likelihood.check(given)
         given = given.in_working_dtype()
+        if isinstance(self.likelihood, AdditiveCounts):
+            return given, projected_counts(given, self.compact, self.likelihood, mode=mode)
         if not self.likelihood.QUADRATIC:
             return given, projected_by_link(
                 given, self.compact, self.likelihood, self._offsets, mode=mode

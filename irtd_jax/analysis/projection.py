@@ -8,20 +8,23 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from irtd_jax.analysis.explained import explained_among
+from irtd_jax.analysis.explained import explained_among, explained_share
 from irtd_jax.execution import linalg
 from irtd_jax.execution.branching import when
 from irtd_jax.execution.program import program
 from irtd_jax.likelihoods import Likelihood
+from irtd_jax.likelihoods.additive import AdditiveCounts
 from irtd_jax.likelihoods.slice_statistics import GAUSSIAN_OVER_GEOMETRIC, safe_log
 from irtd_jax.likelihoods.working import Model, Working
 from irtd_jax.observations import Given
 from irtd_jax.observations.base import inverse_root
 from irtd_jax.observations.even import by_row
 from irtd_jax.tucker import Tucker, inner, kept_definite, matmul
+from irtd_jax.updates import multiplicative
 from irtd_jax.updates.gauge import peaks_at_one
 
 REWEIGHTINGS = 16  # each can lower a slice's deviation some threefold
+MULTIPLICATIONS = 300  # each gains little where terms overlap
 MEAN_SHARE = 0.99  # of the mean row that the prior is sure of, so that it stays proper
 # A slice's zeros count as so many values toward its noise level. A model can match any number of
 # them exactly, which says nothing of the noise on its events.
@@ -154,6 +157,9 @@ def explained(new: Given, model: Tucker, likelihood: Likelihood, kept: Array) ->
     """R² of the new slices' ``model`` at their values that are ``kept``."""
     data = likelihood.observe(new, None)
     core, *factors = (jnp.asarray(a, data.values.dtype) for a in (model.core, *model.factors))
+    if data.even:  # its unlisted zeros have errors too
+        energy = data.energy(data.residual(core, factors))
+        return explained_share(data, data.values, data.flags, energy)
     return explained_among(data, likelihood.on(data).mean(data.fitted(core, factors)), kept)
 
 
@@ -187,6 +193,26 @@ def projected_by_link(
     start = with_rows(ones[:, None] * mean[None])
     found = jax.lax.fori_loop(0, 3 * REWEIGHTINGS, improved, start)
     return solved(likelihood.linearised(data, found)[0])._replace(factor=found.factors[mode])
+
+
+@program("mode")
+def projected_counts(new: Given, model: Tucker, law: AdditiveCounts, *, mode: int) -> Rows:
+    """The likeliest non-negative rows of additive counts, by multiplicative updates from the mean
+    row."""
+    data = law.observe(new, None)
+    core, *factors = (jnp.asarray(array, data.dtype) for array in (model.core, *model.factors))
+    mean, ones = jnp.mean(factors[mode], axis=0), jnp.ones(data.shape[mode], data.dtype)
+
+    def with_rows(rows: Array) -> Tucker:
+        return Tucker(core, [*factors[:mode], rows, *factors[mode + 1 :]])
+
+    def improved(_: Array, rows: Array) -> Array:
+        equations = multiplicative.row_counts(data, with_rows(rows), mode)
+        return multiplicative.updated_rows(*equations, mean)
+
+    rows = jax.lax.fori_loop(0, MULTIPLICATIONS, improved, ones[:, None] * mean[None])
+    rest = with_rows(rows), mode, mean, law.variance_ratio
+    return Rows(rows, multiplicative.row_covariances(data, *rest), ones)
 
 
 @program()

@@ -80,7 +80,8 @@ AUTO_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
         {"metavar": "MODES"},
     ),
     "likelihood": (
-        "gaussian (default); counts, with a log link; or binary, for 0 and 1",
+        "gaussian (default); binary, for 0 and 1; or counts, with a log link, or with rates that "
+        "add if all of a CP model is non-negative",
         {"choices": ("gaussian", "counts", "binary")},
     ),
     "robust": ("whether to discount outliers (default: if the data shows any)", _SWITCH),
@@ -251,7 +252,8 @@ def _add_filling(group: Any) -> None:
 
 
 def _add_components(add: Callable[..., Any]) -> None:
-    add("--nonnegative", action="store_true", help="keep the components from going below zero")
+    signed = "keep the components from going below zero; those of a CP model of counts then add"
+    add("--nonnegative", action="store_true", help=signed)
     add("--nonnegative-modes", metavar="MODES", help="the same, in these modes alone")
     add("--samples", metavar="MODE", help=f"{_SAMPLES} (default: 0)")
 

@@ -54,7 +54,7 @@ class Job:
             arguments.weights, source, options
         )
         factors = settings.factor_settings(arguments, source)
-        self.data = settings.with_fill_value(arguments, source, factors["symmetric"])
+        self.data = settings.with_fill_value(arguments, source, factors)
         if arguments.method.startswith("paper") and isinstance(listed := self.data, irtd.Entries):
             self.data = source.data = settings.as_array(listed, listed.values)
             if self.weights is not None:

@@ -70,24 +70,26 @@ def solver_settings(
 
 
 def with_fill_value(
-    arguments: argparse.Namespace, source: Document, symmetric: tuple[int, ...]
+    arguments: argparse.Namespace, source: Document, factors: dict[str, Any]
 ) -> np.ndarray | irtd.Entries:
     """The data to fit, in which ``--fill-value`` stands for what is not listed, unless its mirror
-    image in the ``symmetric`` modes is."""
+    image is, under the `factor_settings`."""
     data, value = source.data, arguments.fill_value
     if value is None:
         return data
     if arguments.mask or arguments.mask_variable or arguments.weights:
         raise ValueError("--fill-value takes no --mask or --weights: use Entries in Python")
-    symmetry = Symmetry(symmetric_modes(symmetric, as_given(data)))
+    symmetry = Symmetry(symmetric_modes(factors["symmetric"], as_given(data)))
     if isinstance(data, irtd.Entries):
         whole = irtd.Entries(data.indices, data.values, data.shape, value)
-        # Zeros can stay unlisted only where the rank is given, as it is for each count of a survey.
+        # Zeros can stay unlisted for additive counts, and else only where the rank is given, as it
+        # is for each count of a survey.
+        additive = arguments.likelihood == "counts" and factors["nonnegative"] is True
         listed = arguments.command != "complete" and not arguments.method.startswith("paper")
         large = (
             arguments.rank or arguments.command == "survey" or math.prod(data.shape) > MOST_FILLED
         )
-        if listed and large:
+        if listed and (large or additive):
             return whole
         dense = symmetry.without_implied(checked_data(whole), whole)
         return dense.values if dense.mask is None else np.where(dense.mask, dense.values, np.nan)

@@ -20,9 +20,13 @@ from irtd_jax.fit import Fit, History, Status, assembled
 from irtd_jax.inputs.coupling import one_for_each
 from irtd_jax.inputs.labels import Labels
 from irtd_jax.likelihoods import BY_NAME, Likelihood
+from irtd_jax.likelihoods.additive import AdditiveCounts
 from irtd_jax.surveying import Survey
 
-FORMAT = 5  # a file has the oldest that can hold it: 3 a Tucker fit, 4 a CP fit, 5 coupled fits
+# A file has the oldest that can hold it: 3 a Tucker fit, 4 a CP fit, and 5 coupled fits or
+# additive counts.
+FORMAT = 5
+_LIKELIHOODS = BY_NAME | {"additive counts": AdditiveCounts}
 _OPTIONAL = ("strength", "validation_error", "outlier_limit", "explained_variance", "mean_weight")
 # Fields with an array for each mode, by their name in a file. Format 1 has the factors alone.
 _BY_MODE = {
@@ -179,7 +183,7 @@ def _variables(path: Path, saved: Saved) -> dict[str, np.ndarray]:
     if fit.factors[0].ndim != 2:
         raise ValueError("this is a batch of fits: save one, jax.tree.map(lambda x: x[i], fit)")
     fields: dict[str, Any] = {
-        FIT_MARK: 4 if fit.CORE == "weights" else 3,
+        FIT_MARK: 5 if fit.likelihood.ADDITIVE else 4 if fit.CORE == "weights" else 3,
         fit.CORE: fit.compact.core,
         "component_numbers": getattr(fit, "component_numbers", None),
         "core_consistency": getattr(fit, "_consistency", None),
@@ -285,20 +289,22 @@ def _labels_from(arrays: dict[str, np.ndarray], order: int) -> Labels:
 
 
 def _likelihood_name(likelihood: Likelihood) -> str:
-    ours = (name for name, kind in BY_NAME.items() if type(likelihood) is kind)
+    ours = (name for name, kind in _LIKELIHOODS.items() if type(likelihood) is kind)
     return next(ours, f"own {likelihood.name}")
 
 
 def _likelihood(name: str, passed: Likelihood | None) -> Likelihood:
     """The likelihood that a file names, before it has its learned numbers."""
-    if passed is None and name in BY_NAME:
-        return BY_NAME[name]()
+    if passed is None and name in _LIKELIHOODS:
+        return _LIKELIHOODS[name]()
     if not isinstance(passed, Likelihood | None):
         raise TypeError(f"likelihood must be an instance of irtd.Likelihood, not {passed!r}")
     if passed is None or _likelihood_name(passed) != name:
         own = name.removeprefix("own ")
         remedy = (
-            "leave likelihood out" if name in BY_NAME else f"irtd.load(path, likelihood={own}())"
+            "leave likelihood out"
+            if name in _LIKELIHOODS
+            else f"irtd.load(path, likelihood={own}())"
         )
         raise ValueError(
             f"it was fitted with the likelihood {own}, and a saved fit holds no code: {remedy}"

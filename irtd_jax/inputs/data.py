@@ -18,6 +18,7 @@ from irtd_jax.inputs.neighbours import from_neighbour
 from irtd_jax.inputs.settings import checked_mode
 from irtd_jax.observations import Given, as_given
 from irtd_jax.observations.base import working_dtype
+from irtd_jax.observations.given import GivenListWithZeros
 from irtd_jax.observations.operator import Operator
 from irtd_jax.tucker import full_rank
 
@@ -87,6 +88,22 @@ def _made_dense(entries: Entries, mask: Any, weights: Any) -> tuple[Any, Any, An
         weights = summed(shaped_weights(weights, values.shape)).real / xp.maximum(listed, 1)
         weights = xp.where(listed > 0, weights, 1)
     return xp.where(listed > 0, summed(values), entries.fill_value), None, weights
+
+
+def with_unlisted_zeros(entries: Entries) -> Given:
+    """A concrete list whose other cells are zeros, with its repeats added up."""
+    listed = checked_data(Entries(entries.indices, entries.values, entries.shape))
+    listed = listed.in_working_dtype()
+    cells, values = np.asarray(listed.indices), np.asarray(listed.values)
+    order, firsts = cell_runs(cells)
+    cells, values = cells[order[firsts]], np.add.reduceat(values[order], firsts)
+    return GivenListWithZeros(values, cells, None, None, entries.shape)
+
+
+def cell_runs(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The stable order that sorts the ``cells`` (m, N), and where in it each new cell begins."""
+    order = np.lexsort(cells.T[::-1])
+    return order, np.flatnonzero(np.r_[True, np.diff(cells[order], axis=0).any(axis=1)])
 
 
 def shaped_weights(weights: Any, shape: tuple[int, ...]) -> Any:
@@ -194,10 +211,10 @@ def check_values(values: Any, mask: Any) -> None:
 
 
 def checked_slices(
-    new: Any, mask: Any, mode: Any, shape: tuple[int, ...], labels: Labels
+    new: Any, mask: Any, mode: Any, shape: tuple[int, ...], labels: Labels, zeros: bool = False
 ) -> tuple[Given, int, Labels]:
     """New slices along ``mode`` of a fit of this ``shape`` and these ``labels``, in its order; that
-    mode counted from 0; and the slices' labels."""
+    mode counted from 0; and the slices' labels. With ``zeros``, a list keeps those unlisted."""
     mode = checked_mode("mode", mode, len(shape), labels.dims)
     rest, coords = shape[:mode] + shape[mode + 1 :], None
     if places := labels.placement(new, "new", mode):
@@ -210,7 +227,11 @@ def checked_slices(
             number_array(new, "new")[single],
             mask if mask is None else real_array(mask, "mask")[single],
         )
-    given = checked_data(new, mask)
+    zeros = zeros and isinstance(new, Entries) and new.fill_value == 0 and mask is None
+    if zeros and not is_traced(new) and not np.isnan(new.values).any():
+        given = with_unlisted_zeros(new)
+    else:
+        given = checked_data(new, mask)
     if given.shape[:mode] + given.shape[mode + 1 :] != rest:
         wanted = ", ".join("any" if n == mode else str(length) for n, length in enumerate(shape))
         raise ValueError(

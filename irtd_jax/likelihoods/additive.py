@@ -35,8 +35,15 @@ class AdditiveCounts(Counts):
     ADDITIVE = True
     LEARNED = ("dispersion", "fano_factor")
 
+    @property
+    def name(self) -> str:
+        return "additive counts"
+
     def mean(self, eta: Array) -> Array:
         return jnp.maximum(eta, LEAST_RATE)
+
+    def error_of_mean(self, eta: Array, error: Array) -> Array:
+        return error
 
     def log_prob(self, y: Array, eta: Array) -> Array:
         return self._negative_binomial(eta).log_prob(y, jnp.log(self.mean(eta)))
@@ -64,7 +71,7 @@ class AdditiveCounts(Counts):
 
     def variance_ratio(self, eta: Array) -> Array:
         """c + φ μ, the variance over the mean."""
-        return self.fano_factor + self.dispersion * eta
+        return eta * self.dispersion + self.fano_factor
 
     def ratio_between(self, data: Observations, first: Tucker, second: Tucker) -> Array:
         """The harmonic mean of the `variance_ratio` where two models differ. The gap between their

@@ -1,7 +1,7 @@
 """Counts: a negative binomial with a log link."""
 
 import dataclasses
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ class Counts(Likelihood):
     dispersion: ArrayLike = 1.0
 
     NORMALISED = True
-    LEARNED = ("dispersion",)
+    LEARNED: ClassVar[tuple[str, ...]] = ("dispersion",)
     SUPPORT = "whole numbers of at least 0"
 
     def log_prob(self, y: Array, eta: Array) -> Array:

@@ -212,6 +212,7 @@ class Auto(Method):
         self.penalty.check(given.real_dtype)
         if not given.direct:
             self = self._for_measurements()
+        self._check_link()
         self.family.check(given)
         order = len(given.shape)
         smooth, scale = (from_zero(name, vars(self)[name], order) for name in ("smooth", "scale"))
@@ -228,11 +229,6 @@ class Auto(Method):
         priors = settings.priors_by_mode(self.priors, self.nonnegative, symmetric, given)
         smooth = settings.smooth_modes(smooth, priors, symmetric)
         scale = settings.smooth_modes(scale, {}, symmetric)
-        if self.nonnegative is True and type(self.family) in (Counts, Binary):
-            raise ValueError(
-                f"nonnegative=True would keep the logarithm or log-odds of {self.family.name} "
-                "above 0, and its means are positive anyway: name the modes, or leave it out"
-            )
         signed: Any = self.nonnegative
         signed = signed if isinstance(signed, bool) else from_zero("nonnegative", signed, order)
         settings.check_ranks(priors, symmetric, ranks.least, ranks.most, ranks.whole)
@@ -244,6 +240,19 @@ class Auto(Method):
             symmetric=symmetric,
             nonnegative=signed,
         )
+
+    def _check_link(self) -> None:
+        """Refuse settings that the likelihood's link cannot take."""
+        additive = 'irtd.CP(likelihood="counts", nonnegative=True)'
+        if self.family.ADDITIVE:
+            raise ValueError(f"additive counts are a sum of non-negative terms: use {additive}")
+        if self.nonnegative is True and type(self.family) in (Counts, Binary):
+            raise ValueError(
+                f"nonnegative=True would keep the logarithm or log-odds of {self.family.name} "
+                "above 0, and its means are positive anyway: name the modes, or leave it out"
+                + f". For rates that add, use {additive}"
+                * (type(self.family) is Counts)
+            )
 
     def _for_measurements(self) -> Self:
         refused = {

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from irtd_jax.likelihoods.additive import AdditiveCounts
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.base import register_method
 from irtd_jax.observations import Given
+from irtd_jax.penalties import LOG_SUM
 from irtd_jax.priors.combined import constraint_alone
 from irtd_jax.priors.constraints import NonNegative, Unimodal
 from irtd_jax.priors.smoothness import looks_grouped, looks_ordered
@@ -44,6 +45,11 @@ class CP(Auto):
     `decompose` and `solve`, ``rank`` and ``max_rank`` count its components. It keeps all that stand
     above white noise, which suits filling; `survey` finds how many can be read.
 
+    With ``likelihood="counts"`` and ``nonnegative=True``, η is itself the rate, so that the
+    components add. It then decreases the Poisson deviance 2 Σ [y log(y / η) − y + η] by
+    multiplicative updates. A component must lower that by κ (Σ_n √I_n)² times the counts' variance
+    over their mean. That model takes no ``priors``, ``smooth`` or ``penalty``.
+
     Args:
         strength: κ. A larger one gives fewer components. At 1, a component survives if it is
             stronger than any that white noise would show.
@@ -58,15 +64,19 @@ class CP(Auto):
     >>> weights, factors = fit.components()
     >>> weights.shape, factors[0].shape
     ((10,), (8, 10))
+    >>> counts = rng.poisson(np.einsum("ir,jr,kr->ijk", *rng.gamma(1, size=(3, 15, 2))))
+    >>> irtd.decompose(counts, method=CP(likelihood="counts", nonnegative=True)).rank
+    (2, 2, 2)
     """
 
     strength: Scalar = 1.0
 
     @property
     def family(self) -> Likelihood:
-        own = Auto.family.fget(self)  # type: ignore[attr-defined]
-        additive = self.nonnegative is True and type(own) is Counts
-        return AdditiveCounts(own.dispersion) if additive else own
+        own = cast(Likelihood, self.likelihood)
+        if self.nonnegative is True and type(own) is Counts:
+            return AdditiveCounts(own.dispersion)
+        return own
 
     @property
     def iteration_limit(self) -> int:
@@ -83,6 +93,20 @@ class CP(Auto):
         return Auto.suited(
             self, given, jax.tree.map(lambda x: np.repeat(x, len(given.shape)), ranks)
         )
+
+    def _check_link(self) -> None:
+        if not (self.family.ADDITIVE and self.nonnegative is True):
+            return Auto._check_link(self)
+        refused = {
+            "priors": any(type(own) is not NonNegative for own in (self.priors or {}).values()),
+            "smooth": self.smooth not in ("auto", ()),
+            "penalty": type(self.penalty) is not type(LOG_SUM),
+        }
+        for name in (name for name, given in refused.items() if given):
+            raise ValueError(
+                f"additive counts are fitted by multiplicative updates, which take no {name}: "
+                "leave it out, or leave out nonnegative=True for counts with a log link"
+            )
 
     def for_max_error(self) -> Self:
         raise ValueError("max_error needs irtd.Auto(): give CP a rank, or let it find one")

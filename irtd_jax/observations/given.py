@@ -208,6 +208,9 @@ class GivenListWithZeros(GivenList):
     def lacks_cells(self) -> bool:
         return False
 
+    def observed_slices(self, mode: int) -> np.ndarray:
+        return np.ones(self.shape[mode], bool)
+
     def some_holes(self, observed: np.ndarray, most: int) -> np.ndarray:
         return np.zeros((0, len(self.shape)), int)
 

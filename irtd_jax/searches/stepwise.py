@@ -153,4 +153,4 @@ class StepwiseSearch(Search):
 
 
 def _price(problem: RateProblem) -> Array:
-    return problem.strength * jnp.sum(jnp.sqrt(problem.arrays[0].sampling.lengths)) ** 2
+    return jnp.sum(jnp.sqrt(problem.arrays[0].sampling.lengths)) ** 2 * problem.strength

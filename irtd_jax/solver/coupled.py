@@ -129,6 +129,11 @@ def checked_coupling(
         method.family if each is None else CP(likelihood=each).family
         for each in coupling.one_for_each("likelihoods", likelihoods, len(arrays))
     ]
+    if any(CP(likelihood=own, nonnegative=method.nonnegative).family.ADDITIVE for own in families):
+        raise ValueError(
+            "nonnegative=True asks for additive counts, which coupled arrays cannot have: give "
+            "nonnegative a tuple of modes, or leave it out, for counts with a log link"
+        )
     weights = coupling.one_for_each("weights", weights, len(arrays))
     datas = coupling.aligned_arrays(arrays, named)
     givens, methods = [], []

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from irtd_jax.entries import Entries, is_traced
-from irtd_jax.inputs.data import MOST_FILLED, checked_data
+from irtd_jax.inputs.data import MOST_FILLED, cell_runs, with_unlisted_zeros
 from irtd_jax.inputs.measurements import checked_input
 from irtd_jax.methods.auto import Auto
 from irtd_jax.observations import Given, as_given
@@ -20,7 +20,7 @@ def checked_problem(
     data: Any, mask: Any, weights: Any, method: Any, rank: Any
 ) -> tuple[Given, Any]:
     """`checked_input` and ``method``; but a large list keeps its zeros unlisted where that can be
-    done, and then has one Gaussian noise."""
+    done, and then has one Gaussian noise or additive counts."""
     if isinstance(data, Entries) and data.fill_value == 0:
         cells = math.prod(data.shape)
         obstacle = _obstacle(data, mask is not None or weights is not None, method, rank)
@@ -61,22 +61,14 @@ def _obstacle(data: Entries, masked: bool, method: Any, rank: Any) -> str:
 def _summed(data: Entries, symmetry: Symmetry) -> Given:
     """The list with each cell once: its repeats are added up, and an unlisted mirror image takes
     the mean of the listed ones."""
-    listed = checked_data(Entries(data.indices, data.values, data.shape)).in_working_dtype()
+    listed = with_unlisted_zeros(data)
     cells, values = np.asarray(listed.indices), np.asarray(listed.values)
-    order, firsts = _runs(cells)
-    cells, values = cells[order[firsts]], np.add.reduceat(values[order], firsts)
     if symmetry:
-        order, firsts = _runs(np.column_stack(symmetry.canonical(list(cells.T))))
+        order, firsts = cell_runs(np.column_stack(symmetry.canonical(list(cells.T))))
         means = np.add.reduceat(values[order], firsts) / np.diff(firsts, append=len(order))
         images = [cells[order[firsts]][:, modes] for modes in symmetry.orders(len(data.shape))]
         cells = np.concatenate([cells, *images])
         values = np.concatenate([values, *[means] * len(images)], dtype=values.dtype)
-        order, firsts = _runs(cells)
+        order, firsts = cell_runs(cells)
         cells, values = cells[order[firsts]], values[order[firsts]]
     return GivenListWithZeros(values, cells, None, None, data.shape)
-
-
-def _runs(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The stable order that sorts the ``cells`` (m, N), and where in it each new cell begins."""
-    order = np.lexsort(cells.T[::-1])
-    return order, np.flatnonzero(np.r_[True, np.diff(cells[order], axis=0).any(axis=1)])

@@ -1,7 +1,7 @@
 """The CP model of counts whose rate is a sum of non-negative terms."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +11,7 @@ from irtd_jax.engine.problem import Problem
 from irtd_jax.engine.source import Sources
 from irtd_jax.engine.state import State
 from irtd_jax.engine.structure import RowProblems
+from irtd_jax.likelihoods.additive import AdditiveCounts
 from irtd_jax.priors.base import Prior, RowProblem, Rows
 from irtd_jax.priors.constraints import Constraint
 from irtd_jax.structures.diagonal_core import DiagonalCore
@@ -69,23 +70,25 @@ class Additive(DiagonalCore):
     def posed(self, problem: Problem, state: State) -> RateProblem:
         terms, scale = Terms.of(state.model), state.noises[0].scale
         fields: Any = vars(problem) | {"variances": jnp.stack(problem.variances)}
-        return RateProblem(**fields, charges=None, asked=None, start=terms, scale=scale)
+        fields |= {"charges": jnp.zeros_like(terms.weights), "asked": terms.weights != 0}
+        return RateProblem(**fields, start=terms, scale=scale)
 
     def row_problems(self, problem: CPProblem, model: Terms) -> RowProblems:
         def posed(_: Self, terms: Terms, n: int, exposures: Array, counts: Array) -> RowProblem:
             old, seen = terms.factors[n], problem.seen[n]
             mean = column_means(old, seen)
-            return RowProblem(exposures, counts, mean, None, old, seen, problem.variances[0])
+            ridge = jnp.zeros((len(mean),) * 2, mean.dtype)
+            return RowProblem(exposures, counts, mean, ridge, old, seen, problem.variances[0])
 
         return posed
 
     def covariances(self, sources: Sources, state: State) -> ByFactor:
         (source,), part = sources, state.part()
-        seen, phi = source.data.sampling.seen, part.likelihood.variance_ratio
+        seen, ratio = source.data.sampling.seen, cast(AdditiveCounts, part.likelihood).variance_ratio
         return {
             source.modes[n]: source.symmetry.copies(n)
             * multiplicative.row_covariances(
-                source.data, part.tucker, n, column_means(a, seen[n]), phi
+                source.data, part.tucker, n, column_means(a, seen[n]), ratio
             )
             for n, a in enumerate(part.factors)
             if source.symmetry.leader(n) == n

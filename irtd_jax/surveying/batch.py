@@ -17,6 +17,7 @@ from irtd_jax.execution import back_end, compiling, ledger
 from irtd_jax.execution.program import Program
 from irtd_jax.inputs.covariates import filled
 from irtd_jax.likelihoods import Likelihood
+from irtd_jax.likelihoods.additive import AdditiveCounts
 from irtd_jax.methods.base import Method
 from irtd_jax.observations.compressed import Compressed
 from irtd_jax.priors.combined import constraint_alone
@@ -25,6 +26,7 @@ from irtd_jax.solver import loop
 from irtd_jax.status import OUTLIER_LIMIT
 from irtd_jax.surveying.compression import compressor
 from irtd_jax.tucker import Tucker, inner
+from irtd_jax.updates.multiplicative import total_deviance
 from irtd_jax.updates.noise import FINEST
 
 SPARE_WIDTH = 4  # of a compressed mode, beyond the most components that are fitted in it
@@ -133,10 +135,15 @@ def warm_start(model: Tucker, ranks: RankRange) -> WarmStart:
     return WarmStart(model, ranks.least, (None,) * order, *rest)
 
 
-def loss_and_dispersion(sources: Sources, law: Likelihood, model: Tucker) -> tuple[Array, Array]:
+def loss_and_dispersion(
+    sources: Sources, law: Likelihood, model: Tucker, smaller: Tucker | None = None
+) -> tuple[Array, Array]:
     """The RSS in the observations' unit, or under another likelihood −2 Σ w log p; and what noise
-    takes from it for each free number that a model gains, which for the Gaussian is σ²."""
+    takes from it for each free number that a model gains, which for the Gaussian is σ². For
+    additive counts that depends on where the model differs from the ``smaller`` one."""
     data, (core, factors) = sources[0].data, model
+    if isinstance(law, AdditiveCounts):
+        return total_deviance(data, model), law.ratio_between(data, model, smaller or model)
     if law.QUADRATIC:
         loss = data.energy(data.standardised(data.residual(core / data.scale, factors)))
         return loss, jnp.maximum(loss / data.sampling.total, FINEST**2)

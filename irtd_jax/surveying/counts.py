@@ -53,6 +53,10 @@ def counted(job: Job, samples: int, split: bool, most: int) -> Iterator[Counted]
 
     blank: Any = (np.zeros(shape, job.given.dtype) for shape in (0, *((n, 0) for n in job.shape)))
     model, level, capacity = Tucker(next(blank), list(blank)), float(scale), 0
+    if additive := job.method.family.ADDITIVE:  # a rate of zero would be infinitely bad
+        level = float(np.sum(sources[0].data.targets)) / total or 1
+        ones: Any = [np.ones((length, 1), job.dtype) for length in job.shape]
+        model = Tucker(level * ones[0][0], ones)
     for count in range(1, most + 1):
         if count > capacity:
             capacity = min(max(FIRST_CAPACITY, 2 * capacity), most)
@@ -69,8 +73,8 @@ def counted(job: Job, samples: int, split: bool, most: int) -> Iterator[Counted]
         halves = median_split(model, map(_best_of_each_two, rounds), loadings)
 
         # Under one likelihood, or what it has learned would pass for the component's gain.
-        loss, dispersion = _scored(sources, fit.likelihood, model, capacity)
-        fall = max(_scored(sources, fit.likelihood, earlier, capacity)[0] - loss, 0)
+        loss, dispersion = _scored(sources, fit.likelihood, capacity, model, earlier)
+        fall = max(_scored(sources, fit.likelihood, capacity, earlier, earlier)[0] - loss, 0)
         free = float(degrees_of_freedom(least, sampling.lengths))  # type: ignore[arg-type]
         # A model that leaves no degrees of freedom can fit any noise.
         variance = dispersion * total / (total - free) if total > free else math.inf
@@ -81,7 +85,8 @@ def counted(job: Job, samples: int, split: bool, most: int) -> Iterator[Counted]
             count,
             explained_variance=float(fit.explained_variance or 0),
             fall=fall,
-            share=fall / (fall + dispersion * total),
+            # A cell with a rate near zero has almost no deviance.
+            share=fall / (fall + (loss + 1 if additive else dispersion * total)),
             above_noise=fall / (4 * term_charge(sampling.lengths) * variance),
             core_consistency=math.nan if consistency is None else consistency,
             split_halves=halves.agreement,
@@ -125,8 +130,9 @@ def _best_of_each_two(members: Sequence[batch.Member]) -> list[Tucker]:
     return [_best(members[k : k + 2]) for k in range(0, len(members), 2)]
 
 
-def _scored(sources: Sources, law: Any, model: Tucker, capacity: int) -> tuple[float, float]:
-    found = programs.call(batch.loss_and_dispersion, sources, law, model.resized([capacity]))
+def _scored(sources: Sources, law: Any, capacity: int, *models: Tucker) -> tuple[float, float]:
+    padded = (model.resized([capacity]) for model in models)
+    found = programs.call(batch.loss_and_dispersion, sources, law, *padded)
     return float(found[0]), float(found[1])
 
 

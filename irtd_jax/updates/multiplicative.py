@@ -59,8 +59,8 @@ def row_covariances(
 ) -> Array:
     """The sandwich estimate H⁻¹ J H⁻¹ (I, R, R), for counts whose variance is a multiple of μ.
 
-    H = Σ w φ φᵀ y / μ² is the Poisson information, and J has that `variance_ratio` in each term. An entry with no
-    counts has none, so it is given the variance of one count.
+    H = Σ w φ φᵀ y / μ² is the Poisson information, and J has that `variance_ratio` in each
+    term. An entry with no counts has none, so it is given the variance of one count.
     """
     rates, rows = rates_at(data, model), model.factors[mode]
     # In the unit of one count, all are of one size. An unseen row's is its column's mean.
