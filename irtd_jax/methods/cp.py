@@ -120,7 +120,9 @@ class CP(Auto):
         # No step changes the sign that a start brings. A coupled source's offset may have either.
         if len(state.modes) > 1 or not self.is_nonnegative(len(state.modes[0])):
             return state
-        weights = jnp.maximum(state.model.cores[0], 0)
+        weights = state.model.cores[0]
+        # Multiplicative updates could never leave a rate of zero.
+        weights = jnp.abs(weights) if self.family.ADDITIVE else jnp.maximum(weights, 0)
         return state.replace(model=state.model._replace(cores=(weights,)))
 
     def is_nonnegative(self, order: int) -> bool:

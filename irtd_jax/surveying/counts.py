@@ -54,7 +54,7 @@ def counted(job: Job, samples: int, split: bool, most: int) -> Iterator[Counted]
     blank: Any = (np.zeros(shape, job.given.dtype) for shape in (0, *((n, 0) for n in job.shape)))
     model, level, capacity = Tucker(next(blank), list(blank)), float(scale), 0
     if additive := job.method.family.ADDITIVE:  # a rate of zero would be infinitely bad
-        level = float(np.sum(sources[0].data.targets)) / total or 1
+        level = float(job.method.family.mean(np.sum(sources[0].data.targets) / total))
         ones: Any = [np.ones((length, 1), job.dtype) for length in job.shape]
         model = Tucker(level * ones[0][0], ones)
     for count in range(1, most + 1):
