@@ -84,7 +84,10 @@ class Additive(DiagonalCore):
 
     def covariances(self, sources: Sources, state: State) -> ByFactor:
         (source,), part = sources, state.part()
-        seen, ratio = source.data.sampling.seen, cast(AdditiveCounts, part.likelihood).variance_ratio
+        seen, ratio = (
+            source.data.sampling.seen,
+            cast(AdditiveCounts, part.likelihood).variance_ratio,
+        )
         return {
             source.modes[n]: source.symmetry.copies(n)
             * multiplicative.row_covariances(

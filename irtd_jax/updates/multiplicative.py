@@ -4,6 +4,7 @@ Each count y is shared among the terms in proportion to their rates there. An en
 becomes the counts that it was given, over its exposure. Only counts above zero are ever read.
 """
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -18,6 +19,9 @@ from irtd_jax.tucker import Tucker, inner, kept_definite, matmul
 LEAST_RATE = 1e-18  # whose square float32 can hold
 # α, which a gamma prior adds to each entry's counts. Without it, a zero could never be left.
 PSEUDO_COUNT = 1e-3
+# The share ε of the exposure that is spread evenly over the holes too, in units of a typical
+# count's relative noise. Without it, a term can grow without bound where nothing is observed.
+SPREAD = 0.1
 
 
 def poisson_deviance(y: Array, rates: Array) -> Array:
@@ -31,17 +35,38 @@ def poisson_deviance(y: Array, rates: Array) -> Array:
 
 
 def total_deviance(data: Observations, model: Tucker) -> Array:
-    """Σ w `poisson_deviance`, over every observed cell."""
+    """Σ w `poisson_deviance` over every observed cell, plus 2ε Σ (w̄ − w) μ over all the cells."""
     rates = rates_at(data, model)
-    return inner(data.mask, poisson_deviance(data.values, rates)) + 2 * data.unlisted(model, rates)
+    own = inner(data.mask, poisson_deviance(data.values, rates))
+    if data.even:
+        return own + 2 * data.unlisted(model, rates)
+    hidden = inner(model.factors[0], _even_exposures(data, model, 0)) - inner(data.mask, rates)
+    return own + 2 * _spread(data) * hidden
 
 
 def row_counts(data: Observations, model: Tucker, mode: int) -> tuple[Array, Array]:
     """For each entry a of a factor, its exposure s = Σ w φ and its counts a Σ w φ y / μ, both
-    (I, R). The sums run over its slice, and φ is the rate's slope in a."""
+    (I, R). The sums run over its slice, and φ is the rate's slope in a. In s, the weights w have
+    the share ε of w̄."""
     ratios = data.targets / rates_at(data, model)
     counts = model.factors[mode] * data.stored.row_products(ratios, *model, mode)
-    return data.exposures(*model, mode), counts
+    exposures = data.exposures(*model, mode)
+    if not data.even:
+        exposures += _spread(data) * (_even_exposures(data, model, mode) - exposures)
+    return exposures, counts
+
+
+def _even_exposures(data: Observations, model: Tucker, mode: int) -> Array:
+    """Σ w̄ φ, (I, R), for the weights w̄ of rank one that give each slice the sum that it has."""
+    totals = data.slice_sums(data.mask) if data.weighted else data.sampling.counts
+    pairs = enumerate(zip(totals, model.factors, strict=True))
+    means = (matmul(own / data.sampling.total, a) for n, (own, a) in pairs if n != mode)
+    return jnp.outer(totals[mode], math.prod(means, start=model.core))
+
+
+def _spread(data: Observations) -> Array:
+    """ε. The typical count is that of the cell of a random event."""
+    return SPREAD * jnp.sqrt((jnp.sum(data.targets) + 1) / (inner(data.targets, data.values) + 1))
 
 
 def updated_rows(exposures: Array, counts: Array, mean: Array) -> Array:

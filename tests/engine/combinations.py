@@ -29,9 +29,10 @@ FEATURES = {
     "measurements": Feature("`Measurements`", "Measurements"),
     "complex": Feature("Complex values", "complex"),
     "counts": Feature('`likelihood="counts"`', "[Cc]ounts"),
+    "additive": Feature('`CP(likelihood="counts", nonnegative=True)`', "additive counts"),
     "binary": Feature('`likelihood="binary"`', "[Bb]inary"),
     "outliers": Feature("`robust=True`", "robust"),
-    "features": Feature("`priors={0: Features(x)}`", "Features"),
+    "features": Feature("`priors={0: Features(x)}`", "Features|priors"),
     "smooth": Feature("`smooth=(0,)`", "smooth"),
     "symmetric": Feature("`symmetric=(0, 1)`", "symmetric"),
     "nonnegative": Feature("`nonnegative=(0,)`", "NonNegative"),
@@ -43,17 +44,25 @@ FEATURES = {
 }
 ALTERNATIVES = {("Tucker", "CP"), ("list", "zeros"), ("counts", "binary")}
 ALTERNATIVES |= {("list", "measurements"), ("zeros", "measurements")}
+ALTERNATIVES |= {("Tucker", "additive"), ("CP", "additive"), ("counts", "additive")}
+ALTERNATIVES |= {("additive", "binary"), ("additive", "nonnegative")}
 REFUSED = {
     ("Tucker", "coupled"): "Coupled arrays share CP's components",
     ("measurements", "counts"): "A link acts on the tensor's own entries",
+    ("measurements", "additive"): "The counts are the tensor's own entries",
     ("measurements", "binary"): "A link acts on the tensor's own entries",
     ("measurements", "symmetric"): "Symmetry mirrors the tensor's own entries",
     ("measurements", "coupled"): "Several measurements of one tensor are the leaves of a pytree",
     ("complex", "counts"): "Counts are real",
+    ("complex", "additive"): "Counts are real",
     ("complex", "binary"): "Links are real",
     ("complex", "symmetric"): "The values might be Hermitian instead",
     ("complex", "nonnegative"): "Complex numbers have no order",
     ("counts", "outliers"): "Outliers belong to the Gaussian's noise model",
+    ("additive", "outliers"): "Outliers belong to the Gaussian's noise model",
+    ("additive", "features"): "Multiplicative updates take no prior",
+    ("additive", "smooth"): "Multiplicative updates take no prior",
+    ("additive", "coupled"): "A shared factor is solved for by least squares",
     ("binary", "outliers"): "Outliers belong to the Gaussian's noise model",
     ("features", "smooth"): "Each is a basis for the factor. They combine on different modes",
     ("symmetric", "coupled"): "Give both triangles instead",
@@ -84,6 +93,8 @@ def fitted(names, seed=0):
     )
     if has("zeros"):
         c[0] = 0
+    if has("additive"):
+        b, c = np.abs(b), np.abs(c).astype(c.dtype)
     eta = np.einsum("ir,jr,kr->ijk", a, b, c)
     truth, values = _drawn(eta / eta.std(), has, rng)
 
@@ -117,7 +128,13 @@ def fitted(names, seed=0):
     if has("features"):
         settings["priors"] = {0: irtd.priors.Features(a @ rng.normal(size=(2, 3)))}
     likelihood = next(filter(has, ("counts", "binary")), "gaussian")
-    model = irtd.CP if has("CP") or (has("coupled") and not has("Tucker")) else irtd.Auto
+    if has("additive"):
+        likelihood, settings["nonnegative"] = "counts", True
+    model = (
+        irtd.CP
+        if has("CP") or has("additive") or (has("coupled") and not has("Tucker"))
+        else irtd.Auto
+    )
     method = model(likelihood=likelihood, validate=has("validate"), **settings)
     ranks = {"rank": 2} if has("rank") else {"max_rank": 5} if has("solve") else {}
     matrix = a @ rng.normal(size=(2, 20)) + 0.02 * rng.normal(size=(32, 20))
@@ -141,6 +158,8 @@ def _drawn(eta, has, rng):
     if has("counts"):
         means = np.exp(5 * eta.real / np.abs(eta).max())
         return means, rng.poisson(means).astype(eta.dtype)
+    if has("additive"):
+        return 200 * eta.real, rng.poisson(200 * eta.real).astype(eta.dtype)
     if has("binary"):
         means = 1 / (1 + np.exp(-2.5 * eta.real))
         return means, (rng.random(SHAPE) < means).astype(eta.dtype)

@@ -19,7 +19,7 @@ def check(pair):
     assert not has("symmetric") or np.array_equal(fit.factors[0], fit.factors[1])
     assert not has("smooth") or fit.ordered[0]
     assert not has("validate") or fit.validation_error > 0
-    assert (type(fit).__name__ == "CPFit") == (has("CP") or has("coupled"))
+    assert (type(fit).__name__ == "CPFit") == any(map(has, ("CP", "additive", "coupled")))
 
 
 @pytest.mark.filterwarnings("ignore::irtd_jax.cautions.IRTDWarning")
