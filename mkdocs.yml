@@ -28,6 +28,7 @@ nav:
       - New samples: new-samples.md
       - Spectra and concentrations: components.md
       - CP, with its rank found: cp.md
+      - Counts that add: counts.md
       - How many components to believe: survey.md
       - Coupled data: coupled.md
       - Linear measurements: measurements.md

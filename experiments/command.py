@@ -18,6 +18,7 @@ from experiments.problems import data
 from experiments.problems.cases import TABLE1_TENSORS
 from experiments.real_data import (
     comparison,
+    counts,
     cp,
     filling,
     growth,
@@ -54,6 +55,7 @@ EXPERIMENTS = {
     "components": Experiment("Components", analysis.components, "components.md"),
     "cp": Experiment("CP on real data", cp.cp, "cp.md"),
     "survey": Experiment("A survey of CP models", survey.survey, "survey.md"),
+    "school": Experiment("A school's contacts, as parts that add", counts.school, "counts.md"),
     "measurements": Experiment("Linear measurements", measurements.measurements, "measurements.md"),
     "field": Experiment("A field between its sensors", side_information.field, "priors.md"),
     "priors": Experiment("Side information", side_information.side_information, "priors.md"),

@@ -221,6 +221,21 @@ def lastfm_tags() -> np.ndarray:
     return np.stack([np.unique(column, return_inverse=True)[1] for column in rows.T], axis=1)
 
 
+def school() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Contacts of 20 seconds in a primary school, over two days.
+
+    Returns their counts by person, person and hour, (242, 242, 20), with both triangles; each
+    person's class, by which they are sorted; and each hour, from the first day's midnight.
+    """
+    rows = np.loadtxt(fetch("tensors/primary_school.tsv"), str, skiprows=1)
+    hours, when = np.unique(rows[:, 0].astype(int) // 3600, return_inverse=True)
+    pairs = np.char.add(np.char.add(rows[:, 3:], " "), rows[:, 1:3])
+    people, who = np.unique(pairs.ravel(), return_inverse=True)
+    counts = np.zeros((len(people), len(people), len(hours)))
+    np.add.at(counts, (who[::2], who[1::2], when), 1)
+    return counts + counts.swapaxes(0, 1), np.char.partition(people, " ")[:, 0], hours
+
+
 def friends() -> np.ndarray:
     """Which of `douban`'s users are friends, (3000, 3000)."""
     import h5py

@@ -18,6 +18,7 @@ from experiments.harness.report import DOCS, environment, markdown_table, update
 from experiments.problems import cases, data
 from experiments.problems.large import CUBE_RANK, LISTS
 from experiments.speed import peer, probes, revision
+from experiments.speed.additive import additive
 from experiments.speed.agreement import agreement
 from experiments.speed.cp import cp, zeros
 from experiments.speed.gradient import gradient
@@ -192,9 +193,11 @@ def command() -> str:
 BENCHMARKS: dict[str, Callable[[], str]] = {
     run.__name__: run
     for run in (large, small, batch, scale, listed, command, gradient, cp, real, zeros, long_mode)
-} | {"survey": survey, "regression": regression, "coils": coils, "agreement": agreement}
+} | {"additive": additive}
+BENCHMARKS |= {"survey": survey, "regression": regression, "coils": coils, "agreement": agreement}
 PAGES = {"gradient": "jax.md", "long_mode": "priors.md"}  # of those that are not in speed.md
 PAGES |= dict.fromkeys(("regression", "coils"), "measurements.md")
+PAGES |= {"additive": "counts.md"}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
