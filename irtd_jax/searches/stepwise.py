@@ -27,6 +27,7 @@ from irtd_jax.searches.term_moves import COMPONENTS
 from irtd_jax.structures.additive import RateProblem
 from irtd_jax.structures.diagonal_core import Descent
 from irtd_jax.structures.terms import Terms, normalised
+from irtd_jax.updates.multiplicative import occupied_lengths
 from irtd_jax.updates.noise import degrees_of_freedom
 
 # The moves. Several terms are added, and the cheapest to lose is dropped while that pays. If none
@@ -76,11 +77,13 @@ class StepwiseSearch(Search):
         tol: Array,
     ) -> tuple[State, Array]:
         age, loss, sampling = self.age + 1, report.losses[0], problem.arrays[0].sampling
+        lengths = occupied_lengths(problem.sources[0].data)
         looking, polishing = age % STEPWISE.window == 0, (self.move == POLISH) | self.ranks.given
         gain = (self.mark - loss) / STEPWISE.window / jnp.maximum(loss / sampling.total, 1)
-        settled = (gain <= tol**2 * degrees_of_freedom(new.rank, sampling.lengths)) & (tol > 0)
+        # The pseudo-counts can raise the deviance a little, while the rows still move.
+        settled = (abs(gain) <= tol**2 * degrees_of_freedom(new.rank, lengths)) & (tol > 0)
         young = ((self.move == GROW) | (self.move == ADD)) & (age < STEPWISE.shortest_growth)
-        calm = (gain <= STEPWISE.calm * _price(problem)) & ~young
+        calm = (gain <= STEPWISE.calm * _price(problem, lengths)) & ~young
         due = looking & ~polishing & (calm | (age >= STEPWISE.longest_round))
         new = new.searching(due=due, age=age, mark=jnp.where(looking, loss, self.mark))
         return new, looking & polishing & settled
@@ -93,7 +96,8 @@ class StepwiseSearch(Search):
         # The smaller model's variance also holds the term that it lacks.
         larger = either(rival.size > tried.size, self.noise, own)
         ratio = larger.ratio_between(sources[0].data, problem.rates(tried), problem.rates(rival))
-        fall = (problem.losses(rival) - problem.losses(tried))[0] / _price(problem)
+        price = _price(problem, occupied_lengths(sources[0].data))
+        fall = (problem.losses(rival) - problem.losses(tried))[0] / price
         added, opening = tried.size - rival.size, rival.size == 0
         growth, spare = (self.move <= CUT) & (added > 0), tried.size > self.ranks.most[0]
         kept = ~spare & (opening | growth | (fall > ratio * added))
@@ -152,5 +156,5 @@ class StepwiseSearch(Search):
         return self.replace(rival=self.rival.resized(*capacity))
 
 
-def _price(problem: RateProblem) -> Array:
-    return jnp.sum(jnp.sqrt(problem.arrays[0].sampling.lengths)) ** 2 * problem.strength
+def _price(problem: RateProblem, lengths: Array) -> Array:
+    return jnp.sum(jnp.sqrt(lengths)) ** 2 * problem.strength

@@ -23,6 +23,7 @@ from irtd_jax.surveying import batch
 from irtd_jax.surveying.halves import Halves, agreement, median_split, random_halves
 from irtd_jax.surveying.rule import RULE, Diagnostics
 from irtd_jax.tucker import Tucker, other_modes
+from irtd_jax.updates.multiplicative import occupied_lengths
 from irtd_jax.updates.noise import degrees_of_freedom
 
 RESTARTS = 8
@@ -57,6 +58,7 @@ def counted(job: Job, samples: int, split: bool, most: int) -> Iterator[Counted]
         level = float(job.method.family.mean(np.sum(sources[0].data.targets) / total))
         ones: Any = [np.ones((length, 1), job.dtype) for length in job.shape]
         model = Tucker(level * ones[0][0], ones)
+        sampling = sampling._replace(lengths=programs.call(_occupied, sources))
     for count in range(1, most + 1):
         if count > capacity:
             capacity = min(max(FIRST_CAPACITY, 2 * capacity), most)
@@ -134,6 +136,10 @@ def _scored(sources: Sources, law: Any, capacity: int, *models: Tucker) -> tuple
     padded = (model.resized([capacity]) for model in models)
     found = programs.call(batch.loss_and_dispersion, sources, law, *padded)
     return float(found[0]), float(found[1])
+
+
+def _occupied(sources: Sources) -> jax.Array:
+    return occupied_lengths(sources[0].data)
 
 
 def _cancelling(model: Tucker) -> float:

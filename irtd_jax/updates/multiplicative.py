@@ -103,6 +103,12 @@ def row_covariances(
     return squares * matmul(inverse, matmul(information(weights * variance_ratio(rates)), inverse))
 
 
+def occupied_lengths(data: Observations) -> Array:
+    """(N,): the slices of each mode that hold a count above zero. Only those can fit any noise."""
+    totals = data.stored.slice_sums(data.targets)
+    return jnp.stack([jnp.maximum(jnp.sum(jnp.sign(own)), 1) for own in totals])
+
+
 def rates_at(data: Observations, model: Tucker) -> Array:
     """μ, laid out like the stored values, and never quite zero."""
     return jnp.maximum(data.stored.fitted(*model), LEAST_RATE)
