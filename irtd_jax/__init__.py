@@ -8,6 +8,7 @@ from irtd_jax.adapters import complete, impute
 from irtd_jax.coupled_fit import CoupledFit
 from irtd_jax.driver import decompose
 from irtd_jax.driver.coupled import decompose_coupled
+from irtd_jax.driver.parafac2 import decompose_parafac2
 from irtd_jax.driver.sharding import shard
 from irtd_jax.entries import Entries
 from irtd_jax.fit import Fit, Status
@@ -16,6 +17,7 @@ from irtd_jax.likelihoods import Likelihood
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.cp import CP
 from irtd_jax.methods.paper import Paper
+from irtd_jax.parafac2_fit import Parafac2Fit
 from irtd_jax.penalties import Penalty
 from irtd_jax.solver.api import init, solve, step
 from irtd_jax.solver.coupled import solve_coupled
@@ -39,6 +41,7 @@ __all__ = [
     "Likelihood",
     "Measurements",
     "Paper",
+    "Parafac2Fit",
     "Penalty",
     "Status",
     "Tucker",
@@ -47,6 +50,7 @@ __all__ = [
     "complete",
     "decompose",
     "decompose_coupled",
+    "decompose_parafac2",
     "impute",
     "init",
     "load",

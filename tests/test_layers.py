@@ -25,6 +25,7 @@ LOWEST_FIRST = [
     {"fit"},
     {"coupled_fit"},
     {"solver", "baselines"},
+    {"parafac2_fit"},
     {"driver"},
     {"filling", "surveying"},
     {"files", "plotting"},

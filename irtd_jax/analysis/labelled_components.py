@@ -36,8 +36,8 @@ class CP(tuple[np.ndarray, list[np.ndarray]]):
         labels = self._labels.for_order(len(factors))
         dims: list[Hashable] = []
         for mode, name in enumerate(labels.dims):
-            dims.append(_unlike(f"mode_{mode}" if name is None else name, dims))
-        along = _unlike("component", dims)
+            dims.append(unlike(f"mode_{mode}" if name is None else name, dims))
+        along = unlike("component", dims)
         coords: dict[Hashable, Any] = {along: np.arange(len(weights)) + 1}
         variables = {
             "weights": (along, weights),
@@ -50,8 +50,9 @@ class CP(tuple[np.ndarray, list[np.ndarray]]):
                 own = own.to_flat_index() if hasattr(own, "to_flat_index") else own
                 unit = labels.units[mode]
                 coords[dim] = xr.Variable(dim, own, {"units": unit} if unit else {})
-        return xr.Dataset({_unlike(name, dims): v for name, v in variables.items()}, coords)
+        return xr.Dataset({unlike(name, dims): v for name, v in variables.items()}, coords)
 
 
-def _unlike(name: Hashable, taken: list[Hashable]) -> Hashable:
-    return _unlike(f"{name}_", taken) if name in taken else name
+def unlike(name: Hashable, taken: list[Hashable]) -> Hashable:
+    """``name``, with as many underscores after it as it takes to be free."""
+    return unlike(f"{name}_", taken) if name in taken else name

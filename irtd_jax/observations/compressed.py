@@ -113,6 +113,25 @@ class CompressedSamples(Compressed):
     row_products = Compressed._refused
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Complete(Compressed):
+    """No mode is compressed, so it has no ``bases``. What is left is a tensor without holes, and a
+    ``floor`` of error that lies outside it."""
+
+    def energy(self, residual: Any) -> Array:
+        errors = self.entries(residual)
+        return self.floor + inner(errors, errors)
+
+    def row_equations(self, core: Array, factors: Factors, mode: int) -> tuple[Grams, Array]:
+        model, seen = Tucker(core, factors), self.sampling.seen
+        targets = mttkrp(self.values, self._inside(factors), mode) * core[None]
+        return Even(seen[mode], crossed(model, model, seen, mode).T), targets
+
+    def _inside(self, factors: Factors) -> list[Array]:
+        return [a * seen[:, None] for a, seen in zip(factors, self.sampling.seen, strict=True)]
+
+
 def compressed(model: Tucker, scale: Any, sampling: Sampling, variance: Any) -> Compressed:
     """On the host, a ``model`` in the unit ``scale`` that leaves this mean squared error."""
     bases = tuple(a * rows[:, None] for a, rows in zip(model.factors, sampling.seen, strict=True))

@@ -192,18 +192,24 @@ class DiagonalCore(Structure):
         if not all(problem.quadratic):
             # Each iteration has its own objective, and a swing to and fro can lower them all. So
             # the momentum also restarts when a sweep turns against it.
-            turns = (
-                inner(new.factors[n] - a, self.leap.factors[n]) for n, a in old.factors.items()
-            )
-            bar = jnp.where(sum(turns) < 0, -np.inf, bar)
+            bar = jnp.where(self.turns_back(old, new), -np.inf, bar)
+        far = self.leapt(problem, old, new)
+        losses = problem.losses(far)
+        better = problem.objective(far, losses) < bar
+        return *lightly_when(~better, lambda _: (new, problem.losses(new)), (far, losses)), better
+
+    def leapt(self, problem: CPProblem, old: Terms, new: Terms) -> Terms:
+        """Where that step leads."""
         momentum = (self.streak + 1) / (self.streak + 3)
         far = jax.tree.map(lambda a, b, last: b + momentum * (b - a + last), old, new, self.leap)
         alive = (far.weights * new.weights.conj()).real > 0
         far = far._replace(weights=jnp.where(alive, far.weights, new.weights))
-        far = normalised(problem, far)[0]
-        losses = problem.losses(far)
-        better = problem.objective(far, losses) < bar
-        return *lightly_when(~better, lambda _: (new, problem.losses(new)), (far, losses)), better
+        return normalised(problem, far)[0]
+
+    def turns_back(self, old: Terms, new: Terms) -> Array:
+        """Whether the sweep from ``old`` to ``new`` went against the last leap."""
+        turns = (inner(new.factors[n] - a, self.leap.factors[n]) for n, a in old.factors.items())
+        return jnp.asarray(sum(turns)) < 0
 
     def row_problems(self, problem: CPProblem, model: Terms) -> RowProblems:
         def posed(_: Self, terms: Terms, n: int, grams: Array, targets: Array) -> RowProblem:
