@@ -26,7 +26,7 @@ from irtd_jax.solver.parafac2 import free_numbers, solved
 from irtd_jax.status import Status
 from irtd_jax.tucker import Tucker
 
-TOL = 0.003  # in standard errors. A tenth of CP's, since the P_k hide most of each move
+TOL = 0.001  # in standard errors. It is far below CP's, since the P_k hide most of each move
 PLAIN = Auto(smooth=(), scale=(), robust=False)  # one noise, as PARAFAC2 has
 FEW_COLUMNS = 3  # beyond a matrix's rank, too few for it to tell a component from noise
 LEAST_SLICES = 4  # with fewer, the cross-products hold no more numbers than the model has
@@ -90,7 +90,7 @@ def decompose_parafac2(
         rank: Exactly so many components. With it, the call may be traced by ``jit`` and ``vmap``.
         max_rank: A ceiling on the rank that is found.
         max_iter: The most iterations of any start, by default 2,000.
-        tol: Stop when an iteration changes the model by less than so many standard errors (0.003).
+        tol: Stop when an iteration changes the model by less than so many standard errors (0.001).
         key: A seed or a JAX key, for the starts.
         compile: Whether the fit is compiled, as in `decompose`.
 

@@ -31,7 +31,7 @@ class TurningCore(DiagonalCore):
     def extrapolated(
         self, problem: CPProblem, old: Terms, new: Terms, bar: Array
     ) -> tuple[Terms, Array, Array]:
-        failed = (self.streak > 0) & (problem.losses()[0] > self.bar)
+        failed = (self.streak > 0) & (problem.losses()[0] > self.bar * (1 + 100 * jnp.finfo(bar.dtype).eps))
         onward = ~failed & ~self.turns_back(old, new)
         terms = either(onward, self.leapt(problem, old, new), new)
         return either(failed, self.before_leap(old), terms), problem.losses(new), onward
@@ -46,7 +46,9 @@ class TurningCore(DiagonalCore):
         state, report = DiagonalCore.guarded(self, problem, state, exact)
         own = state.structure
         leap = either(own.streak > 0, own.leap, own.leap.zeroed())
-        return state.replace(structure=own.replace(leap=leap, bar=problem.losses()[0])), report
+        state = state.replace(structure=own.replace(leap=leap, bar=problem.losses()[0]))
+        # At fixed P_k the gain is often below rounding, while the leaps still have far to go.
+        return state, report and report._replace(gain=report.gain + np.inf)
 
     def pruned(self, problem: CPProblem, state: State) -> State:
         return state
