@@ -146,7 +146,7 @@ class Parafac2Fit:
         longest one's, they stand by position, with their labels as a coordinate of both dimensions.
 
         >>> import irtd_jax as irtd
-        >>> fit = irtd.decompose_parafac2([np.outer(np.arange(n), [1.0, 2]) for n in (4, 6)], rank=1)
+        >>> fit = irtd.decompose_parafac2([np.ones((4, 2)), np.ones((6, 2))], rank=1)
         >>> dict(fit.to_xarray()["profiles"].sizes)
         {'slice': 2, 'row': 6, 'component': 1}
         """
@@ -185,7 +185,7 @@ class Parafac2Fit:
         projections are the P_k (L_k, R). A row that held no value is zero there.
 
         >>> import irtd_jax as irtd
-        >>> fit = irtd.decompose_parafac2([np.outer(np.arange(n), [1.0, 2]) for n in (4, 6)], rank=1)
+        >>> fit = irtd.decompose_parafac2([np.ones((4, 2)), np.ones((6, 2))], rank=1)
         >>> weights, factors, projections = fit.to_tensorly()
         >>> [factor.shape for factor in factors]
         [(2, 1), (1, 1), (2, 1)]
@@ -237,8 +237,8 @@ def assembled(solution: parafac2.Solution, given: Ragged) -> Parafac2Fit:
     facts: Any = noise, solution.explained, solution.status, solution.iterations
     if not is_traced(solution):
         facts = float(facts[0]), float(facts[1]), Status(int(facts[2])), int(facts[3])
-    hidden = solution.mixing, solution.bases, rows, given.lengths, given.labels
-    return Parafac2Fit(solution.scores, solution.loadings, *facts, *hidden)
+    rest = *facts, solution.mixing, solution.bases, rows, given.lengths, given.labels
+    return Parafac2Fit(solution.scores, solution.loadings, *rest)
 
 
 def about_blank_rows(given: Ragged) -> list[EmptySliceWarning]:

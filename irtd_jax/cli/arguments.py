@@ -268,6 +268,12 @@ def _add_components(add: Callable[..., Any]) -> None:
 def _add_survey(parser: argparse.ArgumentParser) -> None:
     _add_input(parser, "the folder for the table, the suggested fit and its components")
     add = parser.add_argument_group("surveying").add_argument
+    add(
+        "--method",
+        choices=("cp", "parafac2"),
+        default="cp",
+        help="cp (default), or parafac2 for runs that drift or differ in length",
+    )
     _add_components(add)
     add("--max-rank", type=values.integers, metavar="R", help="the most components (default: 24)")
     _add_running(add)
@@ -282,7 +288,7 @@ def _add_survey(parser: argparse.ArgumentParser) -> None:
     }
     _add_flags(parser.add_argument_group("the model"), flags)
     unused = dict.fromkeys(("rank", "modes", "max_error", "nonnegative_factors"))
-    parser.set_defaults(method="cp", **unused)
+    parser.set_defaults(**unused)
 
 
 def _add_project(parser: argparse.ArgumentParser) -> None:
@@ -311,10 +317,10 @@ def _add_fitting(parser: argparse.ArgumentParser, output: str) -> None:
     add = parser.add_argument_group("fitting").add_argument
     add(
         "--method",
-        choices=("auto", "cp", "paper", "paper-pictures"),
+        choices=("auto", "cp", "parafac2", "paper", "paper-pictures"),
         default="auto",
         help="auto (default) needs no tuning; cp finds CP (PARAFAC) components; "
-        "paper is IRTD as published",
+        "parafac2 decomposes runs that drift or differ in length; paper is IRTD as published",
     )
     add("--max-rank", type=values.integers, metavar="R[,R...]", help="for all modes, or for each")
     add(

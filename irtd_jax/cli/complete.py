@@ -28,6 +28,11 @@ _THIN_SHARE, _LARGE_CELLS = 0.05, 10**6
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, fill, write and summarise."""
+    if arguments.method == "parafac2":
+        raise ValueError(
+            "--method parafac2 is for irtd decompose and irtd survey: leave it out, since filling "
+            "takes runs of unequal length too"
+        )
     masked = bool(arguments.mask or arguments.mask_variable)
     masked = masked or bool(arguments.weights and not companions.holds_table(arguments.weights))
     job = Job(

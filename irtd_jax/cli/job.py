@@ -224,13 +224,6 @@ class Job:
         lines: dict[str, str],
         rows: list[list[str]],
     ) -> None:
-        """Print the ``facts`` for a program, or else the ``lines`` and a table for people."""
-        arguments, seconds = self.arguments, time.monotonic() - self._started
-        if arguments.json:
-            ending: dict[str, Any] = {"seconds": round(seconds, 2), "output": str(arguments.output)}
-            ending["other_outputs"] = [str(path) for path in written[1:]]
-            output.print_json(facts | {"mode_names": self.names} | ending)
-        else:
-            paths = ", ".join(str(path) for path in (*written, arguments.report) if path)
-            output.print_lines(lines | {"time": f"{seconds:.1f} s", "wrote": paths})
-            output.print_table(rows)
+        """`output.conclude`, with the modes' names."""
+        facts = facts | {"mode_names": self.names}
+        output.conclude(self.arguments, self._started, facts, written, lines, rows)

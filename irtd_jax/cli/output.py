@@ -1,11 +1,13 @@
 """What the commands print, and the checks on where they write."""
 
+import argparse
 import contextlib
 import io
 import json
 import os
 import sys
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -35,6 +37,14 @@ def check_output(path: Path, inputs: Iterable[Path | None]) -> None:
     )
     if replaces:
         raise ValueError(f"{path} is also an input: choose another name for the output")
+
+
+def check_not_input(folder: Path, source: Path) -> None:
+    """Refuse to write tables into the folder that is read."""
+    if source.is_dir() and folder.is_dir() and folder.samefile(source):
+        raise ValueError(
+            f"{folder} is the input, and the tables would pass for samples: name another"
+        )
 
 
 def check_figure_name(path: Path) -> None:
@@ -73,6 +83,25 @@ def beside(path: Path, word: str, folder: bool) -> Path:
     ending = len(kinds.suffix_of(path)) + 3 * path.name.lower().endswith(".gz")
     stem = path.name if folder else path.name[: len(path.name) - ending]
     return path.with_name(f"{stem}_{word}{path.name[len(stem) :]}")
+
+
+def conclude(
+    arguments: argparse.Namespace,
+    started: float,
+    facts: dict[str, Any],
+    written: Sequence[Path],
+    lines: dict[str, str],
+    rows: list[list[str]],
+) -> None:
+    """Print the ``facts`` for a program, or else the ``lines`` and a table for people."""
+    seconds = time.monotonic() - started
+    if arguments.json:
+        ending: dict[str, Any] = {"seconds": round(seconds, 2), "output": str(arguments.output)}
+        print_json(facts | ending | {"other_outputs": [str(path) for path in written[1:]]})
+    else:
+        paths = ", ".join(str(path) for path in (*written, arguments.report) if path)
+        print_lines(lines | {"time": f"{seconds:.1f} s", "wrote": paths})
+        print_table(rows)
 
 
 def print_lines(lines: dict[str, str]) -> None:

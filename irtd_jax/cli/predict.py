@@ -18,6 +18,7 @@ from irtd_jax.files.reading import naming
 from irtd_jax.files.saved import read_saved
 from irtd_jax.files.source import Axis, Options
 from irtd_jax.files.text import load_text
+from irtd_jax.parafac2_fit import Parafac2Fit
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -31,6 +32,11 @@ def run(arguments: argparse.Namespace) -> None:
                 f"{arguments.output}: predictions are a table, so end it in .csv or .tsv"
             )
     fit, axes, base, *_ = read_saved(arguments.fit)
+    if isinstance(fit, Parafac2Fit):
+        raise ValueError(
+            f"{arguments.fit} is a PARAFAC2 fit, whose runs share no rows to ask for: use "
+            "irtd.load(path).reconstruct() in Python, or irtd project for new runs"
+        )
     base = base if arguments.index_base is None else arguments.index_base
     if arguments.at:
         keys = _typed_keys(arguments.at, axes)

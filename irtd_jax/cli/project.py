@@ -19,6 +19,7 @@ from irtd_jax.files.saved import Saved, read_saved
 from irtd_jax.files.source import Axis, Document, Options, as_dense, require_room, shape_text
 from irtd_jax.fit import Fit
 from irtd_jax.inputs.labels import label_order
+from irtd_jax.parafac2_fit import Parafac2Fit
 from irtd_jax.tucker import other_modes
 
 
@@ -27,6 +28,10 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.output and kinds.suffix_of(arguments.output) != ".csv":
         raise ValueError(f"{arguments.output}: the scores are a table, so end it in .csv")
     saved = read_saved(arguments.fit)
+    if isinstance(saved.fit, Parafac2Fit):
+        from irtd_jax.cli import parafac2
+
+        return _print(arguments, parafac2.projected(arguments, saved.fit))
     fit, paths = saved.fit, arguments.input
     axes = axes_of(fit._labels, len(fit.shape))
     mode = samples_mode(arguments.samples or str(saved.samples), [axis.name for axis in axes])
@@ -44,7 +49,10 @@ def run(arguments: argparse.Namespace) -> None:
         fit = dataclasses.replace(fit, outlier_limit=np.inf)
     projected = fit.project(new, mode=mode)
     columns |= _scores(saved, projected, mode) | _how_well(fit, projected, new, mode)
+    _print(arguments, columns)
 
+
+def _print(arguments: argparse.Namespace, columns: dict[str, Any]) -> None:
     if arguments.json:
         real = {n: np.real(c).tolist() if np.iscomplexobj(c) else c for n, c in columns.items()}
         real |= {

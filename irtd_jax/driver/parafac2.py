@@ -30,6 +30,10 @@ TOL = 0.001  # in standard errors. It is far below CP's, since the P_k hide most
 PLAIN = Auto(smooth=(), scale=(), robust=False)  # one noise, as PARAFAC2 has
 FEW_COLUMNS = 3  # beyond a matrix's rank, too few for it to tell a component from noise
 LEAST_SLICES = 4  # with fewer, the cross-products hold no more numbers than the model has
+_TO_SURVEY = (
+    'to find how many to believe, use irtd.survey(slices, method="parafac2") or the command irtd '
+    "survey --method parafac2"
+)
 
 
 class Request(NamedTuple):
@@ -152,11 +156,11 @@ def _with_rank_found(request: Request, max_rank: int | None) -> Parafac2Fit:
 
     fit = min(fits, key=criterion)
     if found > most:
-        cause = f"max_rank={most}: raise it, or" if most == max_rank else "the slices' rows:"
+        cause = f"max_rank={most}" if most == max_rank else "the number of the slices' rows"
         cautions.warn(
             cautions.RankLimitWarning(
                 f"more than {most} components stand above the noise, and the rank is held by "
-                f'{cause} see how many to believe with irtd.survey(slices, method="parafac2")'
+                f"{cause}; {_TO_SURVEY}"
             )
         )
         if fit.status == Status.CONVERGED:
@@ -190,7 +194,7 @@ def warnings_about(fit: Parafac2Fit, request: Request) -> Iterator[cautions.IRTD
     elif (congruence := cancelling(fit)) < DEGENERATE:
         yield cautions.ComponentsWarning(
             f"two of the {rank} components mostly cancel (congruence {congruence:.2f}). The model "
-            'can fill holes; to find how many to believe, use irtd.survey(slices, method="parafac2")'
+            f"can fill holes; {_TO_SURVEY}"
         )
 
 

@@ -42,8 +42,8 @@ class Matrices(Source):
     def of(
         cls, values: Array, mask: Array, rank: int, holes: bool, every_column: bool = False
     ) -> Self:
-        """From ``values`` of unit RMS and their ``mask``. A column with no value is left out, unless
-        ``every_column`` has its loadings already."""
+        """From ``values`` of unit RMS and their ``mask``. A column with no value is left out,
+        unless ``every_column`` has its loadings already."""
         one, rows = jnp.ones((), values.dtype), jnp.max(mask, axis=2, keepdims=True)
         columns = jnp.maximum(jnp.max(mask, axis=(0, 1)), every_column)
         seen = jnp.max(rows, axis=(1, 2)), jnp.ones(rank, values.dtype), columns

@@ -12,9 +12,11 @@ from irtd_jax.files.delimited.quoting import inert
 from irtd_jax.files.source import Axis, unnamed_axes
 from irtd_jax.files.text import Text
 from irtd_jax.inputs.labels import Labels
+from irtd_jax.parafac2_fit import Parafac2Fit
 from irtd_jax.surveying.result import Survey, records
 
 TABLE, FIT, WEIGHTS = "survey.csv", "fit.npz", "weights.csv"
+PARAFAC2 = "scores.csv", "loadings.csv", "profiles.csv"
 
 
 def axes_of(labels: Labels, order: int) -> list[Axis]:
@@ -51,6 +53,17 @@ def write_components(folder: Path, components: CP, axes: Sequence[Axis], base: i
         pairs = zip(axis.labels or range(base, base + len(factor)), factor.tolist(), strict=True)
         header = axis.name, *(f"component_{n}" for n in numbers)
         _write(folder / name, [header, *((label, *row) for label, row in pairs)])
+
+
+def write_parafac2(folder: Path, fit: Parafac2Fit) -> None:
+    """The scores, the loadings, and the profiles of one slice after another."""
+    frames = fit.to_pandas()
+    for name in PARAFAC2:
+        frame = frames[name.removesuffix(".csv")]
+        keys = frame.index.to_frame().map(lambda key: key if isinstance(key, int) else str(key))
+        header = *map(str, keys.columns), *(f"component_{n}" for n in frame.columns)
+        pairs = zip(keys.to_numpy().tolist(), frame.to_numpy().tolist(), strict=True)
+        _write(folder / name, [header, *((*own, *row) for own, row in pairs)])
 
 
 def write_table(folder: Path, survey: Survey) -> None:

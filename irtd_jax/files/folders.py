@@ -63,13 +63,11 @@ def files_in(folder: Path) -> tuple[list[Path], list[str]]:
 
 def stacked(parts: Sequence[tuple[Path, Document]]) -> Document:
     """The files' tensors, matched by their labels. Its copy is a folder of the same names."""
-    paths, sources = zip(*parts, strict=True)
-    if len({path.name for path in paths}) < len(paths):
-        raise ValueError("two of the files have the same name: rename one")
+    sources, names = [source for _, source in parts], file_labels(parts)
     for path, source in parts:
         if len(source.axes) != len(sources[0].axes):
             raise _unlike(parts[0], (path, source))
-    axes, places = zip(*(_joined(parts, mode) for mode in range(len(sources[0].axes))), strict=True)
+    axes, places = zip(*(joined(parts, mode) for mode in range(len(sources[0].axes))), strict=True)
     shape = [1 + max(int(index.max()) for index in indices) for indices in places]
     # Files that each hold their own stretch of time are one series, not several.
     in_turn = len(parts) > 1 and any(
@@ -79,7 +77,7 @@ def stacked(parts: Sequence[tuple[Path, Document]]) -> Document:
     maps = [list(indices) for indices in zip(*places, strict=True)]
     if not in_turn:
         maps = [[np.array([number]), *indices] for number, indices in enumerate(maps)]
-        axes, shape = (Axis("file", _labels(paths)), *axes), [len(parts), *shape]
+        axes, shape = (Axis("file", names), *axes), [len(parts), *shape]
 
     def part_of(array: Any, number: int) -> Any:
         return array[np.ix_(*maps[number])].reshape(sources[number].data.shape)
@@ -101,7 +99,7 @@ def stacked(parts: Sequence[tuple[Path, Document]]) -> Document:
 
     data = _merged([source.data for source in sources], maps, shape)
     how = "one series in time" if in_turn else "the mode 'file'"
-    notes = [f"read {len(parts)} files as {how}", *_common_notes(parts)]
+    notes = [f"read {len(parts)} files as {how}", *common_notes(parts)]
     whole = Document(data, write_back, axes, sources[0].index_base, notes, sources[0].kind)
     whole.parts, whole.is_table = parts, sources[0].is_table
     whole.layout = sources[0].layout
@@ -138,7 +136,11 @@ def _natural(name: str) -> list[Any]:
     return [int(run) if run.isdecimal() else run for run in runs]
 
 
-def _labels(paths: Sequence[Path]) -> list[str]:
+def file_labels(parts: Sequence[tuple[Path, Document]]) -> list[str]:
+    """A distinct name for each file."""
+    paths = [path for path, _ in parts]
+    if len({path.name for path in paths}) < len(paths):
+        raise ValueError("two of the files have the same name: rename one")
     stems = [path.stem for path in paths]
     return stems if len({*stems}) == len(stems) else [path.name for path in paths]
 
@@ -148,7 +150,7 @@ def _follow(indices: Sequence[np.ndarray]) -> bool:
     return all(before[1] < after[0] for before, after in itertools.pairwise(spans))
 
 
-def _joined(parts: Sequence[tuple[Path, Document]], mode: int) -> tuple[Axis, list[np.ndarray]]:
+def joined(parts: Sequence[tuple[Path, Document]], mode: int) -> tuple[Axis, list[np.ndarray]]:
     """One mode of every file as one axis, and where each file's slices lie on it."""
     axes = [source.axes[mode] for _, source in parts]
     lengths = [source.data.shape[mode] for _, source in parts]
@@ -225,7 +227,7 @@ def _marks(
     return marks
 
 
-def _common_notes(parts: Sequence[tuple[Path, Document]]) -> list[str]:
+def common_notes(parts: Sequence[tuple[Path, Document]]) -> list[str]:
     """Each note once, with the files that it is about unless it is about all."""
     files: dict[str, list[str]] = {}
     for path, source in parts:

@@ -106,14 +106,14 @@ def _open(path: Path | Sequence[Path], options: Options) -> Document:
             raise ValueError("the list of files is empty: name at least one")
         if folders.are_parts(path):
             return _open_parts(path, None, options)
-        return folders.stacked(_open_alike(path, options))
+        return folders.stacked(open_alike(path, options))
     if not path.is_dir():
         return _open_file(path, options)
     if pieces := folders.parts_in(path):
         return _open_parts(pieces, path, options)
     with naming(path):
         paths, notes = folders.files_in(path)
-    parts = _open_alike(paths, options)
+    parts = open_alike(paths, options)
     with naming(path):
         source = folders.stacked(parts)
     source.notes += notes
@@ -154,7 +154,7 @@ def _open_parts(paths: Sequence[Path], folder: Path | None, options: Options) ->
     return source
 
 
-def _open_alike(paths: Sequence[Path], options: Options) -> list[tuple[Path, Document]]:
+def open_alike(paths: Sequence[Path], options: Options) -> list[tuple[Path, Document]]:
     """Each file. A column that holds values in one table does so in all, though empty or dry."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -162,7 +162,7 @@ def _open_alike(paths: Sequence[Path], options: Options) -> list[tuple[Path, Doc
     # One day's file cannot show whether the day or the month comes first, but another's may.
     orders = [{axis.date_order for axis in source.axes} - {""} for _, source in parts]
     if len(settled := set().union(*orders)) == 1 and not all(orders) and not options.dates:
-        return _open_alike(paths, dataclasses.replace(options, dates=settled.pop()))
+        return open_alike(paths, dataclasses.replace(options, dates=settled.pop()))
     for record in caught:
         warnings.warn(record.message, stacklevel=2)
     names = dict.fromkeys(name for _, source in parts for name in source.value_names if name)

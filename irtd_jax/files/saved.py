@@ -10,7 +10,7 @@ import numpy as np
 
 from irtd_jax.analysis.labelled_components import CP
 from irtd_jax.coupled_fit import CoupledFit
-from irtd_jax.files import component_tables, kinds
+from irtd_jax.files import component_tables, kinds, saved_parafac2
 from irtd_jax.files.atomic import replacing, replacing_in
 from irtd_jax.files.formats.numpy_files import FIT_MARK, Archive, write_npz
 from irtd_jax.files.reading import naming
@@ -21,10 +21,11 @@ from irtd_jax.inputs.coupling import one_for_each
 from irtd_jax.inputs.labels import Labels
 from irtd_jax.likelihoods import BY_NAME, Likelihood
 from irtd_jax.likelihoods.additive import AdditiveCounts
+from irtd_jax.parafac2_fit import Parafac2Fit
 from irtd_jax.surveying import Survey
 
-# A file has the oldest that can hold it: 3 a Tucker fit, 4 a CP fit, and 5 coupled fits or
-# additive counts.
+# A file has the oldest that can hold it: 3 a Tucker fit, 4 a CP fit, and 5 coupled fits,
+# PARAFAC2 or additive counts.
 FORMAT = 5
 _LIKELIHOODS = BY_NAME | {"additive counts": AdditiveCounts}
 _OPTIONAL = ("strength", "validation_error", "outlier_limit", "explained_variance", "mean_weight")
@@ -40,7 +41,7 @@ _BY_MODE = {
 if TYPE_CHECKING:
     Loaded: TypeAlias = Any
 else:
-    Loaded = Fit | CoupledFit
+    Loaded = Fit | CoupledFit | Parafac2Fit
 
 Components = tuple[np.ndarray, Sequence[np.ndarray]]
 
@@ -57,15 +58,15 @@ class Saved(NamedTuple):
     components: Components | None = None  # the weights and factors of its CP model
 
 
-def save(path: str | os.PathLike[str], fit: Fit | CoupledFit | Survey | CP) -> None:
+def save(path: str | os.PathLike[str], fit: Fit | CoupledFit | Parafac2Fit | Survey | CP) -> None:
     """Write a fit to a file, or a survey or components to a folder, whole or not at all.
 
     Args:
         path: A name that ends in ``.npz``, which `load` and NumPy read, or ``.mat``, for MATLAB;
             or a folder.
-        fit: One fit, not a batch of them; or the whole result for coupled arrays. What
-            `Fit.components` returns becomes a labelled CSV file for each mode. A `Survey` becomes
-            its table, with the suggested fit and the files of its components.
+        fit: One fit, not a batch of them; a `Parafac2Fit`; or the whole result for coupled
+            arrays. What `Fit.components` returns becomes a labelled CSV file for each mode. A
+            `Survey` becomes its table, with the suggested fit and the files of its components.
 
     >>> import tempfile
     >>> import irtd_jax as irtd
@@ -80,6 +81,8 @@ def save(path: str | os.PathLike[str], fit: Fit | CoupledFit | Survey | CP) -> N
         _write(Path(path), _coupled_variables(Path(path), fit))
     elif isinstance(fit, Fit):
         write_saved(Path(path), Saved(fit))
+    elif isinstance(fit, Parafac2Fit):
+        _write(Path(path), _parafac2_variables(Path(path), fit))
     elif isinstance(fit, Survey):
         write_survey(_folder(path), fit)
     elif isinstance(fit, CP):
@@ -103,7 +106,7 @@ def load(
             For coupled arrays, a list with one for each, and None for those of ours.
 
     Returns:
-        A `Fit`, or a `CoupledFit` if that was saved.
+        A `Fit`, or a `CoupledFit` or `Parafac2Fit` if that was saved.
 
     >>> import tempfile
     >>> import irtd_jax as irtd
@@ -138,7 +141,12 @@ def write_survey(path: Path, survey: Survey, axes: Sequence[Axis] = (), base: in
     file's ``axes``, they have the fitted data's own labels."""
     with replacing_in(path) as folder:
         component_tables.write_table(folder, survey)
-        if fit := survey.fits.get(survey.rank):
+        if isinstance(fit := survey.fits.get(survey.rank), Parafac2Fit):
+            write_npz(
+                folder / component_tables.FIT, _parafac2_variables(Path(component_tables.FIT), fit)
+            )
+            component_tables.write_parafac2(folder, fit)
+        elif fit:
             components = fit.components()
             saved = Saved(fit, axes, base, samples=survey._samples or 0, components=components)
             write_npz(folder / component_tables.FIT, _variables(Path(component_tables.FIT), saved))
@@ -174,6 +182,15 @@ def _coupled_variables(path: Path, fits: CoupledFit) -> dict[str, np.ndarray]:
         own["names"] = np.array(names) if numbered else np.array([*map(str, names)], text)
         found |= {f"array_{k}_{name}": array for name, array in own.items() if name != FIT_MARK}
     return found
+
+
+def _parafac2_variables(path: Path, fit: Parafac2Fit) -> dict[str, np.ndarray]:
+    check_fit_name(path)
+    found = {FIT_MARK: np.asarray(FORMAT), **saved_parafac2.parafac2_fields(fit)}
+    if path.suffix.lower() == ".npz":
+        return found | _label_fields(fit._labels)
+    found = {name: a.astype(float) if a.dtype.kind in "iuf" else a for name, a in found.items()}
+    return found | label_arrays(component_tables.axes_of(fit._labels, 3), object)
 
 
 def _variables(path: Path, saved: Saved) -> dict[str, np.ndarray]:
@@ -252,6 +269,9 @@ def _read(path: Path) -> dict[str, np.ndarray]:
 
 
 def _saved_from(arrays: dict[str, np.ndarray], likelihood: Likelihood | None) -> Saved:
+    if saved_parafac2.MARK in arrays:
+        with reported_as_damage("a whole saved fit"):
+            return Saved(saved_parafac2.parafac2_from(arrays, _labels_from(arrays, 3)))  # type: ignore[arg-type]
     likelihood = _likelihood(str(arrays.get("likelihood", "gaussian")), likelihood)
     with reported_as_damage("a whole saved fit"):
         return _from_arrays(arrays, likelihood)

@@ -194,6 +194,7 @@ class Document:
     rounded: bool = False  # whether ``data`` has lost digits that the file stores
     # For maps, the modes along which a place is observed again. One that never is stays empty.
     time_modes: tuple[int, ...] | None = None
+    runs: Callable[[str | None], tuple] | None = None  # `tables.runs.runs_in`, by a column's name
 
     def __post_init__(self) -> None:
         check_shape(self.data.shape)

@@ -71,6 +71,8 @@ def is_ragged(data: Any) -> bool:
 def checked_ragged(slices: Any, like: Labels = NO_LABELS, width: int | None = None) -> Ragged:
     """The user's ``slices``. If they are new to a fit, their columns are brought into the order of
     its labels, ``like``, and must number ``width``."""
+    if isinstance(slices, Ragged):
+        return slices
     dim, keys, parts = _split(slices)
     if not parts:
         raise ValueError("there are no slices: give a list of matrices")

@@ -10,9 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
+from irtd_jax.parafac2_fit import Parafac2Fit
 from irtd_jax.plotting.components import PANELS_ACROSS, draw_components, draw_residuals
 from irtd_jax.plotting.labels import Scale
 from irtd_jax.plotting.model import FACTOR_HEIGHT, observed_entries
+from irtd_jax.plotting.parafac2 import band_heights, draw_parafac2
 from irtd_jax.surveying import Survey
 from irtd_jax.surveying.result import records
 from irtd_jax.surveying.rule import RULE
@@ -25,17 +27,21 @@ def survey_figure(
 ) -> Figure:
     """`plot` of a survey. With the data, it also shows the suggested model's residual."""
     rows = math.ceil(len(scales) / PANELS_ACROSS)
-    heights = [1] + ([rows] + [1] * (data is not None)) * (survey.rank > 0)
+    fit, heights = survey.fits.get(survey.rank), [rows] + [1] * (data is not None)
+    heights = [1] + (
+        band_heights(fit, data) if isinstance(fit, Parafac2Fit) else heights * bool(fit)
+    )
     figure = Figure(figsize=(13, FACTOR_HEIGHT * sum(heights) + 0.6), layout="constrained")
     figure.suptitle(textwrap.fill(f"Suggested: {survey.rank}. {survey.reason}", 130))
     bands = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     _draw_diagnostics(bands[0].subplots(1, 4), survey)
-    if survey.rank:
-        fit, samples = survey.fits[survey.rank], survey._samples or 0
+    if isinstance(fit, Parafac2Fit):
+        draw_parafac2(bands[1:], fit, scales, data, survey._halves)
+    elif fit:
         draw_components(bands[1], fit.factors, scales, survey._halves)
         if data is not None:
             entries = observed_entries(data, mask, fit)
-            draw_residuals(bands[2].subplots(1, 3), fit, entries, scales, samples)
+            draw_residuals(bands[2].subplots(1, 3), fit, entries, scales, survey._samples or 0)
     return figure
 
 

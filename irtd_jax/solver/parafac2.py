@@ -1,6 +1,6 @@
 """A PARAFAC2 fit of a given rank, by the engine's loop from several starts; and new slices' fit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ class Trial(NamedTuple):
     iterations: Array
 
 
-def free_numbers(rank: int, slices: int, rows: int | Array, columns: int) -> int | Array:
+def free_numbers(rank: int, slices: int, rows: Any, columns: int) -> Any:
     """Of a model of so many ``slices``, which have so many ``rows`` in all.
 
     >>> free_numbers(1, 5, 100, 10)  # as many as a matrix of rank 1 has
@@ -131,7 +131,7 @@ def _starts(source: Matrices, axes: Array, key: Array, nonnegative: bool) -> Tri
     count, rank, dtype = HEATS[0][0], axes.shape[1], axes.dtype
     _, sizes, turn = linalg.svd(matmul(source.values, axes).reshape(-1, rank))
     axes, seen = matmul(axes, turn.T), source.data.sampling.seen[SCORES]
-    scores = jnp.outer(seen / jnp.sqrt(jnp.sum(seen)), np.ones(rank, dtype))
+    scores = jnp.outer(seen / jnp.sqrt(jnp.sum(seen)), jnp.ones(rank, dtype))
     shares = jnp.maximum(sizes / (sizes[0] + 1e-30), 1e-3)
 
     def start(number: Array, draw: Array) -> Trial:
@@ -213,12 +213,17 @@ def _projected(values: Array, scores: Array, mixing: Array, loadings: Array) -> 
         data, bases = source.projected(model, bases)
         grams, targets = data.row_equations(*model, SCORES)
         ridge = jnp.diag(eps * squared(typical) + 1e-30)
-        posed = RowProblem(by_row(grams), targets, 0 * typical, ridge, old, sizes, eps)
+        posed = RowProblem(by_row(grams), targets, 0 * typical, ridge, old, sizes, scale)
         new = NonNegative().solve(posed).factor
         moving = jnp.any(jnp.abs(new - old) > 100 * eps * jnp.max(new, axis=1, keepdims=True))
         return new, bases, moving, steps + 1
 
-    start = first, jnp.zeros((*values.shape[:2], len(mixing)), scaled.dtype), jnp.bool_(True), 0
+    start = (
+        first,
+        jnp.zeros((*values.shape[:2], len(mixing)), scaled.dtype),
+        jnp.bool_(True),
+        jnp.int32(0),
+    )
     found, bases, _, steps = jax.lax.while_loop(
         lambda carry: carry[2] & (carry[3] < PROJECTING_STEPS), step, start
     )

@@ -31,7 +31,9 @@ class TurningCore(DiagonalCore):
     def extrapolated(
         self, problem: CPProblem, old: Terms, new: Terms, bar: Array
     ) -> tuple[Terms, Array, Array]:
-        failed = (self.streak > 0) & (problem.losses()[0] > self.bar * (1 + 100 * jnp.finfo(bar.dtype).eps))
+        failed = (self.streak > 0) & (
+            problem.losses()[0] > self.bar * (1 + 100 * jnp.finfo(bar.dtype).eps)
+        )
         onward = ~failed & ~self.turns_back(old, new)
         terms = either(onward, self.leapt(problem, old, new), new)
         return either(failed, self.before_leap(old), terms), problem.losses(new), onward

@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from irtd_jax.aliases import Data, Key, Mask, Weights
 from irtd_jax.analysis.consistency import LARGEST_CORE, is_tensor
 from irtd_jax.driver.fitting import progress_bar
 from irtd_jax.driver.job import Job, checked_job, listed_if_faster
+from irtd_jax.driver.parafac2 import Request
 from irtd_jax.entries import Entries
-from irtd_jax.execution.ledger import Compile, running
+from irtd_jax.execution.ledger import Compile, checked_compile, running
 from irtd_jax.execution.program import outside_traces
 from irtd_jax.inputs.data import require_entries
+from irtd_jax.inputs.ragged import Slices, is_ragged
 from irtd_jax.inputs.settings import check_count, checked_mode
 from irtd_jax.methods.cp import CP
 from irtd_jax.priors.combined import constraint_alone
@@ -23,19 +25,21 @@ from irtd_jax.priors.constraints import Constraint
 from irtd_jax.solver.controls import component_range
 from irtd_jax.surveying.counts import Counted, counted, determines_core
 from irtd_jax.surveying.noise import about_outliers, held_noise
+from irtd_jax.surveying.parafac2 import counted_slices
 from irtd_jax.surveying.result import Survey
 from irtd_jax.surveying.rule import RULE, Diagnostics
 
 DEFAULT = CP()
 LEAST_TO_SPLIT = 8  # samples: a half of fewer than four seldom determines the components
 MAX_ITER = 500  # a model of too many components can drift for thousands
+_NO_SAMPLES = "no mode was named as the samples'"
 
 
 @outside_traces
 def survey(
-    data: Data | Entries,
+    data: Data | Entries | Slices,
     mask: Mask = None,
-    method: CP = DEFAULT,
+    method: CP | Literal["parafac2"] = DEFAULT,
     max_rank: int | None = None,
     *,
     samples: int | str | None = 0,
@@ -45,6 +49,7 @@ def survey(
     key: Key = None,
     progress: bool | None = None,
     compile: Compile = "auto",
+    nonnegative: bool = False,
 ) -> Survey:
     """How many CP (PARAFAC) components to believe, from the models of 1, 2, 3, ... of them.
 
@@ -55,19 +60,22 @@ def survey(
 
     Args:
         data: Y, a real or complex array (I_1, ..., I_N), NaN or masked where missing; or `Entries`.
+            For PARAFAC2, the slices that `decompose_parafac2` takes.
         mask: True where observed, shaped like the values. What lies under a false cell is ignored.
         method: A `CP`, for its constraints, priors and likelihood. Every count has the same noise
-            model and smoothing, so ``smooth``, ``scale`` and ``robust`` are off unless set.
+            model and smoothing, so ``smooth``, ``scale`` and ``robust`` are off unless set. Or
+            ``"parafac2"``, which a list of matrices of unequal length gets by default.
         max_rank: The most components to try, by default 24. The survey ends sooner once several
             counts have failed.
         samples: The mode that lists the samples, by number or by name, or None if no mode does.
         weights: 1 / variance of each value, up to a constant. It broadcasts to the values, and
             0 means missing.
-        max_iter: The most iterations of each fit, by default 500.
+        max_iter: The most iterations of each fit, by default 500, and for PARAFAC2 2,000.
         tol: Stop a fit when an iteration changes the tensor by less than this, as in `decompose`.
         key: A seed or a JAX key, for the starts and the halves.
         progress: Whether to show a bar; by default, only on a terminal.
         compile: Whether the fits are compiled, as in `decompose`.
+        nonnegative: That of `decompose_parafac2`. A `CP` has its own.
 
     >>> rng = np.random.default_rng(0)
     >>> data = np.einsum("ir,jr,kr->ijk", *rng.normal(size=(3, 12, 2)))
@@ -75,12 +83,30 @@ def survey(
     >>> found.rank, found.fits[2].factors[0].shape
     (2, (12, 2))
     """
-    if not isinstance(method, CP):
-        raise TypeError(f"a survey counts CP's components: use method=irtd.CP(...), not {method!r}")
-    if method.validate:
-        raise ValueError("a survey fits each count at one strength: leave validate out")
     if max_rank is not None:
         check_count("max_rank", max_rank)
+    if (isinstance(method, str) and method == "parafac2") or (
+        method is DEFAULT and is_ragged(data)
+    ):
+        if mask is not None or weights is not None or samples not in (0, None):
+            raise ValueError(
+                "PARAFAC2 takes no mask or weights, and its samples are the slices: put those "
+                "first, with NaN where a value is missing"
+            )
+        request = Request.checked(data, nonnegative, max_iter, tol, key)
+        with running(checked_compile(compile)):
+            return _of_slices(request, max_rank, samples, progress)
+    if not isinstance(method, CP):
+        raise TypeError(
+            f'a survey counts components: use method=irtd.CP(...) or "parafac2", not {method!r}'
+        )
+    if nonnegative or is_ragged(data):
+        raise ValueError(
+            'slices of unequal length, and the keyword nonnegative, are for method="parafac2": '
+            "give that, or an array and method=irtd.CP(nonnegative=True)"
+        )
+    if method.validate:
+        raise ValueError("a survey fits each count at one strength: leave validate out")
     max_iter = MAX_ITER if max_iter is None else max_iter
     options: Any = {"rank": 1, "compile": compile, "unlisted_zeros": True}
     require_entries(data)
@@ -105,20 +131,64 @@ def survey(
     for own in filter(RULE.believes, table):  # which `components` is then not to doubt
         fits[own.components] = dataclasses.replace(fits[own.components], _consistency=None)  # type: ignore[call-arg]
     shown = found[max(rank - 1, 0)]
-    for warning in (*shown.warnings, *about_outliers(job, fits[max(rank, 1)])):
+    warnings = *shown.warnings, *about_outliers(job, fits[max(rank, 1)])
+    left_out = {"split_halves": unsplit, "core_consistency": _why_no_consistency(table, job.shape)}
+    limit = _by_max_rank(most) * (len(table) == most < full)
+    return _concluded(found, fits, warnings, left_out, mode, limit)
+
+
+def _of_slices(
+    request: Request, max_rank: int | None, samples: Any, progress: bool | None
+) -> Survey:
+    """PARAFAC2's survey."""
+    count, _, width = request.given.values.shape
+    if count < 2:
+        raise ValueError("there is only one slice, from which no count can be judged: give more")
+    rows = request.given.rows.sum(axis=1)
+    most = min(max_rank or RULE.most, full := min(width, int(rows.min())))
+    limit = _by_max_rank(most) if most < full else ""
+    if most == full < width:
+        limit = f"the {most} rows of {request.given.name(int(rows.argmin()))}: leave it out"
+    unsplit = _NO_SAMPLES if samples is None else _why_too_few(count)
+    with progress_bar(progress, "surveying", "counts") as bar:
+        found = _until_exhausted(
+            counted_slices(request, not unsplit, min(most + 1, full)), most, bar
+        )
+    table = [each.diagnostics for each in found]
+    rank = RULE.suggested(table)
+    fits = {own.components: each.fit for own, each in zip(table, found, strict=True)}
+    undetermined = _why_no_consistency(table, (count, len(table), width))
+    left_out = {"split_halves": unsplit, "core_consistency": undetermined}
+    warnings = found[max(rank - 1, 0)].warnings
+    return _concluded(found, fits, warnings, left_out, samples, limit * (len(table) == most))
+
+
+def _concluded(
+    found: list[Counted],
+    fits: dict[int, Any],
+    warnings: Sequence[cautions.IRTDWarning],
+    left_out: dict[str, str],
+    samples: int | None,
+    limit: str,
+) -> Survey:
+    """The result, with its ``warnings`` raised. A ``limit`` that ended it comes with its remedy."""
+    table = [each.diagnostics for each in found]
+    rank, most = RULE.suggested(table), len(table)
+    for warning in warnings:
         cautions.warn(warning)
-    if len(table) == most < full and (rank == most or RULE.promises_more(table)):
+    if limit and (rank == most or RULE.promises_more(table)):
         cautions.warn(
             cautions.RankLimitWarning(
-                f"the survey was ended by max_rank={most}: raise it to see whether the data holds "
-                "more components"
+                f"the survey was ended by {limit} to see whether the data holds more components"
             )
         )
-    left_out = {"split_halves": unsplit, "core_consistency": _why_no_consistency(table, job.shape)}
     left_out = {name: why for name, why in left_out.items() if why}
-    return Survey(
-        rank, RULE.reason(table), fits, left_out, table, mode, shown.halves.factors if rank else ()
-    )
+    halves = found[rank - 1].halves.factors if rank else ()
+    return Survey(rank, RULE.reason(table), fits, left_out, table, samples, halves)
+
+
+def _by_max_rank(most: int) -> str:
+    return f"max_rank={most}: raise it"
 
 
 def _until_exhausted(counts: Iterator[Counted], most: int, bar: Any) -> list[Counted]:
@@ -156,7 +226,7 @@ def _check_determined(job: Job) -> None:
 def _why_not_split(job: Job, samples: int | None) -> str:
     """The reason, if there are to be no halves."""
     if samples is None:
-        return "no mode was named as the samples'"
+        return _NO_SAMPLES
     count = int(np.asarray(job.observe().sampling.lengths)[samples])
     if count < 2:
         raise ValueError(
@@ -165,6 +235,10 @@ def _why_not_split(job: Job, samples: int | None) -> str:
         )
     if samples in job.method.symmetric:
         return "the samples' mode is symmetric with another, so it cannot be halved alone"
+    return _why_too_few(count)
+
+
+def _why_too_few(count: int) -> str:
     if count < LEAST_TO_SPLIT:
         return f"{count} samples are too few to halve, which takes {LEAST_TO_SPLIT}"
     return ""

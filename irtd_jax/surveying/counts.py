@@ -17,7 +17,6 @@ from irtd_jax.driver.fitting import quiet_fit
 from irtd_jax.driver.job import Job
 from irtd_jax.engine.model import RankRange
 from irtd_jax.engine.source import Sources
-from irtd_jax.fit import Fit
 from irtd_jax.structures.terms import term_charge
 from irtd_jax.surveying import batch
 from irtd_jax.surveying.halves import Halves, agreement, median_split, random_halves
@@ -34,7 +33,7 @@ FIRST_CAPACITY = 8  # it doubles from there, and each capacity costs a compile
 class Counted(NamedTuple):
     """What is found for one count."""
 
-    fit: Fit
+    fit: Any  # a `Fit`, or a `Parafac2Fit`
     warnings: Sequence[IRTDWarning]  # about that fit
     diagnostics: Diagnostics
     halves: Halves

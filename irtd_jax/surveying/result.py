@@ -31,14 +31,14 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Survey:
-    """CP models of 1, 2, 3, ... components, their diagnostics, and the count to believe.
+    """Models of 1, 2, 3, ... components, their diagnostics, and the count to believe.
 
     Printing it shows the table, and `plot` draws it.
 
     Attributes:
         rank: The suggested number of components, which may be 0.
         reason: One sentence that says why.
-        fits: The `Fit` of each count, so that ``fits[3]`` has three components.
+        fits: The `Fit` or `Parafac2Fit` of each count, so that ``fits[3]`` has three components.
         left_out: For each diagnostic that does not apply to some count, the reason.
 
     >>> import irtd_jax as irtd
@@ -49,7 +49,7 @@ class Survey:
 
     rank: int
     reason: str
-    fits: Mapping[int, Fit]
+    fits: Mapping[int, Fit | Any]
     left_out: Mapping[str, str]
     _table: Sequence[Diagnostics]
     _samples: int | None

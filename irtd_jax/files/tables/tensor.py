@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import re
 import shlex
 from collections.abc import Callable, Iterable, Sequence
@@ -25,6 +26,7 @@ from irtd_jax.files.tables.edits import Editor, Edits
 from irtd_jax.files.tables.keys import Key, distinct_rows, identify
 from irtd_jax.files.tables.modes import Mode, key_mode, refuse_blanks, row_mode
 from irtd_jax.files.tables.roles import Roles, axis_across, find_roles, is_category
+from irtd_jax.files.tables.runs import runs_in
 
 
 def read_table(grid: Grid, write: Callable[[Path, Edits], Iterable[Pair]]) -> Document:
@@ -93,6 +95,8 @@ def read_table(grid: Grid, write: Callable[[Path, Edits], Iterable[Pair]]) -> Do
     if as_matrix:
         source.layout = {"header": table.header, "row_labels": modes[0].key is not None}
     source.lines = grid.lines[table.top :] if modes[0].key is None else None
+    if across is not None:
+        source.runs = functools.partial(runs_in, table, roles, modes, values)
     source.rows = int(grid.lines[-1]) + source.added_rows
     return source
 
