@@ -1,5 +1,6 @@
 """Runs that share their columns and differ in length: from a folder, a table or a padded array."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
@@ -43,7 +44,7 @@ def open_runs(
     elif len(paths) == 1 or folders.are_parts(paths):
         source = open_source(paths if paths[1:] else path, options)
         files = [file for file, _ in source.parts] or [path]
-        if len(source.axes) == 2 and source.data.shape[1] == lone and not samples:
+        if not samples and _is_one_run(source, lone):
             return Runs("file", _by_file([(path, source)]), source.notes, files)
         with naming(path):
             return Runs(*_within(source, samples), files)
@@ -52,6 +53,15 @@ def open_runs(
     parts = open_alike(paths, options)
     notes = [f"read {len(parts)} files, each as one run", *folders.common_notes(parts), *notes]
     return Runs("file", _by_file(parts), notes, list(paths))
+
+
+def _is_one_run(source: Document, width: int | None) -> bool:
+    """Whether it is a matrix of this ``width``, and no table of several runs of that width."""
+    if len(source.axes) != 2 or source.data.shape[1] != width:
+        return False
+    with contextlib.suppress(ValueError):
+        return next(iter(_within(source, None)[1].values())).shape[1] != width
+    return True
 
 
 def _by_file(parts: Sequence[tuple[Path, Document]]) -> dict[Any, pd.DataFrame]:
@@ -75,7 +85,7 @@ def _within(source: Document, samples: str | None) -> tuple[str, dict[Any, pd.Da
     """The runs of one file: their mode's name, themselves, and the notes on reading them."""
     if source.runs:
         name, frames, note = source.runs(samples)
-        return name, frames, [note, *source.notes[1:]]
+        return name, frames, [note]
     names = [axis.name for axis in source.axes]
     if len(names) != 3:
         raise ValueError(
