@@ -101,7 +101,10 @@ def number_array(values: Any, name: str) -> Any:
         try:
             values = _keeping_masks(values)
         except ValueError:
-            raise ValueError(f"{name} is ragged: give every row the same length") from None
+            raise ValueError(
+                f"{name} is ragged: give every row the same length. Matrices that differ only in "
+                "their number of rows are for irtd.decompose_parafac2"
+            ) from None
     if isinstance(values, np.ma.MaskedArray):
         hidden = np.ma.getmaskarray(values)
         # Only an array of objects can hide something that is not a number.

@@ -107,11 +107,10 @@ class Parafac2Fit:
         single &= (
             not hasattr(new, "ngroups") and getattr(getattr(new, "index", 0), "nlevels", 1) == 1
         )
-        given = checked_ragged([new] if single else new, self._known, len(self.loadings))
+        given = checked_ragged([new] if single else new, self._known, self.loadings.shape[-2])
         given.check_rank(self.rank, remedy="")
         model = (a.astype(given.values.dtype) for a in (self.scores, self._mixing, self.loadings))
-        run = parafac2.projected if is_traced((given.values, self)) else parafac2.projected.on_host
-        fit = assembled(run(given.values, *model), given)
+        fit = assembled(parafac2.projected(given.values, *model), given)
         for warning in about_blank_rows(given):
             warn(warning)
         return dataclasses.replace(fit, noise_std=self.noise_std)

@@ -56,15 +56,8 @@ class Request(NamedTuple):
         """The fit of a ``rank``, and the models that the best few starts came to."""
         given = self.given
         tol = self.tol if is_traced(self.tol) else given.values.dtype.type(self.tol)
-        arguments = given.values, self.key, tol, np.int32(self.max_iter)
-        run = (
-            functools.partial(_without_derivative, solved)
-            if is_traced(arguments)
-            else solved.on_host
-        )
-        solution, rivals = run(
-            *arguments, rank=rank, nonnegative=self.nonnegative, holes=given.has_holes
-        )
+        settings = {"rank": rank, "nonnegative": self.nonnegative, "holes": given.has_holes}
+        solution, rivals = solved(given.values, self.key, tol, np.int32(self.max_iter), **settings)
         return assembled(solution, given), rivals
 
 
@@ -159,8 +152,8 @@ def _with_rank_found(request: Request, max_rank: int | None) -> Parafac2Fit:
         cause = f"max_rank={most}" if most == max_rank else "the number of the slices' rows"
         cautions.warn(
             cautions.RankLimitWarning(
-                f"more than {most} components stand above the noise, and the rank is held by "
-                f"{cause}; {_TO_SURVEY}"
+                f"the rank is held at {most} by {cause}, though more components stand above the "
+                f"noise; {_TO_SURVEY}"
             )
         )
         if fit.status == Status.CONVERGED:
@@ -208,14 +201,3 @@ def as_cp(fit: Parafac2Fit) -> Tucker:
 def cancelling(fit: Parafac2Fit) -> float:
     """The least congruence between two components."""
     return described(*as_cp(fit)).congruence  # type: ignore[arg-type]
-
-
-def _without_derivative(run: Any, *arguments: Any, **static: Any) -> Any:
-    def refused(*_: Any) -> Any:
-        raise TypeError(
-            "decompose_parafac2 has no derivative: pass the slices through jax.lax.stop_gradient"
-        )
-
-    function = jax.custom_jvp(functools.partial(run, **static))
-    function.defjvp(refused)
-    return function(*arguments)

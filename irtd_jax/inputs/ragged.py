@@ -105,7 +105,9 @@ def _split(slices: Any) -> tuple[Any, Any, list[Any]]:
     if isinstance(slices, str | bytes) or hasattr(slices, "__fspath__"):
         raise TypeError("slices is text or a path: pass matrices, as [irtd.read(f) for f in files]")
     if hasattr(slices, "ngroups"):  # pandas' groups
-        return slices.size().index.name, *_split(dict(iter(slices[_ungrouped(slices)])))[1:]
+        keys = slices.size().index
+        parts = (part.drop(columns=keys.names, errors="ignore") for _, part in slices)
+        return keys.name, keys.to_numpy(), [_without_levels(part, keys.names) for part in parts]
     if isinstance(slices, Mapping):
         return None, np.fromiter(slices, object, len(slices)), list(slices.values())
     if hasattr(slices, "iloc") and slices.index.nlevels == 2:
@@ -131,10 +133,10 @@ def _split(slices: Any) -> tuple[Any, Any, list[Any]]:
     return labels.dims[0], labels.coords[0], [whole[k, :end] for k, end in enumerate(ends)]
 
 
-def _ungrouped(groups: Any) -> list[Any]:
-    """The columns that a pandas groupby is not grouped by."""
-    first = next(iter(groups))[1]
-    return [name for name in first.columns if name not in groups.size().index.names]
+def _without_levels(frame: Any, names: Sequence[Any]) -> Any:
+    """A group's frame without the levels of its index that it was grouped by."""
+    shared = [name for name in frame.index.names if name is not None and name in names]
+    return frame.reset_index(shared, drop=True) if shared else frame
 
 
 def _labels(part: Any) -> Labels:

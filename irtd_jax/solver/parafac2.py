@@ -1,5 +1,6 @@
 """A PARAFAC2 fit of a given rank, by the engine's loop from several starts; and new slices' fit."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 from irtd_jax.engine.model import Model, Noise, RankRange
 from irtd_jax.engine.parafac2 import LOADINGS, SCORES, Aligned, Matrices
 from irtd_jax.engine.starts import Recipe
+from irtd_jax.entries import is_traced
 from irtd_jax.execution import compiling, linalg
 from irtd_jax.execution.branching import either
 from irtd_jax.execution.program import Program
@@ -224,10 +226,11 @@ def _projected(values: Array, scores: Array, mixing: Array, loadings: Array) -> 
         jnp.bool_(True),
         jnp.int32(0),
     )
-    found, bases, _, steps = jax.lax.while_loop(
+    found, bases, moving, steps = jax.lax.while_loop(
         lambda carry: carry[2] & (carry[3] < PROJECTING_STEPS), step, start
     )
-    model, status = Tucker(typical, [found, mixing, loadings]), jnp.int32(Status.CONVERGED)
+    model = Tucker(typical, [found, mixing, loadings])
+    status = jnp.where(moving, Status.MAX_ITER.value, Status.CONVERGED.value)
     trial = Trial(model, source.projected(model, bases)[1], scale, status, steps)
     return _solution(source, mask, scale, trial)
 
@@ -236,5 +239,20 @@ def _unit(columns: Array) -> Array:
     return columns / (jnp.linalg.norm(columns, axis=0, keepdims=True) + 1e-30)
 
 
-solved = Program(_solved, compiling.OPTIMISED, ("rank", "nonnegative", "holes"))
-projected = Program(_projected, compiling.OPTIMISED)
+def _run(program: Program, *arguments: Any, **static: Any) -> Any:
+    """Its result on the host; or under a trace, with a derivative that says why there is none."""
+    if not is_traced(arguments):
+        with jax.core.eval_context():
+            return program.on_host(*arguments, **static)
+
+    def refused(*_: Any) -> Any:
+        raise TypeError("PARAFAC2 has no derivative: pass the slices through jax.lax.stop_gradient")
+
+    function = jax.custom_jvp(functools.partial(program, **static))
+    function.defjvp(refused)
+    return function(*arguments)
+
+
+_STATIC = "rank", "nonnegative", "holes"
+solved = functools.partial(_run, Program(_solved, compiling.OPTIMISED, _STATIC))
+projected = functools.partial(_run, Program(_projected, compiling.OPTIMISED))
