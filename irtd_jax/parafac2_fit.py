@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -109,7 +110,9 @@ class Parafac2Fit:
         )
         given = checked_ragged([new] if single else new, self._known, self.loadings.shape[-2])
         given.check_rank(self.rank, remedy="")
-        model = (a.astype(given.values.dtype) for a in (self.scores, self._mixing, self.loadings))
+        xp = jnp if is_traced(self) else np
+        parts = self.scores, self._mixing, self.loadings, self.noise_std
+        model = (xp.asarray(part, given.values.dtype) for part in parts)
         fit = assembled(parafac2.projected(given.values, *model), given)
         for warning in about_blank_rows(given):
             warn(warning)
@@ -230,8 +233,7 @@ def assembled(solution: parafac2.Solution, given: Ragged) -> Parafac2Fit:
     xp = solution.scores.__array_namespace__()
     observed = ~xp.isnan(given.values)
     rows, total = observed.any(axis=2), observed.sum()
-    (slices, rank), columns = solution.scores.shape, len(solution.loadings)
-    spare = total - parafac2.free_numbers(rank, slices, rows.sum(), columns)
+    spare = parafac2.spare_numbers(observed, len(solution.mixing))
     noise = solution.error * xp.sqrt(total / xp.maximum(spare, 1)).astype(solution.error.dtype)
     facts: Any = noise, solution.explained, solution.status, solution.iterations
     if not is_traced(solution):

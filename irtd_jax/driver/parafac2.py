@@ -22,7 +22,7 @@ from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.cp import CP
 from irtd_jax.parafac2_fit import Parafac2Fit, about_blank_rows, assembled
 from irtd_jax.solver.controls import checked_stop
-from irtd_jax.solver.parafac2 import free_numbers, solved
+from irtd_jax.solver.parafac2 import solved, spare_numbers
 from irtd_jax.status import Status
 from irtd_jax.tucker import Tucker
 
@@ -135,17 +135,16 @@ def _with_rank_found(request: Request, max_rank: int | None) -> Parafac2Fit:
         job = checked_job(matrix, None, PLAIN, most + 1, None, None, None, request.key)
         found = max(quiet_fit(job)[0].rank)
     given.check_rank(least := min(found, most), remedy="max_rank")
-    total = np.count_nonzero(~np.isnan(matrix))
-    free = functools.partial(free_numbers, slices=len(rows), rows=len(matrix), columns=width)
+    spare = functools.partial(spare_numbers, ~np.isnan(given.values))
     # With few columns left, only PARAFAC2's own constraint can tell. The rank is then that of the
     # least Mallows' C_p, with the noise from the largest model.
     top = min(most, int(rows.sum(axis=1).min())) if width - found <= FEW_COLUMNS else least
-    ranks = [rank for rank in range(least, top + 1) if rank == least or free(rank) < total]
+    ranks = [rank for rank in range(least, top + 1) if rank == least or spare(rank) > 0]
     fits = [request.fitted(rank)[0] for rank in ranks]
 
     def criterion(fit: Parafac2Fit) -> float:
         ratio = float(fit.noise_std) / (float(fits[-1].noise_std) or 1)
-        return ratio**2 * max(total - free(fit.rank), 1) + 2 * free(fit.rank)
+        return (ratio**2 - 2) * spare(fit.rank)  # RSS / σ² + 2 × free numbers, less a constant
 
     fit = min(fits, key=criterion)
     if found > most:
@@ -173,11 +172,10 @@ def warnings_about(fit: Parafac2Fit, request: Request) -> Iterator[cautions.IRTD
             "components"
         )
     given, (count, rank) = request.given, fit.scores.shape
-    free = free_numbers(rank, count, int(given.rows.sum()), len(fit.loadings))
-    if (total := np.count_nonzero(~np.isnan(given.values))) < free:
+    if (values := np.isfinite(given.values).sum(axis=2)[given.rows]).mean() < rank:
         yield cautions.TooFewObservationsWarning(
-            f"{total:,} values cannot determine the {free:,} free numbers of {rank} components: "
-            "ask for fewer"
+            f"a row holds {values.mean():.1f} values on average, too few to determine {rank} "
+            "components, so the profiles are shrunk toward zero: ask for fewer"
         )
     if rank > 1 and count < LEAST_SLICES:
         yield cautions.ComponentsWarning(

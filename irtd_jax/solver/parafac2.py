@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from irtd_jax.engine.model import Model, Noise, RankRange
-from irtd_jax.engine.parafac2 import LOADINGS, SCORES, Aligned, Matrices
+from irtd_jax.engine.parafac2 import LOADINGS, SCORES, Matrices
 from irtd_jax.engine.starts import Recipe
 from irtd_jax.entries import is_traced
 from irtd_jax.execution import compiling, linalg
@@ -31,8 +31,8 @@ from irtd_jax.updates.growth import typed_key
 # How many of the best starts go on, and for how many iterations. The last one then converges.
 HEATS = (12, 20), (4, 80)
 RIDGE = 1e-3  # of CP's strength: the fit is all but least squares
-FILLING_STEPS = 30  # toward the slices' principal axes, and their holes' first values
-PROJECTING_STEPS = 1000  # the most
+SUBSPACE_STEPS = 10  # toward the principal axes, from which the starts are made
+PROJECTING_STEPS, PROJECTING_TOL = 2000, 1e-5  # the most, and the relative move that ends them
 
 
 class Solution(NamedTuple):
@@ -52,19 +52,21 @@ class Trial(NamedTuple):
     """One start, as far as it has come."""
 
     model: Tucker
-    bases: Array
     error: Array
     status: Array
     iterations: Array
 
 
-def free_numbers(rank: int, slices: int, rows: Any, columns: int) -> Any:
-    """Of a model of so many ``slices``, which have so many ``rows`` in all.
+def spare_numbers(observed: Any, rank: int) -> Any:
+    """The values that are ``observed`` (K, L, J), less a model's free numbers. Those are
+    R (Σ L_k + J + K − 2) − (K − 1) R (R + 1) / 2, but a row takes no more than it has values.
 
-    >>> free_numbers(1, 5, 100, 10)  # as many as a matrix of rank 1 has
-    109
+    >>> int(spare_numbers(np.ones((5, 20, 10), bool), 1))  # as for a matrix of rank 1
+    891
     """
-    return rank * (rows + columns + slices - 2) - (slices - 1) * rank * (rank + 1) // 2
+    slices, _, columns = observed.shape
+    shared = rank * (columns + slices - 2) - (slices - 1) * rank * (rank + 1) // 2
+    return (observed.sum(axis=2) - rank).clip(0).sum() - shared
 
 
 def _solved(
@@ -82,10 +84,7 @@ def _solved(
     keys = jax.random.split(typed_key(key))
     scaled, mask, scale = unit_rms(values, None, None)
     whole = Matrices.of(scaled, mask, rank, holes)
-    means = jnp.sum(scaled, (0, 1)) / jnp.maximum(jnp.sum(mask, (0, 1)), 1)
-    axes = jax.random.normal(keys[0], (len(means), rank), scaled.dtype)
-    whole, axes = _filled(whole.filled(means[None, None]), axes, learn=True)
-    source = whole
+    source, principal = whole, _principal(scaled, mask, rank, keys[0])
     if not holes and values.shape[1] > values.shape[2]:  # the fit depends only on each X_kᵀ X_k
         source = whole.replace(values=linalg.qr(scaled)[1])
     signed = (SCORES, LOADINGS) if nonnegative else (SCORES,)
@@ -104,35 +103,37 @@ def _solved(
 
     turns = [(place, length) for count, length in HEATS for place in range(count)]
     turns = np.array([*turns, (0, 2**31 - 1)], np.int32)  # type: ignore[assignment]
-    trials = jax.lax.scan(run, _starts(source, axes, keys[1], nonnegative), tuple(turns.T))[0]  # type: ignore[attr-defined]
+    trials = jax.lax.scan(run, _starts(source, *principal, keys[1], nonnegative), tuple(turns.T))[0]  # type: ignore[attr-defined]
     best = jax.tree.map(lambda part: part[0], trials)
     rivals = jax.tree.map(lambda part: part[: HEATS[-1][0]], trials.model)
-    bases = whole.projected(best.model, best.bases)[1]
-    return _solution(whole, mask, scale, _tidied(best._replace(bases=bases))), rivals
+    best = _tidied(best)._replace(error=whole.deviation(best.error))
+    return _solution(whole, mask, scale, best), rivals
 
 
-def _filled(source: Matrices, axes: Array, learn: bool) -> tuple[Matrices, Array]:
-    """The holes filled from the rows' projection on some ``axes`` (J, R); and those, orthonormal.
-    If they are to be learned, they move toward the principal axes by subspace iteration."""
+def _principal(values: Array, mask: Array, rank: int, key: Array) -> tuple[Array, Array]:
+    """The singular values (R,) and right singular vectors (J, R) of the slices, one below the
+    other, by subspace iteration. Holes start at their column's mean, and then follow it."""
+    values, mask = (a.reshape(-1, a.shape[2]) for a in (values, mask))
+    holes = jnp.max(mask, axis=1, keepdims=True) - mask
+    means = jnp.sum(values, 0, keepdims=True) / jnp.maximum(jnp.sum(mask, 0, keepdims=True), 1)
 
-    def step(_: Array, carry: tuple[Matrices, Array]) -> tuple[Matrices, Array]:
-        source, axes = carry
-        rows = matmul(source.values, axes)
-        source = source.filled(matmul(rows, axes.T))
-        if learn:
-            left = linalg.qr(rows.reshape(-1, rows.shape[2]))[0]
-            axes = linalg.qr(matmul(source.values.reshape(len(left), -1).T, left))[0]
-        return source, axes
+    def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        left = linalg.qr(matmul(*carry))[0]
+        right = matmul(carry[0].T, left)
+        return values + holes * matmul(left, right.T), right
 
-    return jax.lax.fori_loop(0, FILLING_STEPS, step, (source, linalg.qr(axes)[0]))
+    first = jax.random.normal(key, (values.shape[1], rank), values.dtype)
+    right = jax.lax.fori_loop(0, SUBSPACE_STEPS, step, (values + holes * means, first))[1]
+    axes, sizes, _ = linalg.svd(right)
+    return sizes, axes
 
 
-def _starts(source: Matrices, axes: Array, key: Array, nonnegative: bool) -> Trial:
+def _starts(source: Matrices, sizes: Array, axes: Array, key: Array, nonnegative: bool) -> Trial:
     """Equal scores, and for loadings the principal ``axes``; then random mixtures of those, which
     lean ever more toward the strong ones."""
     count, rank, dtype = HEATS[0][0], axes.shape[1], axes.dtype
-    _, sizes, turn = linalg.svd(matmul(source.values, axes).reshape(-1, rank))
-    axes, seen = matmul(axes, turn.T), source.data.sampling.seen[SCORES]
+    sampling = source.data.sampling
+    seen, error = sampling.seen[SCORES], sizes[-1] / jnp.sqrt(sampling.total)
     scores = jnp.outer(seen / jnp.sqrt(jnp.sum(seen)), jnp.ones(rank, dtype))
     shares = jnp.maximum(sizes / (sizes[0] + 1e-30), 1e-3)
 
@@ -145,8 +146,7 @@ def _starts(source: Matrices, axes: Array, key: Array, nonnegative: bool) -> Tri
         mixing *= jnp.linalg.norm(mixture, axis=0, keepdims=True)
         loadings = _unit(jnp.abs(loadings)) if nonnegative else loadings
         model = Tucker(jnp.linalg.norm(mixing, axis=0), [scores, _unit(mixing), loadings])
-        bases = jnp.zeros((*source.values.shape[:2], rank), dtype)
-        return Trial(model, bases, number, jnp.int32(Status.RUNNING), jnp.int32(0))
+        return Trial(model, error, jnp.int32(Status.RUNNING), jnp.int32(0))
 
     draws = jax.random.normal(key, (count, rank, rank), dtype)
     return jax.vmap(start)(jnp.arange(count, dtype=dtype), draws)
@@ -160,7 +160,7 @@ def _continued(
     recipe = Recipe(
         method, TurningCore, GivenTerms, (), RankRange(rank, rank, rank, given=True), key
     )
-    noise = Noise.unknown(Aligned(trial.bases), source.data.scale)
+    noise = Noise.unknown(source.family, source.data.scale).replace(error=trial.error)
     state = recipe.state((source,), Model.of(trial.model, source.modes, rank), [noise])
     state = state.replace(search=state.search.matured())
     state = loop.iterate((source,), state, loop.empty_history(state, 1), tol, length)[0]
@@ -168,14 +168,8 @@ def _continued(
     terms = state.structure.before_leap(Terms.of(state.model))
     model, (noise,) = state.replace(model=terms.model).own_model(), state.noises
     error = jnp.where(state.status == Status.NOT_FINITE.value, np.inf, noise.error)
-    bases = noise.likelihood.bases  # type: ignore[attr-defined]
-    return Trial(
-        Tucker(model.core, [*model.factors]),
-        bases,
-        error,
-        state.status,
-        trial.iterations + state.iteration,
-    )
+    model = Tucker(model.core, [*model.factors])
+    return Trial(model, error, state.status, trial.iterations + state.iteration)
 
 
 def _tidied(trial: Trial) -> Trial:
@@ -188,8 +182,9 @@ def _tidied(trial: Trial) -> Trial:
 
 
 def _solution(source: Matrices, mask: Array, scale: Array, trial: Trial) -> Solution:
+    """From a finished ``trial``, whose error is the noise's deviation."""
     weights, (scores, mixing, loadings) = trial.model
-    bases = trial.bases * jnp.max(mask, axis=2, keepdims=True)
+    bases = source.projected(trial.model, trial.error)[1] * jnp.max(mask, axis=2, keepdims=True)
     values, total = source.values, jnp.sum(mask)
     lost = inner(mask, squared(values - matmul(bases, expand(*trial.model))))
     spread = inner(mask, squared(values - inner(mask, values) / total))
@@ -199,39 +194,31 @@ def _solution(source: Matrices, mask: Array, scale: Array, trial: Trial) -> Solu
     return Solution(scores, mixing, loadings, bases, error, explained, status, trial.iterations)
 
 
-def _projected(values: Array, scores: Array, mixing: Array, loadings: Array) -> Solution:
-    """The fit of new slices ``values`` (K, L, J), from the mean of the fitted ``scores``."""
+def _projected(
+    values: Array, scores: Array, mixing: Array, loadings: Array, error: Array
+) -> Solution:
+    """The fit of new slices ``values`` (K, L, J) under a fitted model, whose noise is ``error``.
+    Their scores start in the proportions of the mean fitted ones."""
     scaled, mask, scale = unit_rms(values, None, None)
-    source = Matrices.of(scaled, mask, len(mixing), holes=True, every_column=True)
-    source = _filled(source, loadings, learn=False)[0]
-    typical = jnp.mean(scores / (jnp.max(scores) + 1e-30), axis=0)
-    sizes = jnp.sqrt(jnp.sum(squared(source.values), axis=(1, 2)))
-    first = jnp.outer(sizes / (jnp.linalg.norm(typical) + 1e-30), 1 + 0 * typical)
-    eps = jnp.finfo(scaled.dtype).eps
+    source = Matrices.of(scaled, mask, len(mixing), holes=True, fitted=True)
+    typical = _unit(jnp.mean(scores / (jnp.max(scores) + 1e-30), axis=0))
+    sizes, eps = jnp.sqrt(jnp.sum(squared(scaled), axis=(1, 2))), jnp.finfo(scaled.dtype).eps
+    ridge, error = jnp.diag(eps * squared(typical) + 1e-30), jnp.minimum(error / scale, 1)
 
-    def step(carry: tuple) -> tuple:
-        old, bases, _, steps = carry
-        model = Tucker(typical, [old, mixing, loadings])
-        data, bases = source.projected(model, bases)
-        grams, targets = data.row_equations(*model, SCORES)
-        ridge = jnp.diag(eps * squared(typical) + 1e-30)
-        posed = RowProblem(by_row(grams), targets, 0 * typical, ridge, old, sizes, scale)
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        model = Tucker(typical, [old := carry[0], mixing, loadings])
+        grams, targets = source.projected(model, error)[0].row_equations(*model, SCORES)
+        posed = RowProblem(by_row(grams), targets, 0 * typical, ridge, old, sizes, error)
         new = NonNegative().solve(posed).factor
-        moving = jnp.any(jnp.abs(new - old) > 100 * eps * jnp.max(new, axis=1, keepdims=True))
-        return new, bases, moving, steps + 1
+        moving = jnp.abs(new - old) > PROJECTING_TOL * jnp.max(new, axis=1, keepdims=True)
+        return new, jnp.any(moving), carry[2] + 1
 
-    start = (
-        first,
-        jnp.zeros((*values.shape[:2], len(mixing)), scaled.dtype),
-        jnp.bool_(True),
-        jnp.int32(0),
+    start = jnp.outer(sizes, 1 + 0 * typical), jnp.bool_(True), jnp.int32(0)
+    found, moving, steps = jax.lax.while_loop(
+        lambda carry: carry[1] & (carry[2] < PROJECTING_STEPS), step, start
     )
-    found, bases, moving, steps = jax.lax.while_loop(
-        lambda carry: carry[2] & (carry[3] < PROJECTING_STEPS), step, start
-    )
-    model = Tucker(typical, [found, mixing, loadings])
     status = jnp.where(moving, Status.MAX_ITER.value, Status.CONVERGED.value)
-    trial = Trial(model, source.projected(model, bases)[1], scale, status, steps)
+    trial = Trial(Tucker(typical, [found, mixing, loadings]), error, status, steps)
     return _solution(source, mask, scale, trial)
 
 
