@@ -29,6 +29,7 @@ nav:
       - Spectra and concentrations: components.md
       - CP, with its rank found: cp.md
       - Counts that add: counts.md
+      - PARAFAC2: parafac2.md
       - How many components to believe: survey.md
       - Coupled data: coupled.md
       - Linear measurements: measurements.md

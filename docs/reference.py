@@ -92,6 +92,7 @@ def _sections() -> Iterator[str]:
             if entry.name in (
                 "Fit",
                 "Imputation",
+                "Parafac2Fit",
                 "Survey",
             ):  # results, which users do not construct
                 options += ", merge_init_into_class: false"

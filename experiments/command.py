@@ -25,6 +25,7 @@ from experiments.real_data import (
     kinds,
     measurements,
     outages,
+    parafac2,
     side_information,
     survey,
 )
@@ -56,6 +57,7 @@ EXPERIMENTS = {
     "cp": Experiment("CP on real data", cp.cp, "cp.md"),
     "survey": Experiment("A survey of CP models", survey.survey, "survey.md"),
     "school": Experiment("A school's contacts, as parts that add", counts.school, "counts.md"),
+    "parafac2": Experiment("PARAFAC2 of chromatograms", parafac2.runs, "parafac2.md"),
     "measurements": Experiment("Linear measurements", measurements.measurements, "measurements.md"),
     "field": Experiment("A field between its sensors", side_information.field, "priors.md"),
     "priors": Experiment("Side information", side_information.side_information, "priors.md"),

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from irtd_jax.aliases import AnyArray
+from irtd_jax.aliases import AnyArray, Slices
 from irtd_jax.analysis.labelled_components import unlike
 from irtd_jax.cautions import EmptySliceWarning, warn
 from irtd_jax.entries import is_traced
 from irtd_jax.inputs.labels import NO_LABELS, Labels
-from irtd_jax.inputs.ragged import Ragged, Slices, checked_ragged
+from irtd_jax.inputs.ragged import Ragged, checked_ragged
 from irtd_jax.solver import parafac2
 from irtd_jax.status import Status
 from irtd_jax.tucker import matmul

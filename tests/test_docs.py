@@ -7,7 +7,7 @@ ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 GUIDES = ["python", "jax", "filling", "uneven-noise", "uncertainty", "new-samples", "components"]
 GUIDES += ["cp", "coupled", "own-model", "kinds-of-data", "priors", "survey", "measurements"]
-GUIDES += ["counts"]
+GUIDES += ["counts", "parafac2"]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
 

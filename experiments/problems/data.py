@@ -236,6 +236,17 @@ def school() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return counts + counts.swapaxes(0, 1), np.char.partition(people, " ")[:, 0], hours
 
 
+def gcms() -> list[np.ndarray]:
+    """Ion counts in a region of 25 chromatograms, each (25 scans, 412 mass channels)."""
+    return list(np.load(fetch("tensors/gcms.npy")).astype(float).transpose(2, 0, 1))
+
+
+def nylon() -> list[np.ndarray]:
+    """Ten sensors in 57 batches, each (113 to 135 steps, 10)."""
+    rows = np.loadtxt(fetch("users/nylon.csv"), delimiter=",", skiprows=1)
+    return np.split(rows[:, 1:], np.flatnonzero(np.diff(rows[:, 0])) + 1)
+
+
 def friends() -> np.ndarray:
     """Which of `douban`'s users are friends, (3000, 3000)."""
     import h5py

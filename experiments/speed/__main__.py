@@ -23,6 +23,7 @@ from experiments.speed.agreement import agreement
 from experiments.speed.cp import cp, zeros
 from experiments.speed.gradient import gradient
 from experiments.speed.measurements import coils, regression
+from experiments.speed.parafac2 import parafac2_peers
 from experiments.speed.probes import in_new_process
 from experiments.speed.real import real
 from experiments.speed.survey import survey
@@ -193,11 +194,11 @@ def command() -> str:
 BENCHMARKS: dict[str, Callable[[], str]] = {
     run.__name__: run
     for run in (large, small, batch, scale, listed, command, gradient, cp, real, zeros, long_mode)
-} | {"additive": additive}
+} | {"additive": additive, "parafac2_peers": parafac2_peers}
 BENCHMARKS |= {"survey": survey, "regression": regression, "coils": coils, "agreement": agreement}
 PAGES = {"gradient": "jax.md", "long_mode": "priors.md"}  # of those that are not in speed.md
 PAGES |= dict.fromkeys(("regression", "coils"), "measurements.md")
-PAGES |= {"additive": "counts.md"}
+PAGES |= {"additive": "counts.md", "parafac2_peers": "parafac2.md"}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

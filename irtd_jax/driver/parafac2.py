@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from irtd_jax import cautions
-from irtd_jax.aliases import Key
+from irtd_jax.aliases import Key, Slices
 from irtd_jax.analysis.components import DEGENERATE, described
 from irtd_jax.driver.fitting import quiet_fit
 from irtd_jax.driver.job import checked_job
 from irtd_jax.entries import is_traced
 from irtd_jax.execution.ledger import Compile, checked_compile, running
 from irtd_jax.inputs.data import checked_key
-from irtd_jax.inputs.ragged import Ragged, Slices, checked_ragged
+from irtd_jax.inputs.ragged import Ragged, checked_ragged
 from irtd_jax.inputs.settings import check_count, check_flag
 from irtd_jax.methods.auto import Auto
 from irtd_jax.methods.cp import CP

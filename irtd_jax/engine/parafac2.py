@@ -92,8 +92,8 @@ def procrustes(values: Array, model: Tucker) -> Array:
     of X_k M_kᵀ.
 
     >>> model = Tucker(jnp.ones(1), [jnp.ones((1, 1))] * 3)
-    >>> print(procrustes(jnp.array([[[3.0], [-4.0]]]), model).ravel().round(2))
-    [ 0.6 -0.8]
+    >>> (5 * procrustes(jnp.array([[[3.0], [-4.0]]]), model)).round().tolist()
+    [[[3.0], [-4.0]]]
     """
     weights, (scores, mixing, loadings) = model
     # A score of zero would leave its direction to chance, and so could never rise again.

@@ -2,20 +2,18 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from irtd_jax.entries import Entries, is_traced, real_array
+from irtd_jax.entries import is_traced, real_array
 from irtd_jax.execution.limits import require_memory
 from irtd_jax.inputs.data import check_values
 from irtd_jax.inputs.labels import NO_LABELS, Labels, label_order, labels_of
 from irtd_jax.inputs.neighbours import from_neighbour
 from irtd_jax.observations.base import working_dtype
 
-# Matrices in a list or by name, one padded array, or pandas' groups.
-Slices: TypeAlias = Sequence[Any] | Mapping[Any, Any] | Any
 COPIES = 8  # of the padded array, that a fit holds at once
 
 
@@ -116,7 +114,7 @@ def _split(slices: Any) -> tuple[Any, Any, list[Any]]:
     cells = isinstance(slices, np.ndarray) and slices.dtype == object and slices.ndim == 1
     if cells or isinstance(slices, list | tuple):
         return None, None, list(slices)
-    if isinstance(slices, Entries) or getattr(slices, "ndim", None) != 3:
+    if getattr(slices, "ndim", None) != 3:
         raise TypeError(
             "slices must be a list or a dict of matrices, a pandas groupby, or an array (slices, "
             f"rows, columns) padded with NaN, not {type(slices).__name__}"

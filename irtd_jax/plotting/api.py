@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from irtd_jax.aliases import Data, Mask
+from irtd_jax.aliases import Data, Mask, Slices
 from irtd_jax.entries import Entries
 from irtd_jax.fit import Fit
 from irtd_jax.inputs.data import require_entries
 from irtd_jax.inputs.labels import Labels, labels_of
-from irtd_jax.inputs.ragged import Slices
 from irtd_jax.inputs.settings import checked_mode
 from irtd_jax.parafac2_fit import Parafac2Fit
 from irtd_jax.plotting.labels import Scale

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from irtd_jax import cautions
-from irtd_jax.aliases import Data, Key, Mask, Weights
+from irtd_jax.aliases import Data, Key, Mask, Slices, Weights
 from irtd_jax.analysis.consistency import LARGEST_CORE, is_tensor
 from irtd_jax.driver.fitting import progress_bar
 from irtd_jax.driver.job import Job, checked_job, listed_if_faster
@@ -17,7 +17,7 @@ from irtd_jax.entries import Entries
 from irtd_jax.execution.ledger import Compile, checked_compile, running
 from irtd_jax.execution.program import outside_traces
 from irtd_jax.inputs.data import require_entries
-from irtd_jax.inputs.ragged import Slices, is_ragged
+from irtd_jax.inputs.ragged import is_ragged
 from irtd_jax.inputs.settings import check_count, checked_mode
 from irtd_jax.methods.cp import CP
 from irtd_jax.priors.combined import constraint_alone

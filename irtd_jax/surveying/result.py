@@ -3,16 +3,22 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from irtd_jax.analysis.consistency import in_percent
 from irtd_jax.fit import Fit
+from irtd_jax.parafac2_fit import Parafac2Fit
 from irtd_jax.surveying.rule import RULE, Diagnostics
 
 if TYPE_CHECKING:
     import pandas
+
+    # The method decides. A type checker would make every caller narrow a union, so it sees none.
+    AnyFit: TypeAlias = Any
+else:
+    AnyFit = Fit | Parafac2Fit
 
 # The table's columns, each with its heading and its format in print.
 _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
@@ -49,7 +55,7 @@ class Survey:
 
     rank: int
     reason: str
-    fits: Mapping[int, Fit | Any]
+    fits: Mapping[int, AnyFit]
     left_out: Mapping[str, str]
     _table: Sequence[Diagnostics]
     _samples: int | None
