@@ -1,6 +1,6 @@
 """The types that public signatures share. Shapes are jaxtyping's, and nothing checks them."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, Union
 
 import numpy as np
@@ -25,6 +25,8 @@ Tensor: TypeAlias = Inexact[Array, "*shape"]
 Core: TypeAlias = Inexact[Array, "*rank"]
 
 Data: TypeAlias = Shaped[Array | np.ndarray, "*shape"] | Sequence[object] | HasShape
+# Matrices in a list, by name or as pandas' groups; or one array that is padded with NaN.
+Slices: TypeAlias = Data | Mapping[Hashable, Data] | Iterable[tuple[Hashable, Data]]
 Mask: TypeAlias = Data | None
 Weights: TypeAlias = Data | float | None
 Indices: TypeAlias = Integer[Array | np.ndarray, "m N"] | Sequence[Sequence[int]]
