@@ -238,7 +238,7 @@ def assembled(solution: parafac2.Solution, given: Ragged) -> Parafac2Fit:
     facts: Any = noise, solution.explained, solution.status, solution.iterations
     if not is_traced(solution):
         facts = float(facts[0]), float(facts[1]), Status(int(facts[2])), int(facts[3])
-    rest = *facts, solution.mixing, solution.bases, rows, given.lengths, given.labels
+    rest: Any = *facts, solution.mixing, solution.bases, rows, given.lengths, given.labels
     return Parafac2Fit(solution.scores, solution.loadings, *rest)
 
 

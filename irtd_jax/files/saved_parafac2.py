@@ -45,7 +45,7 @@ def parafac2_from(arrays: dict[str, np.ndarray], labels: Labels) -> Parafac2Fit:
     bases[inside], rows[inside] = arrays["projections"], arrays["observed_rows"]
     facts: Any = (float(arrays[name]) for name in ("noise_std", "explained_variance"))
     facts = *facts, Status[str(arrays["status"]).upper()], int(arrays["iterations"])
-    rest = *facts, mixing, bases, rows, lengths, labels
+    rest: Any = *facts, mixing, bases, rows, lengths, labels
     return Parafac2Fit(scores, loadings, *rest)
 
 
