@@ -222,13 +222,6 @@ def _add_filling(group: Any) -> None:
         metavar="N",
         help="also write N plausible completions, OUT_draw_1...",
     )
-    add(
-        "--nonnegative",
-        action="store_const",
-        const="all",
-        dest="nonnegative_factors",
-        help="the same as --nonnegative-factors all",
-    )
     add("--flag-filled", action="store_true", help="also mark which values were filled")
     add("--fill-empty", action="store_true", help="also fill places and columns with no value")
     add(

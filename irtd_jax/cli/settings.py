@@ -12,6 +12,7 @@ from irtd_jax.cli import side_information
 from irtd_jax.cli.arguments import AUTO_FLAGS, PAPER_FLAGS, given
 from irtd_jax.execution.limits import require_memory
 from irtd_jax.files.listed import count_distinct
+from irtd_jax.files.reading import UNLISTED
 from irtd_jax.files.source import Document, flag
 from irtd_jax.inputs.data import MOST_FILLED, checked_data
 from irtd_jax.observations import as_given
@@ -81,6 +82,8 @@ def with_fill_value(
         raise ValueError("--fill-value takes no --mask or --weights: use Entries in Python")
     symmetry = Symmetry(symmetric_modes(factors["symmetric"], as_given(data)))
     if isinstance(data, irtd.Entries):
+        said = f"entries that are not listed count as {value:g}"
+        source.notes[:] = [note.replace(UNLISTED, said) for note in source.notes]
         whole = irtd.Entries(data.indices, data.values, data.shape, value)
         # Zeros can stay unlisted for additive counts, and else only where the rank is given, as it
         # is for each count of a survey.

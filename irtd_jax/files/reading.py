@@ -19,6 +19,7 @@ from irtd_jax.files.sentinels import warn_of_sentinels
 from irtd_jax.files.source import Document, Options, dense_data, shape_text
 from irtd_jax.files.text import load_text
 
+UNLISTED = "entries that are not listed count as missing, not as zero"
 PathLike = str | os.PathLike[str]
 # Each format's module, and so its libraries, load only when a file needs them.
 _READERS = {
@@ -190,7 +191,7 @@ def _open_file(path: Path, options: Options) -> Document:
             raise ValueError("--rows applies only to tables: leave it out")
     source.kind = kind
     if isinstance(source.data, Entries):
-        source.notes.append("entries that are not listed count as missing, not as zero")
+        source.notes.append(UNLISTED)
     if (
         options.filling
         and not source.is_table

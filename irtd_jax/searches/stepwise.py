@@ -31,9 +31,10 @@ from irtd_jax.updates.multiplicative import occupied_lengths
 from irtd_jax.updates.noise import degrees_of_freedom
 
 # The moves. Several terms are added, and the cheapest to lose is dropped while that pays. If none
-# was, more are added. Otherwise two are merged, and then one is added. Spare terms
-# beyond a given rank or a ceiling are cut, whatever they gain.
-GROW, CUT, DROP_FIRST, DROP, MERGE, ADD, POLISH = range(7)
+# was, more are added. Otherwise two are merged, and then single ones are added while that
+# pays, before any is dropped again. Spare terms beyond a given rank or a ceiling are cut, whatever
+# they gain.
+GROW, CUT, DROP_FIRST, DROP, MERGE, ADD, ADD_NEXT, POLISH = range(8)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +83,7 @@ class StepwiseSearch(Search):
         gain = (self.mark - loss) / STEPWISE.window / jnp.maximum(loss / sampling.total, 1)
         # The pseudo-counts can raise the deviance a little, while the rows still move.
         settled = (abs(gain) <= tol**2 * degrees_of_freedom(new.rank, lengths)) & (tol > 0)
-        young = ((self.move == GROW) | (self.move == ADD)) & (age < STEPWISE.shortest_growth)
+        young = ((self.move == GROW) | _adds_one(self.move)) & (age < STEPWISE.shortest_growth)
         calm = (gain <= STEPWISE.calm * _price(problem, lengths)) & ~young
         due = looking & ~polishing & (calm | (age >= STEPWISE.longest_round))
         new = new.searching(due=due, age=age, mark=jnp.where(looking, loss, self.mark))
@@ -124,17 +125,22 @@ class StepwiseSearch(Search):
         """The next move, from an incumbent of this ``size``. A given rank takes spare terms and
         cuts them, for as long as that has ``gained``."""
         failed = jnp.where(self.move <= DROP_FIRST, GROW, self.move + 1)
-        move = jnp.where(kept, jnp.where(self.move <= CUT, DROP_FIRST, DROP), failed)
+        failed = jnp.where(self.move >= ADD, jnp.where(self.move == ADD_NEXT, DROP, POLISH), failed)
+        more = _adds_one(self.move) & (size < self.ranks.most[0])
+        again = jnp.where(self.move <= CUT, DROP_FIRST, jnp.where(more, ADD_NEXT, DROP))
+        move = jnp.where(kept, again, failed)
         move = jnp.where((size == 1) & (move >= DROP_FIRST) & (move < ADD), ADD, move)
         full = (size >= self.ranks.most[0]) & ((move == GROW) | (move == ADD))
-        move = jnp.where(full | ((self.move <= CUT) & ~kept), POLISH, jnp.minimum(move, POLISH))
+        move = jnp.where(full | ((self.move <= CUT) & ~kept), POLISH, move)
         return jnp.where(self.ranks.least[0] > 0, jnp.where(gained, GROW, POLISH), move)
 
     def _added(self, move: Array, size: Array) -> Array:
         """How many terms a ``move`` adds."""
         room = self.ranks.room[0] - size
         many = jnp.minimum(jnp.maximum(COMPONENTS.least_added, size // 2), room)
-        return jnp.where(move == GROW, jnp.where(self.ranks.least[0] > 0, room, many), move == ADD)
+        return jnp.where(
+            move == GROW, jnp.where(self.ranks.least[0] > 0, room, many), _adds_one(move)
+        )
 
     def is_presentable(self, state: State) -> Array:
         """A model that has just dropped a term may not be kept."""
@@ -154,6 +160,10 @@ class StepwiseSearch(Search):
 
     def resized(self, capacity: Sequence[int]) -> Self:
         return self.replace(rival=self.rival.resized(*capacity))
+
+
+def _adds_one(move: Array) -> Array:
+    return (move == ADD) | (move == ADD_NEXT)
 
 
 def _price(problem: RateProblem, lengths: Array) -> Array:
