@@ -76,7 +76,7 @@ def decompose_parafac2(
 
     Slice k is X_k ≈ P_k B diag(c_k) Aᵀ, where P_k has orthonormal columns. So each slice has its
     own profiles P_k B and scores c_k ≥ 0, and all share the loadings A. It is fitted by least
-    squares on the observed values, from twelve starts.
+    squares from twelve starts, with each hole at its mean given the rest of its row.
 
     Args:
         slices: K matrices (L_k, J), NaN or masked where missing: a list, a dict by name, a pandas

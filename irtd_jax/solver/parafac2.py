@@ -92,7 +92,7 @@ def _solved(
         RIDGE, smooth=(), scale=(), robust=False, priors=dict.fromkeys(signed, NonNegative())
     )
 
-    def run(trials: Trial, turn: tuple) -> tuple[Trial, None]:
+    def run(trials: Trial, turn: Any) -> tuple[Trial, None]:
         place, length = turn
         order = jnp.where(place == 0, jnp.argsort(trials.error), np.arange(len(trials.error)))
         trials = jax.tree.map(lambda part: take(part, order), trials)
@@ -101,9 +101,12 @@ def _solved(
         trial = either(length > 0, _continued(source, method, trial, key, tol, length), trial)
         return jax.tree.map(lambda part, own: part.at[place].set(own), trials, trial), None
 
-    turns = [(place, length) for count, length in HEATS for place in range(count)]
-    turns = np.array([*turns, (0, 2**31 - 1)], np.int32)  # type: ignore[assignment]
-    trials = jax.lax.scan(run, _starts(source, *principal, keys[1], nonnegative), tuple(turns.T))[0]  # type: ignore[attr-defined]
+    # One loop serves every turn, so it is compiled once. A heat begins by sorting the trials.
+    turns = [
+        (place, length) for count, length in (*HEATS, (1, 2**31 - 1)) for place in range(count)
+    ]
+    trials = _starts(source, *principal, keys[1], nonnegative)
+    trials = jax.lax.scan(run, trials, np.array(turns, np.int32))[0]
     best = jax.tree.map(lambda part: part[0], trials)
     rivals = jax.tree.map(lambda part: part[: HEATS[-1][0]], trials.model)
     best = _tidied(best)._replace(error=whole.deviation(best.error))

@@ -31,9 +31,8 @@ class TurningCore(DiagonalCore):
     def extrapolated(
         self, problem: CPProblem, old: Terms, new: Terms, bar: Array
     ) -> tuple[Terms, Array, Array]:
-        failed = (self.streak > 0) & (
-            problem.losses()[0] > self.bar * (1 + 100 * jnp.finfo(bar.dtype).eps)
-        )
+        rounding = 100 * jnp.finfo(bar.dtype).eps * self.bar
+        failed = (self.streak > 0) & (problem.losses()[0] > self.bar + rounding)
         onward = ~failed & ~self.turns_back(old, new)
         terms = either(onward, self.leapt(problem, old, new), new)
         return either(failed, self.before_leap(old), terms), problem.losses(new), onward
