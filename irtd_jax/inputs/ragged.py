@@ -74,8 +74,11 @@ def checked_ragged(slices: Any, like: Labels = NO_LABELS, width: int | None = No
     dim, keys, parts = _split(slices)
     if not parts:
         raise ValueError("there are no slices: give a list of matrices")
+    across = like.dims[2] if width else _labels(parts[0]).dims[1]
+    parts = [x.T if across and getattr(x, "dims", (0,))[:1] == (across,) else x for x in parts]
     own = [_labels(part) for part in parts]
-    columns = like.coords[2] if width else own[0].coords[1]
+    known = (labels.coords[1] for labels in own if labels.coords[1] is not None)
+    columns = like.coords[2] if width else next(known, None)
     source = "the fitted data" if width else _named("slice", keys, 0)
     arrays = []
     for number, (part, labels) in enumerate(zip(parts, own, strict=True)):
@@ -103,8 +106,8 @@ def _split(slices: Any) -> tuple[Any, Any, list[Any]]:
     if isinstance(slices, str | bytes) or hasattr(slices, "__fspath__"):
         raise TypeError("slices is text or a path: pass matrices, as [irtd.read(f) for f in files]")
     if hasattr(slices, "ngroups"):  # pandas' groups
-        keys = slices.size().index
-        parts = (part.drop(columns=keys.names, errors="ignore") for _, part in slices)
+        keys = slices.size().loc[lambda sizes: sizes > 0].index  # a category may be unused
+        parts = (x.drop(columns=keys.names, errors="ignore") for _, x in slices if len(x))
         return keys.name, keys.to_numpy(), [_without_levels(part, keys.names) for part in parts]
     if isinstance(slices, Mapping):
         return None, np.fromiter(slices, object, len(slices)), list(slices.values())

@@ -88,14 +88,15 @@ def survey(
     if (isinstance(method, str) and method == "parafac2") or (
         method is DEFAULT and is_ragged(data)
     ):
-        if mask is not None or weights is not None or samples not in (0, None):
+        request = Request.checked(data, nonnegative, max_iter, tol, key)
+        first = 0, None, request.given.labels.dims[0]
+        if mask is not None or weights is not None or samples not in first:
             raise ValueError(
                 "PARAFAC2 takes no mask or weights, and its samples are the slices: put those "
                 "first, with NaN where a value is missing"
             )
-        request = Request.checked(data, nonnegative, max_iter, tol, key)
         with running(checked_compile(compile)):
-            return _of_slices(request, max_rank, samples, progress)
+            return _of_slices(request, max_rank, None if samples is None else 0, progress)
     if not isinstance(method, CP):
         raise TypeError(
             f'a survey counts components: use method=irtd.CP(...) or "parafac2", not {method!r}'

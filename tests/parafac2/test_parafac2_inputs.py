@@ -28,6 +28,11 @@ def test_every_form_of_the_slices_gives_one_fit(fit, slices, padded, frames):
     forms = [padded, frames, long, long.groupby("batch"), long.reset_index(0).groupby("batch")]
     forms += [long.reset_index().groupby("batch")[COLUMNS], [*map(polars.from_numpy, slices)]]
     forms += [frames | {"run 3": frames["run 3"].iloc[:, ::-1]}, xr.DataArray(padded)]
+    kinds = pd.CategoricalDtype(["none", *frames])
+    forms += [long.reset_index(0).astype({"batch": kinds}).groupby("batch", observed=False)]
+    forms += [[slices[0], *list(frames.values())[1:7], frames["run 7"].iloc[:, ::-1]]]
+    named = [xr.DataArray(x, dims=["time", "mass"]) for x in slices]
+    forms += [[*named[:7], named[7].T]]
     for form in forms:
         found = irtd.decompose_parafac2(form, rank=2)
         np.testing.assert_array_equal(np.vstack(found.reconstruct()), np.vstack(fit.reconstruct()))
