@@ -74,10 +74,10 @@ def _by_file(parts: Sequence[tuple[Path, Document]]) -> dict[Any, pd.DataFrame]:
             )
         frames[name] = _frame(_dense(source), *source.axes)
     if all(isinstance(source.data, Entries) for _, source in parts):  # each lists what it has
-        columns = folders.joined(parts, 1)[0].labels or range(
-            max(frame.shape[1] for frame in frames.values())
-        )
-        frames = {name: frame.reindex(columns=columns) for name, frame in frames.items()}
+        axis, places = folders.joined(parts, 1)
+        columns = pd.Index(axis.labels or range(len(places[0])), name=axis.name)
+        for (name, frame), own in zip(frames.items(), places, strict=True):
+            frames[name] = frame.set_axis(columns[own], axis=1).reindex(columns=columns)
     return frames
 
 

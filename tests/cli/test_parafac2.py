@@ -67,6 +67,15 @@ def test_runs_are_read_from(irtd_command, runs, form):
     assert np.sqrt(np.mean((model.to_numpy() - np.vstack([*runs.values()])) ** 2)) < 0.02
 
 
+def test_long_files_may_spell_a_number_differently(irtd_command, runs):
+    for name, run in runs.items():
+        masses = [f"{50 + n}{'.0' * (name == 'r3')}" for n in range(12)]
+        long = run.set_axis(pd.Index(masses, name="mass"), axis=1).stack().rename("value")
+        long.to_csv(f"{name}.csv")
+    out = irtd_command(f"decompose {' '.join(f'{name}.csv' for name in runs)} {FIT} --json")[1]
+    assert json.loads(out)["observed_share"] == 1 and irtd.load("fit.npz").loadings.shape == (12, 2)
+
+
 def test_new_runs_are_projected_alone_or_from_a_table(irtd_command, runs):
     _, out, said = irtd_command(f"decompose {write('no steps', runs)} {FIT} --report fit.png")
     assert "8, of 9 to 16 rows and 12 columns" in out and "for each 'run'" in said
