@@ -14,7 +14,7 @@ from irtd_jax.analysis.labelled_components import unlike
 from irtd_jax.cautions import EmptySliceWarning, warn
 from irtd_jax.entries import is_traced
 from irtd_jax.inputs.labels import NO_LABELS, Labels
-from irtd_jax.inputs.ragged import Ragged, checked_ragged
+from irtd_jax.inputs.ragged import Ragged, checked_ragged, unpadded
 from irtd_jax.solver import parafac2
 from irtd_jax.status import Status
 from irtd_jax.tucker import matmul
@@ -158,7 +158,7 @@ class Parafac2Fit:
         indexes = slices, rows, columns = self._indexes()
         k, i, j = (index.name for index in indexes)
         along = unlike("component", [k, i, j])
-        inside = np.arange(max(self._lengths)) < np.array(self._lengths)[:, None]
+        inside = unpadded(self._lengths)
         places = np.where(inside, np.cumsum(inside).reshape(inside.shape) - 1, -1)
         longest = places[np.argmax(self._lengths)]
         units = [{"units": unit} if unit else {} for unit in self._known.units]

@@ -11,13 +11,14 @@ from irtd_jax.files.saved import Saved, check_fit_name, write_saved
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit, save and summarise."""
     check_fit_name(arguments.output)
+    # The components of these methods are the fit itself.
+    if arguments.method in ("cp", "parafac2") and arguments.components not in (None, "auto"):
+        arguments.rank = arguments.rank or (arguments.components,)
     if arguments.method == "parafac2":
         from irtd_jax.cli import parafac2
 
         return parafac2.decompose(arguments)
-    if arguments.method == "cp":  # whose components are the fit itself
-        if arguments.components not in (None, "auto"):
-            arguments.rank = arguments.rank or (arguments.components,)
+    if arguments.method == "cp":
         arguments.components = arguments.components or "auto"
     if (arguments.nonnegative or arguments.nonnegative_modes) and not arguments.components:
         raise ValueError(

@@ -10,6 +10,7 @@ import numpy as np
 import irtd_jax as irtd
 from irtd_jax.cli import output, summary
 from irtd_jax.cli.arguments import AUTO_FLAGS, FILE_FLAGS, PAPER_FLAGS, given
+from irtd_jax.cli.settings import running_settings
 from irtd_jax.files.atomic import check_writable
 from irtd_jax.files.runs import Runs, open_runs
 from irtd_jax.files.source import Options, flag
@@ -26,8 +27,6 @@ def decompose(arguments: argparse.Namespace) -> None:
     """Read, fit, save and summarise."""
     started = time.monotonic()
     check_writable(arguments.output)
-    if arguments.components not in (None, "auto"):
-        arguments.rank = arguments.rank or (arguments.components,)
     slices, settings = prepared(arguments, [arguments.output])
     fit = irtd.decompose_parafac2(slices, rank=_one("--rank", arguments.rank), **settings)
     irtd.save(arguments.output, fit)
@@ -62,8 +61,7 @@ def projected(arguments: argparse.Namespace, fit: irtd.Parafac2Fit) -> dict[str,
     runs = _read(arguments, [arguments.output] if arguments.output else [], len(fit.loadings))
     slices = checked_ragged(runs.frames, fit._known, len(fit.loadings))
     new = fit.project(slices)
-    pairs = zip(slices.values.astype(float), new.reconstruct(), strict=True)
-    residuals = np.array([np.nanmean((x[: len(model)] - model) ** 2) for x, model in pairs]) ** 0.5
+    residuals = np.sqrt(np.nanmean(slices.residuals(new.reconstruct()) ** 2, (1, 2)))
     spreads = np.nanvar(slices.values, (1, 2), float)
     return {
         "sample": list(runs.frames),
@@ -84,10 +82,7 @@ def prepared(arguments: argparse.Namespace, targets: list[Path]) -> tuple[Any, d
     settings = {
         "nonnegative": arguments.nonnegative,
         "max_rank": _one("--max-rank", arguments.max_rank),
-        "max_iter": arguments.max_iter,
-        "tol": arguments.tol,
-        "key": arguments.seed,
-        "compile": "auto" if arguments.compile is None else arguments.compile,
+        **running_settings(arguments),
     }
     return _read(arguments, targets).checked(), settings
 

@@ -63,6 +63,13 @@ def solver_settings(
         "rank": rank[0] if rank and len(rank) == 1 else rank,
         "modes": arguments.modes and named_modes("--modes", arguments.modes, names),
         "max_error": arguments.max_error,
+        **running_settings(arguments),
+    }
+
+
+def running_settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords that every kind of fit takes."""
+    return {
         "max_iter": arguments.max_iter,
         "tol": arguments.tol,
         "key": arguments.seed,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from irtd_jax.inputs.labels import Labels
+from irtd_jax.inputs.ragged import unpadded
 from irtd_jax.parafac2_fit import Parafac2Fit
 from irtd_jax.status import Status
 
@@ -15,7 +16,7 @@ def parafac2_fields(fit: Parafac2Fit) -> dict[str, np.ndarray]:
     """Its variables, without the labels."""
     if np.ndim(fit.scores) != 2:
         raise ValueError("this is a batch of fits: save one, jax.tree.map(lambda x: x[i], fit)")
-    inside = _inside(fit._lengths)
+    inside = unpadded(fit._lengths)
     fields = {
         "scores": fit.scores,
         "loadings": fit.loadings,
@@ -40,14 +41,10 @@ def parafac2_from(arrays: dict[str, np.ndarray], labels: Labels) -> Parafac2Fit:
     found = scores.shape, loadings.shape[1:], mixing.shape, arrays["projections"].shape
     if found != ((len(lengths), rank), (rank,), (rank, rank), (sum(lengths), rank)):
         raise ValueError("the scores, loadings and profiles do not match")
-    inside = _inside(lengths)
+    inside = unpadded(lengths)
     bases, rows = np.zeros((*inside.shape, rank), scores.dtype), inside.copy()
     bases[inside], rows[inside] = arrays["projections"], arrays["observed_rows"]
     facts: Any = (float(arrays[name]) for name in ("noise_std", "explained_variance"))
     facts = *facts, Status[str(arrays["status"]).upper()], int(arrays["iterations"])
     rest: Any = *facts, mixing, bases, rows, lengths, labels
     return Parafac2Fit(scores, loadings, *rest)
-
-
-def _inside(lengths: tuple[int, ...]) -> np.ndarray:
-    return np.arange(max(lengths)) < np.array(lengths)[:, None]

@@ -35,6 +35,12 @@ class Ragged(NamedTuple):
         """Whether a row may hold some values and lack others."""
         return is_traced(self.values) or bool(np.isnan(self.values[self.rows]).any())
 
+    def residuals(self, models: Sequence[Any]) -> np.ndarray:
+        """The values less each slice's model (L_k, J), in float64."""
+        errors = self.values.astype(float)
+        errors[unpadded(self.lengths)] -= np.vstack(models)
+        return errors
+
     def name(self, number: int) -> str:
         """A slice, as a message calls it."""
         return _named("slice", self.labels.coords[0], number)
@@ -55,6 +61,11 @@ class Ragged(NamedTuple):
         if not is_traced(self.values) and (empty := np.isnan(self.values).all(axis=(0, 1))).any():
             name = _named("column", self.labels.coords[2], int(np.argmax(empty)))
             raise ValueError(f"{name} has no value in any slice: leave it out")
+
+
+def unpadded(lengths: Sequence[int]) -> np.ndarray:
+    """(K, L): true for the rows that slices of these ``lengths`` have."""
+    return np.arange(max(lengths)) < np.array(lengths)[:, None]
 
 
 def is_ragged(data: Any) -> bool:

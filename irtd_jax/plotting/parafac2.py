@@ -76,9 +76,7 @@ def _draw_residuals(
     given = checked_ragged(data, fit._known, len(fit.loadings))
     if given.lengths != fit._lengths:
         raise ValueError("data has other slices than the fit: give those that were fitted")
-    errors = given.values.astype(float)
-    for own, model in zip(errors, fit.reconstruct(), strict=True):
-        own[: len(model)] -= np.asarray(model)
+    errors = given.residuals(fit.reconstruct())
     for axes, scale, others in zip(panels, (slices, columns), ((1, 2), (0, 1)), strict=True):
         sizes = np.sqrt(np.nansum(errors**2, others) / (~np.isnan(errors)).sum(others).clip(1))
         axes.plot(scale.numeric().along(axes.xaxis, np.arange(len(sizes)), len(sizes)), sizes, ".k")
